@@ -1,0 +1,96 @@
+"""The errors and warnings of the package, and the checks of arguments that raise them."""
+
+import importlib
+import math
+import numbers
+import sys
+import warnings
+from collections.abc import Collection
+from types import FrameType, ModuleType
+
+
+class PyroISError(Exception):
+    """Base of every error that pyro_is raises."""
+
+
+class ArgumentError(PyroISError, ValueError):
+    """An argument has a value that cannot be used."""
+
+
+class ArgumentTypeError(PyroISError, TypeError):
+    """An argument has the wrong type."""
+
+
+class SiteError(PyroISError, ValueError):
+    """A site or plate of a model or guide cannot be used as written."""
+
+
+class WeightError(PyroISError, ValueError):
+    """The weights are undefined: some are NaN or infinite, or all are zero."""
+
+
+class UnknownSiteError(PyroISError, KeyError):
+    """A result has no site of that name."""
+
+    def __str__(self) -> str:
+        return str(self.args[0])  # KeyError would print the message's repr
+
+
+class MissingExtraError(PyroISError, ImportError):
+    """An optional dependency is not installed."""
+
+
+class PyroISWarning(UserWarning):
+    """Base of every warning that pyro_is raises."""
+
+
+class ReliabilityWarning(PyroISWarning):
+    """A result should not be trusted; the message says why and what to try."""
+
+
+class LoopWarning(PyroISWarning):
+    """A program could not be batched, and runs one draw at a time."""
+
+
+def warn(message: str, category: type[PyroISWarning] = PyroISWarning) -> None:
+    """Warn at the line of the first caller outside the package."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("pyro_is", "contextlib"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say which extra provides it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise MissingExtraError(
+            f"This needs {module}, from the extra '{extra}': run pip install '.[{extra}]' "
+            "in a clone of pyro_is."
+        ) from error
+
+
+def check_count(name: str, value: object, minimum: int = 1) -> int:
+    """Return `value` as an int; whole floats such as 1e6 pass."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise ArgumentTypeError(f"{name} must be a whole number, not {value!r}.")
+    if not math.isfinite(value) or value != math.floor(value) or value < minimum:
+        raise ArgumentError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
+    return math.floor(value)
+
+
+def check_positive(name: str, value: object) -> float:
+    """Return `value` as a float above zero."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise ArgumentTypeError(f"{name} must be a number, not {value!r}.")
+    if not float(value) > 0:
+        raise ArgumentError(f"{name} must be above zero, not {value!r}.")
+    return float(value)
+
+
+def check_choice(name: str, value: object, choices: Collection[object]) -> None:
+    """Raise unless `value` is one of `choices`."""
+    if value not in list(choices):
+        raise ArgumentError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")

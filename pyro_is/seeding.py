@@ -1,0 +1,36 @@
+"""Borrowing the global random state, and giving it back."""
+
+import random
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import torch
+
+from pyro_is.errors import check_count
+
+
+def check_seed(seed: int | None) -> int | None:
+    """Return a valid `seed` argument."""
+    return None if seed is None else check_count("seed", seed, minimum=0)
+
+
+@contextmanager
+def seeded(seed: int | None) -> Iterator[None]:
+    """Seed the generators of torch, NumPy and Python, as Pyro does, and restore them afterwards.
+
+    With `seed=None` the block simply uses the global generators, like any torch code.
+    """
+    if seed is None:
+        yield
+        return
+    python_state, numpy_state = random.getstate(), np.random.get_state()
+    try:
+        with torch.random.fork_rng():
+            torch.manual_seed(seed % 2**64)
+            random.seed(seed)
+            np.random.seed(seed % 2**32)
+            yield
+    finally:
+        random.setstate(python_state)
+        np.random.set_state(numpy_state)
