@@ -1,0 +1,71 @@
+"""Every private name of torch and Pyro that the package relies on, behind small functions."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import pyro
+import torch
+from pyro.poutine.subsample_messenger import SubsampleMessenger
+from torch import Tensor
+from torch.distributions import Distribution, constraints, dirichlet, von_mises
+
+is_batched: Callable[[Tensor], bool] = torch._C._functorch.is_batchedtensor
+RealConstraint = constraints._Real
+
+
+@contextmanager
+def patched(owner: Any, name: str, value: Any) -> Iterator[None]:
+    """Replace an attribute that `owner` itself defines, for the length of a block."""
+    original = vars(owner)[name]
+    setattr(owner, name, value)
+    try:
+        yield
+    finally:
+        setattr(owner, name, original)
+
+
+@contextmanager
+def unvalidated() -> Iterator[None]:
+    """Turn off validation, which branches on values; `densities` does its checks as masks."""
+    with ExitStack() as stack:
+        stack.enter_context(patched(pyro.distributions.util, "_VALIDATION_ENABLED", False))
+        # 0 rather than False, so that `opted_out_of_validation` can tell the user's choice from ours.
+        stack.enter_context(patched(Distribution, "_validate_args", 0))
+        stack.enter_context(patched(Distribution, "_validate_sample", lambda self, value: None))
+        yield
+
+
+def opted_out_of_validation(distribution: Distribution) -> bool:
+    """Whether a distribution was built with `validate_args=False`. Call inside `unvalidated`."""
+    return distribution._validate_args is False
+
+
+def mask_of(distribution: Any) -> Tensor | bool:
+    """The mask of a `MaskedDistribution`."""
+    return distribution._mask
+
+
+@contextmanager
+def unsubsampled() -> Iterator[None]:
+    """Make plates ignore their `subsample_size`."""
+    original = SubsampleMessenger._subsample
+
+    def whole(name: str, size: int | None = None, _: int | None = None, *rest: Any) -> Any:
+        return original(name, size, None, *rest)
+
+    with patched(SubsampleMessenger, "_subsample", staticmethod(whole)):
+        yield
+
+
+_DIRICHLET, _VON_MISES = dirichlet._Dirichlet.apply, von_mises._rejection_sample
+
+
+@contextmanager
+def lifted_samplers(lift: Callable[[Callable[..., Tensor]], Callable[..., Tensor]]) -> Iterator[None]:
+    """Wrap in `lift` the samplers behind Dirichlet, Beta, LKJ and VonMises, which `vmap` rejects."""
+    with (
+        patched(dirichlet, "_Dirichlet", type("_Dirichlet", (), {"apply": staticmethod(lift(_DIRICHLET))})),
+        patched(von_mises, "_rejection_sample", lift(_VON_MISES)),
+    ):
+        yield

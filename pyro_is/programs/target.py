@@ -1,0 +1,157 @@
+"""The distribution to be sampled, known up to a constant."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import pyro
+import pyro.distributions as dist
+import torch
+from pyro.distributions import constraints
+from torch import Tensor
+from torch.distributions import Distribution
+
+from pyro_is.errors import ArgumentError, ArgumentTypeError, SiteError
+from pyro_is.programs.batching import Batched, run_once
+from pyro_is.programs.sites import DENSITY_ARGUMENT, Recorder, Site, Supply, feasible_value, total
+from pyro_is.programs.supports import unwrap
+from pyro_is.programs.vmap_rules import factorisation_failed
+
+Shape = int | Sequence[int]
+DEFAULT_SITE = "x"
+
+
+class Target:
+    """An unnormalised density: a Pyro model, a torch distribution, or a plain log-density.
+
+    `log_density(x, *args, **kwargs)` takes one draw and returns its log density. `x` is a tensor, stored
+    as the site "x", or a dict of tensors where there are several sites. `shape` gives the shape of `x`, or
+    a dict of shapes; left out, it follows the proposal. `support` is a constraint, or a dict of them; left
+    out, the density is taken to be zero wherever the proposal cannot go.
+
+    >>> Target(log_density=lambda x: -x.square().sum() / 2, shape=2).log_prob({"x": torch.ones(3, 2)})
+    tensor([-1., -1., -1.], dtype=torch.float64)
+    """
+
+    def __init__(
+        self,
+        model: "Callable[..., Any] | Distribution | Target | None" = None,
+        *,
+        log_density: Callable[..., Tensor] | None = None,
+        shape: Shape | Mapping[str, Shape] | None = None,
+        support: Any = None,
+    ) -> None:
+        if (model is None) == (log_density is None):
+            raise ArgumentError("Target takes either a model or log_density=, and exactly one of them.")
+        if isinstance(model, Target):
+            vars(self).update(vars(model))
+            return
+        source = log_density if model is None else model
+        if not callable(source) and not isinstance(source, Distribution):
+            raise ArgumentTypeError(
+                f"model must be a Pyro model, a torch distribution or a log-density, not {type(source).__name__}."
+            )
+        self.source: Any = source
+        self.is_log_density: bool = model is None or shape is not None or support is not None
+        self.shape, self.support = shape, support
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        """Run the target as a Pyro model, so that it also serves to build an AutoGuide."""
+        if isinstance(self.source, Distribution):
+            name = next(iter(self.shape)) if isinstance(self.shape, Mapping) else DEFAULT_SITE
+            return pyro.sample(name, as_pyro_distribution(self.source))
+        if not self.is_log_density:
+            return self.source(*args, **kwargs)
+        if self.shape is None:
+            raise ArgumentError("Without a proposal to follow, Target(log_density=...) needs shape=.")
+        shapes = self.shape if isinstance(self.shape, Mapping) else {DEFAULT_SITE: self.shape}
+        values = {}
+        for name, shape in shapes.items():
+            support = self.support.get(name) if isinstance(self.support, Mapping) else self.support
+            size = torch.Size([shape] if isinstance(shape, int) else shape)
+            base = support or constraints.real
+            flat = dist.ImproperUniform(constraints.independent(base, len(size) - base.event_dim), (), size)
+            values[name] = pyro.sample(name, flat, infer={DENSITY_ARGUMENT: support is not None})
+        point = values if len(values) > 1 else next(iter(values.values()))
+        pyro.factor("log_density", torch.as_tensor(self.source(point, *args, **kwargs)))
+        return point
+
+    def trace(
+        self,
+        values: Mapping[str, Tensor],
+        args: tuple[Any, ...],
+        kwargs: Mapping[str, Any],
+        minibatch: dict[str, Tensor] | None = None,
+    ) -> dict[str, Site]:
+        """The sites of one draw, at the given latent values; latents not given are drawn from their priors."""
+        return Recorder(replay(values), minibatch).run(self, args, kwargs)
+
+    def prototype(self, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> dict[str, Site]:
+        """The sites of one run on all the data, at a draw from the prior or a feasible point where it is flat."""
+
+        def supply(name: str, fn: Any) -> Tensor | None:
+            return feasible_value(fn) if isinstance(unwrap(fn), dist.ImproperUniform) else None
+
+        with torch.no_grad():
+            return run_once(Recorder(supply).run, self, args, kwargs)
+
+    def log_prob(self, samples: Mapping[str, Tensor], /, *args: Any, **kwargs: Any) -> Tensor:
+        """The log joint of each draw in `samples` (site -> `(N, ...)`), in float64."""
+
+        def score(draw: dict[str, Tensor]) -> dict[str, Tensor]:
+            sites = self.trace(draw, args, kwargs)
+            for site in sites.values():
+                if site.drawn and site.is_latent:
+                    raise SiteError(f"The draws have no values for the model's latent site '{site.name}'.")
+            return {"log_prob": log_joint(sites)}
+
+        with torch.random.fork_rng():
+            self.prototype(args, kwargs)  # parameters must be created outside vmap
+        return Batched(score, "The model")(samples).values["log_prob"]
+
+
+def replay(values: Mapping[str, Tensor]) -> Supply:
+    """Supply sites with the given values, whose shapes must be the sites' own up to dimensions of size 1."""
+
+    def supply(name: str, fn: Any) -> Tensor | None:
+        value = values.get(name)
+        if value is None or not hasattr(fn, "batch_shape"):
+            return value
+        shape = fn.batch_shape + fn.event_shape
+        if value.shape == shape:
+            return value
+        if [size for size in value.shape if size != 1] != [size for size in shape if size != 1]:
+            raise SiteError(
+                f"Site '{name}' has shape {tuple(shape)} in the model, but is given a value of shape "
+                f"{tuple(value.shape)}. Check the guide's plates and .expand()."
+            )
+        return value.reshape(shape)
+
+    return supply
+
+
+def add_terms(terms: Sequence[Tensor]) -> Tensor:
+    """Sum log densities. A zero density wins over the NaNs that an impossible value causes downstream."""
+    if not terms:
+        return torch.zeros((), dtype=torch.float64)
+    stacked = torch.stack(list(terms))
+    return torch.where((stacked == -torch.inf).any(0), -torch.inf, stacked.sum(0))
+
+
+def log_joint(sites: Mapping[str, Site], *, score_padding: bool = False) -> Tensor:
+    """The model's log density at one draw; -inf if a matrix factorisation failed.
+
+    `score_padding` gives masked-out elements of latents their prior density, which keeps the joint proper
+    for a proposal that draws them too.
+    """
+    terms = [
+        total(site.log_prob(masked=not (score_padding and site.is_latent and site.is_padded)))
+        for site in sites.values()
+        if not site.is_deterministic
+    ]
+    failed = factorisation_failed()
+    return add_terms(terms) if failed is None else torch.where(failed, -torch.inf, add_terms(terms))
+
+
+def as_pyro_distribution(distribution: Distribution) -> Any:
+    """A distribution that `pyro.sample` accepts, with its whole shape as one event."""
+    return dist.Independent(distribution, len(distribution.batch_shape))
