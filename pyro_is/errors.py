@@ -78,7 +78,7 @@ def check_count(name: str, value: object, minimum: int = 1) -> int:
         raise ArgumentTypeError(f"{name} must be a whole number, not {value!r}.")
     if not math.isfinite(value) or value != math.floor(value) or value < minimum:
         raise ArgumentError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
-    return math.floor(value)
+    return int(math.floor(value))
 
 
 def check_positive(name: str, value: object) -> float:

@@ -72,7 +72,7 @@ class ImportanceSampler:
         with seeded(self.seed), progress_bar(self.progress, "Sampling", self.num_samples) as bar:
             draws = weigher.draw(self.num_samples, bar.update)
             pairing.proposal.prepare(args, kwargs)
-        result = weighted_samples(weigher, draws, self.nan_policy, sampler="ImportanceSampler")
+        result = weighted_samples(weigher, draws, self.nan_policy)
         result.warn_if_unreliable()
         return result
 
@@ -81,8 +81,8 @@ def weighted_samples(weigher: Weigher, draws: Draws, nan_policy: str, **provenan
     """Check the draws, and wrap them with what the weigher found; `provenance` adds fields."""
     weigher.check_weights(draws.log_weights, nan_policy)
     facts, proposal = weigher.facts, weigher.pairing.proposal
-    if unknown := [name for name in weigher.keep or () if name not in facts.dims]:
-        raise ArgumentError(f"sites names {names(unknown)}, but the model has only {names(facts.dims)}.")
+    if unknown := [name for name in weigher.keep or () if name not in facts.seen]:
+        raise ArgumentError(f"sites names {names(unknown)}, but the model has only {names(facts.seen)}.")
     notes = []
     if weigher.from_prior and proposal.source is not None:
         notes.append(f"The guide has no site {names(weigher.from_prior)}, so the prior proposes it.")
@@ -104,7 +104,6 @@ def weighted_samples(weigher: Weigher, draws: Draws, nan_policy: str, **provenan
         "path": weigher.batched.path,
         "latent_sites": tuple(name for name in facts.latent if name in draws.samples),
         "improper_sites": tuple(facts.improper),
-        "dims": {name: facts.dims[name] for name in draws.samples},
         "notes": (*notes, *provenance.pop("notes", ())),
         "problems": (*problems, *provenance.pop("problems", ())),
     }
@@ -113,7 +112,5 @@ def weighted_samples(weigher: Weigher, draws: Draws, nan_policy: str, **provenan
         draws.log_weights,
         nan_policy=nan_policy,
         provenance=Provenance(**fields | provenance),
-        log_target=draws.log_target,
-        proposal=proposal,
         present=draws.present or None,
     )

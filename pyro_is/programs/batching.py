@@ -33,7 +33,7 @@ class Columns(NamedTuple):
 
 
 def concatenate(parts: Iterable[Columns], size: int) -> Columns:
-    """Join `size` draws, holding one part at a time. Gaps and ragged ends are NaN, or 0 for absent integers."""
+    """Join `size` draws, holding one part at a time. Gaps and ragged ends are NaN (absent integers, 0)."""
     values: dict[Any, Tensor] = {}
     present: dict[Any, Tensor] = {}
     start = 0
@@ -143,9 +143,7 @@ class Batched:
             self._try_vmap(rows, size)
         if not self.looped and _foreign_random_state() != foreign_state:
             self.looped = True
-            self.cause = (
-                "it takes random numbers from NumPy or Python, which all draws of a batch would share"
-            )
+            self.cause = "it takes random numbers from NumPy or Python, which a batch would share"
         if self.chunk_size is None:
             self.chunk_size = max(1, min(LARGEST_CHUNK, CHUNK_ELEMENTS // meter.largest))
         self._settled = True
@@ -200,8 +198,12 @@ def run_once(function: Callable[..., Any], *args: Any) -> Any:
         return function(*args)
 
 
-def map_draws(function: Callable[[dict[str, Tensor]], Any], samples: Mapping[str, Tensor]) -> Tensor:
-    """Stack `function(draw)` over the draws in `samples`."""
+def map_draws(
+    function: Callable[[dict[str, Tensor]], Any],
+    samples: Mapping[str, Tensor],
+    present: Mapping[str, Tensor] | None = None,
+) -> Tensor:
+    """Stack `function(draw)` over the draws in `samples`; a draw lacks the sites not `present` in it."""
 
     def as_tensor(draw: dict[str, Tensor]) -> dict[str, Tensor]:
         result = function(draw)
@@ -214,7 +216,13 @@ def map_draws(function: Callable[[dict[str, Tensor]], Any], samples: Mapping[str
                 f"A function of one draw must return a tensor or a number, not {type(result).__name__}."
             ) from error
 
-    return Batched(as_tensor, "The function")(samples).values["value"]
+    if not present:
+        return Batched(as_tensor, "The function")(samples).values["value"]
+    results = []
+    for row in range(len(next(iter(present.values())))):
+        draw = {name: x[row] for name, x in samples.items() if name not in present or present[name][row]}
+        results.append(as_tensor(draw)["value"])
+    return torch.stack(results)
 
 
 def _torch_random_state() -> list[Tensor]:

@@ -113,10 +113,7 @@ def _invalid_parameters(distribution: Any) -> Tensor | None:
 def _mixture(mixture: Any, value: Tensor, observed: bool) -> Tensor:
     """Each component is confined to its own support, and the mixing weights stay unexpanded."""
     choice, components = mixture.mixture_distribution, mixture.component_distribution
-    if "probs" in vars(choice):
-        log_weights = compact(choice.probs, 1).log()
-    else:
-        log_weights = compact(choice.logits, 1)
+    log_weights = compact(choice.probs, 1).log() if "probs" in vars(choice) else compact(choice.logits, 1)
     if type(components) in _ELEMENTWISE and log_weights.shape[-1] <= 8:
         # Vector instructions gain nothing along a short last dimension, so take the components in turn.
         total = None

@@ -91,8 +91,8 @@ def check_deltas(
             )
         if unused or noise_size > delta_size:
             raise SiteError(
-                f"The guide's auxiliary site {names(unused or noise)} does not map one-to-one onto latents of "
-                "the model, so the guide's density on those latents is unknown. Remove the site."
+                f"The guide's auxiliary site {names(unused or noise)} does not map one-to-one onto latents "
+                "of the model, so the guide's density on those latents is unknown. Remove the site."
             )
         if any(_free(guide[name], inputs[name])[0].shape != inputs[name].flatten().shape for name in noise):
             return
@@ -106,13 +106,13 @@ def check_deltas(
         ]
     )
     actual = -(jacobian.double().slogdet().logabsdet + sum(log_det for _, log_det in parts))
-    declared = sum(total(s.draw_log_prob()) for s in sites.values() if s.is_delta and not s.observed)
+    declared: Any = sum(total(s.draw_log_prob()) for s in sites.values() if s.is_delta and not s.observed)
     declared += sum(total(s.log_prob()) for s in sites.values() if s.observed and s.name not in model)
     if torch.isfinite(outputs).all() and (actual - declared).abs() > 1e-2 + 1e-3 * noise_size:
         raise SiteError(
-            f"The guide's Delta site {names(deltas)} declares a log density of {declared:.4g}, but its map from "
-            f"{names(noise)} needs {actual:.4g}. Pass minus the log Jacobian as Delta(..., log_density=), or draw "
-            "the site from a TransformedDistribution."
+            f"The guide's Delta site {names(deltas)} declares a log density of {declared:.4g}, but its "
+            f"map from {names(noise)} needs {actual:.4g}. Pass minus the log Jacobian as "
+            "Delta(..., log_density=), or draw the site from a TransformedDistribution."
         )
 
 

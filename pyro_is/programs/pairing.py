@@ -51,7 +51,7 @@ class Pairing:
     def trace(
         self, minibatch: dict[str, Tensor] | None = None
     ) -> tuple[dict[str, Site], dict[str, Site], bool]:
-        """One draw: the guide's sites, the model's, and whether the model broke off at an impossible value."""
+        """One draw: the guide's sites, the model's, and whether an impossible value broke the model off."""
         guide = self.proposal.trace(self.args, self.kwargs, minibatch)
         values = {name: site.value for name, site in guide.items() if not site.observed}
         recorder = Recorder(replay(values), minibatch)
@@ -157,7 +157,7 @@ def _align(
 def _takes_a_draw(
     target: Target, guide: Mapping[str, Site], args: tuple[Any, ...], kwargs: Mapping[str, Any]
 ) -> bool:
-    """Whether what was passed as a model is a plain log-density: it wants one more argument, and has no sites."""
+    """Whether the model is really a plain log-density: it wants one more argument, and has no sites."""
 
     def binds(*positional: Any) -> bool:
         try:

@@ -68,18 +68,6 @@ class Site:
         """Whether a tensor masks some elements, as `obs_mask` and ragged data do."""
         return any(isinstance(mask, Tensor) for mask in self._masks())
 
-    @property
-    def dims(self) -> tuple[str | None, ...]:
-        """The plate of each dimension of the value, or None."""
-        event_dim = len(getattr(self.fn, "event_shape", ()))
-        if self.is_deterministic and event_dim == self.value.dim():
-            event_dim = 0  # `deterministic` calls every dimension an event dimension unless told otherwise
-        frames = {frame.dim - event_dim: frame for frame in self.plates if frame.vectorized}
-        return tuple(
-            frames[dim].name if dim in frames and frames[dim].size in (-1, self.value.shape[dim]) else None
-            for dim in range(-self.value.dim(), 0)
-        )
-
     def _masks(self) -> Iterator[Any]:
         yield self.mask
         fn = self.fn

@@ -138,10 +138,10 @@ def leaves_gap(proposal: Any, prior: Any) -> Tensor | bool:
     return gap
 
 
-def _exceeds(first: Bound, second: Bound) -> Any:
+def _exceeds(first: Any, second: Any) -> Any:
     """Whether `first` is above `second` anywhere, by more than rounding."""
     above = first - second > 1e-6 * abs(first + second)
-    unbounded = (first > second) & (abs(first - second) == math.inf)
+    unbounded = first - second == math.inf
     return (above | unbounded).any() if isinstance(above, Tensor) else above or unbounded
 
 

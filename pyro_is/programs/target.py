@@ -48,7 +48,7 @@ class Target:
         source = log_density if model is None else model
         if not callable(source) and not isinstance(source, Distribution):
             raise ArgumentTypeError(
-                f"model must be a Pyro model, a torch distribution or a log-density, not {type(source).__name__}."
+                f"model must be a Pyro model, a distribution or a log-density, not {type(source).__name__}."
             )
         self.source: Any = source
         self.is_log_density: bool = model is None or shape is not None or support is not None
@@ -82,11 +82,11 @@ class Target:
         kwargs: Mapping[str, Any],
         minibatch: dict[str, Tensor] | None = None,
     ) -> dict[str, Site]:
-        """The sites of one draw, at the given latent values; latents not given are drawn from their priors."""
+        """The sites of one draw, at the given latent values; other latents are drawn from their priors."""
         return Recorder(replay(values), minibatch).run(self, args, kwargs)
 
     def prototype(self, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> dict[str, Site]:
-        """The sites of one run on all the data, at a draw from the prior or a feasible point where it is flat."""
+        """The sites of one run, at a draw from the prior or at a feasible point where that is flat."""
 
         def supply(name: str, fn: Any) -> Tensor | None:
             return feasible_value(fn) if isinstance(unwrap(fn), dist.ImproperUniform) else None

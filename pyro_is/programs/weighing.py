@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,12 +17,14 @@ from pyro_is.programs.supports import leaves_gap
 from pyro_is.programs.target import add_terms
 from pyro_is.programs.vmap_rules import factorisation_failed
 
+_LOG_WEIGHT: Any = object()  # a key that no site can have
+
 
 @dataclass
 class SiteFacts:
-    """What the runs so far have shown of the model's sites. The dicts with None values are ordered sets."""
+    """What the runs so far have shown of the model's sites. The dicts serve as ordered sets."""
 
-    dims: dict[str, tuple[str | None, ...]] = field(default_factory=dict)
+    seen: dict[str, None] = field(default_factory=dict)
     latent: dict[str, None] = field(default_factory=dict)
     improper: dict[str, None] = field(default_factory=dict)
 
@@ -29,8 +32,8 @@ class SiteFacts:
         """Take note of a site, and return whether it is of a kind that results hold."""
         if not site.is_latent and not site.is_deterministic:
             return False
-        if site.name not in self.dims:
-            self.dims[site.name] = site.dims
+        if site.name not in self.seen:
+            self.seen[site.name] = None
             if site.is_latent:
                 self.latent[site.name] = None
             if site.is_improper:
@@ -45,7 +48,6 @@ class Draws:
     samples: dict[str, Tensor]
     present: dict[str, Tensor]
     log_weights: Tensor
-    log_target: Tensor
 
 
 class Weigher:
@@ -82,12 +84,12 @@ class Weigher:
 
         with torch.no_grad():
             _, values, present = concatenate(map(reduce, self.batched.chunks({}, size)), size)
-        log_weights, log_target = values.pop(("log_weight",)), values.pop(("log_target",))
+        log_weights = values.pop(_LOG_WEIGHT)
         alive = log_weights > -torch.inf
         if alive.any():
             self._check_guide_sites()
         varying = {name: mask for name, mask in present.items() if not mask[alive].all()}
-        return Draws(values, varying, log_weights, log_target)
+        return Draws(values, varying, log_weights)
 
     def check_weights(self, log_weights: Tensor, nan_policy: str) -> None:
         """Raise, naming the sites at fault, if some weights are undefined or all are zero."""
@@ -146,15 +148,13 @@ class Weigher:
         log_target = add("target")
         zero = (log_target == -torch.inf) | failed.to(log_target.device)
         log_weights = torch.where(zero, -torch.inf, log_target - add("proposal"))
-        log_target = torch.where(zero, -torch.inf, log_target + add("shared"))
         if not log_weights.isfinite().all():
             self._blame(parts["target"], parts["proposal"], log_weights, failed)
         self.uncovered.update(
             (name, None) for name, gap in parts["gap"].items() if (gap.to(zero) & ~zero).any()
         )
         present = {name: mask for (part, name), mask in chunk.present.items() if part == "value"}
-        values = {("log_weight",): log_weights, ("log_target",): log_target, **parts["value"]}
-        return Columns(chunk.size, values, present)
+        return Columns(chunk.size, {_LOG_WEIGHT: log_weights} | parts["value"], present)
 
     def _blame(
         self, target: dict[str, Tensor], proposal: dict[str, Tensor], log_weights: Tensor, failed: Tensor
@@ -174,7 +174,7 @@ class Weigher:
         self._rejections["a failed matrix factorisation"] += count
 
     def _check_guide_sites(self) -> None:
-        unknown = [name for name in self._proposed if name not in self.facts.dims]
+        unknown = [name for name in self._proposed if name not in self.facts.seen]
         if unknown:
             hint = f" The guide leaves out {names(self.from_prior)}: is it a typo?" if self.from_prior else ""
             raise SiteError(f"The guide draws {names(unknown)}, but the model has no such latent site.{hint}")

@@ -1,0 +1,1 @@
+"""Weighted draws, and the estimates, diagnostics and text made from them."""

@@ -1,0 +1,123 @@
+"""How far a set of weights can be trusted, and which sites are at fault."""
+
+import math
+from collections.abc import Mapping
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from pyro_is.results import verdict
+from pyro_is.weights import attribution, ess, pareto
+
+_REMEDIES = {
+    "too narrow": "widen the guide there or give it heavier tails",
+    "too wide": "use more draws, or a guide fitted more closely to the posterior there",
+    "shifted": "move the guide towards the posterior there",
+    "missing a correlation": "use a guide with correlations, such as AutoMultivariateNormal",
+}
+
+
+class SiteDiagnosis(NamedTuple):
+    """A site's share of the explained weight variance, and the guide's main fault there, or "fine"."""
+
+    share: float
+    fault: str
+
+
+class Diagnostics:
+    """Measures of a set of importance weights, and the verdict on them.
+
+    Attributes:
+        ess, ess_fraction: the effective sample size, and its ratio to `num_samples`.
+        chi2, forward_kl, reverse_kl: estimates of χ²(p‖q), KL(p‖q) and KL(q‖p), for target p and proposal q.
+        max_weight: the largest weight's share of the total.
+        pareto_k: the shape of the weights' tail; -inf if it is flat, NaN if it could not be fitted.
+        pareto_k_threshold, draws_needed, convergence_rate: what follows from that shape.
+        num_zero_weights, num_nan: draws without weight, and those among them whose log weight was NaN.
+        reliable, reasons: the verdict, and a sentence for each thing that is wrong.
+    """
+
+    def __init__(
+        self, log_weights: Tensor, latents: Mapping[str, Tensor], problems: tuple[str, ...], num_nan: int
+    ) -> None:
+        self._log_weights, self._latents = log_weights, latents
+        self.num_samples = size = len(log_weights)
+        self.ess = float(ess.effective_sample_size(log_weights))
+        self.ess_fraction = self.ess / size
+        self.chi2 = max(0.0, size / self.ess - 1)
+        self.forward_kl = float(ess.forward_kl(log_weights))
+        self.reverse_kl = float(ess.reverse_kl(log_weights))
+        self.max_weight = float(log_weights.softmax(0).max())
+        self.pareto_k = pareto.smooth(log_weights)[1]
+        self.pareto_k_threshold = pareto.pareto_k_threshold(size)
+        self.draws_needed = pareto.draws_needed(self.pareto_k)
+        self.convergence_rate = pareto.convergence_rate(self.pareto_k, size)
+        self.num_zero_weights = int(log_weights.isneginf().sum())
+        self.num_nan = num_nan
+        self._weight_reasons = verdict.ess_reasons(self.ess, size) + verdict.tail_reasons(self.pareto_k, size)
+        self.reasons = (*problems, *self._weight_reasons)
+        self.reliable = not self.reasons
+
+    @property
+    def flat_tail(self) -> bool:
+        """Whether the largest weights are equal, which is the best case."""
+        return self.pareto_k == -math.inf
+
+    @cached_property
+    def sites(self) -> dict[str, SiteDiagnosis]:
+        """Each latent site's part in the weight variance, largest first; empty with too few draws."""
+        size = min(self.num_samples, attribution.MOST_DRAWS)
+        widths = [math.prod(value.shape[1:]) for value in self._latents.values()]
+        size = min(size, max(1000, 5_000_000 // max(1, sum(widths))))
+        rows = torch.linspace(0, self.num_samples - 1, size, dtype=torch.float64).long()
+        log_weights = self._log_weights[rows]
+        if size < attribution.FEWEST_DRAWS or not sum(widths) or not log_weights.isfinite().any():
+            return {}
+        columns = [
+            value[rows].reshape(size, width).to(log_weights).nan_to_num()
+            for value, width in zip(self._latents.values(), widths, strict=True)
+        ]
+        costs = [
+            part.sum(0) for part in attribution.fault_costs(log_weights, torch.cat(columns, 1)).split(widths)
+        ]
+        total = max(float(torch.stack(costs).sum()), 1e-6)
+        found = {
+            name: SiteDiagnosis(
+                float(cost.sum()) / total, attribution.FAULTS[cost.argmax()] if cost.sum() > 0.01 else "fine"
+            )
+            for name, cost in zip(self._latents, costs, strict=True)
+        }
+        return dict(sorted(found.items(), key=lambda item: -item[1].share))
+
+    @property
+    def verdict(self) -> str:
+        """The verdict in words, with the cause and the way out."""
+        if self.reliable:
+            return "Reliable."
+        return " ".join(["Unreliable:", *self.reasons, *(self._advice() if self._weight_reasons else ())])
+
+    def _advice(self) -> list[str]:
+        if self.num_samples < 2 * verdict.MIN_ESS:
+            return ["Try more draws."]
+        blamed = [(name, site) for name, site in self.sites.items() if site.fault != "fine"]
+        if not blamed:
+            return ["Try more draws, or a guide that is closer to the posterior and has heavier tails."]
+        causes = ", ".join(
+            f"'{name}' ({site.share:.0%}, {site.fault})"
+            for name, site in blamed[:3]
+            if site.share >= blamed[0][1].share / 5
+        )
+        remedy = _REMEDIES[blamed[0][1].fault]
+        return [f"Most of the weight variance comes from {causes}.", f"Try to {remedy}."]
+
+    def __repr__(self) -> str:
+        if math.isnan(self.pareto_k) or self.flat_tail:
+            tail = "flat tail" if self.flat_tail else "Pareto k not estimated"
+        else:
+            tail = f"Pareto k {self.pareto_k:.2f} (limit {self.pareto_k_threshold:.2f})"
+        return (
+            f"ESS {self.ess:,.0f} of {self.num_samples:,} ({self.ess_fraction:.1%}), {tail}, "
+            f"largest weight {self.max_weight:.2%}\n{self.verdict}"
+        )

@@ -1,0 +1,257 @@
+"""Weighted draws from a posterior."""
+
+import math
+from collections.abc import Callable, Collection, Iterator, Mapping
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pyro_is.errors import (
+    ArgumentError,
+    ReliabilityWarning,
+    UnknownSiteError,
+    WeightError,
+    check_choice,
+    check_count,
+    warn,
+)
+from pyro_is.programs.batching import map_draws
+from pyro_is.results import expectations, verdict
+from pyro_is.results.diagnostics import Diagnostics
+from pyro_is.results.estimate import Estimate, round_to_error
+from pyro_is.results.provenance import Provenance
+from pyro_is.results.summary import Row, Summary, element_names
+from pyro_is.seeding import check_seed, seeded
+from pyro_is.weights.arrays import as_log_weights, as_tensor
+from pyro_is.weights.estimators import quantiles, standard_deviation
+from pyro_is.weights.resampling import resample_indices
+
+PRINTED_ELEMENTS = 10
+
+
+class Resampled(dict[str, Tensor]):
+    """Equally weighted draws by site. `indices` says which were chosen, `num_distinct` how many differ."""
+
+    def __init__(self, samples: Mapping[str, Tensor], indices: Tensor) -> None:
+        super().__init__({name: value[indices] for name, value in samples.items()})
+        self.indices = indices
+        self.num_distinct = len(indices.unique())
+
+
+class WeightedSamples:
+    """Draws with their importance weights, and the estimates that follow from them.
+
+    Args:
+        samples: site -> array `(N, ...)`, torch or NumPy; a lone array becomes the site "x".
+        log_weights: `(N,)`, log target minus log proposal; -inf is a zero weight.
+        nan_policy: "raise" on a NaN log weight, or give such draws "zero" weight and report them.
+        provenance: what the sampler knows about the draws.
+        present: site -> bool `(N,)`, for sites that only some draws have. Estimates of such a site are
+            conditional on its being there.
+
+    >>> result = WeightedSamples({"x": [0.0, 4.0]}, torch.tensor([3.0, 1.0]).log())
+    >>> round(float(result.mean("x")), 6), result.diagnostics.reliable
+    (1.0, False)
+    """
+
+    def __init__(
+        self,
+        samples: Any,
+        log_weights: Any,
+        *,
+        nan_policy: str = "raise",
+        provenance: Provenance | None = None,
+        present: Mapping[str, Tensor] | None = None,
+    ) -> None:
+        check_choice("nan_policy", nan_policy, ("raise", "zero"))
+        given = as_tensor("log_weights", log_weights)
+        if given.dim() != 1:
+            raise ArgumentError(f"log_weights must have shape (N,), not {tuple(given.shape)}.")
+        self.log_weights = as_log_weights("log_weights", given, nan_is_zero=nan_policy == "zero")
+        self.num_samples = len(given)
+        named = samples if isinstance(samples, Mapping) else {"x": samples}
+        self.samples = {name: self._per_draw(f"Site '{name}'", value) for name, value in named.items()}
+        self.provenance = provenance or Provenance()
+        self.present = dict(present or {})
+        latent = self.provenance.latent_sites
+        latents = {name: value for name, value in self.samples.items() if latent is None or name in latent}
+        self.diagnostics = Diagnostics(
+            self.log_weights, latents, self.provenance.problems, int(given.isnan().sum())
+        )
+
+    @property
+    def path(self) -> str:
+        """How the draws were made: "batched", "looped", or "arrays" if they were given."""
+        return self.provenance.path
+
+    @property
+    def weights(self) -> Tensor:
+        """The weights, scaled to sum to one."""
+        return self.log_weights.softmax(0)
+
+    @cached_property
+    def log_evidence(self) -> Estimate:
+        """The log normalising constant of the target, from the raw weights."""
+        dtypes = [torch.float64, *map(expectations.float_dtype, self.samples.values())]
+        eps = max(torch.finfo(dtype).eps for dtype in dtypes)
+        return expectations.log_evidence(self.log_weights, self.diagnostics, self.provenance, eps)
+
+    def expectation(
+        self, f: str | Callable[[dict[str, Tensor]], Any] | Any, method: str = "snis"
+    ) -> Estimate:
+        """The posterior mean of `f`: a site's name, a function of one draw's dict, or an array `(N, ...)`.
+
+        `method` is "snis" (self-normalised), "psis" (Pareto-smoothed), "truncated", or "standard"
+        (unbiased, but only for a normalised target).
+        """
+        log_weights = self.log_weights
+        if isinstance(f, str):
+            values, log_weights = self._site(f)
+        elif callable(f):
+            values = self._evaluate(f)
+        else:
+            values = self._per_draw("f", f)
+        is_event = expectations.is_event(values, log_weights)
+        return expectations.expectation(log_weights, values, method, self.provenance.problems, is_event)
+
+    def mean(self, site: str) -> Tensor:
+        """The posterior mean of a site; `expectation` gives it with its error."""
+        return self._by_element(site, lambda weights, values: weights @ values)
+
+    def std(self, site: str) -> Tensor:
+        """The posterior standard deviation of each element of a site."""
+        return self._by_element(site, standard_deviation)
+
+    def quantile(self, site: str, q: Any) -> Tensor:
+        """Posterior quantiles, of shape `(*q.shape, *site_shape)`."""
+        levels = as_tensor("q", q).to(self.log_weights)
+        if not ((levels >= 0) & (levels <= 1)).all():
+            raise ArgumentError(f"q must lie between 0 and 1, not {q!r}.")
+        return self._by_element(site, lambda weights, values: quantiles(weights, values, levels))
+
+    def covariance(self, site: str, other: str | None = None) -> Tensor:
+        """The posterior covariance of a site with itself or another, of shape `(*site_shape, *other_shape)`."""
+        (first, log_weights), (second, other_log_weights) = self._site(site), self._site(other or site)
+        log_weights = torch.minimum(log_weights, other_log_weights)
+        alive = log_weights > -math.inf
+        weights = log_weights[alive].softmax(0)
+        left, right = (values[alive].reshape(len(weights), -1).to(weights) for values in (first, second))
+        product = (left - weights @ left).T * weights @ (right - weights @ right)
+        return product.reshape(first.shape[1:] + second.shape[1:]).to(expectations.float_dtype(first))
+
+    def resample(self, n: int, method: str = "systematic", *, seed: int | None = None) -> Resampled:
+        """`n` equally weighted draws, by "systematic", "multinomial" or "without_replacement".
+
+        The last never repeats a draw, but is faithful only while `n` is well below the ESS.
+        """
+        n = check_count("n", n)
+        with seeded(check_seed(seed)):
+            chosen = Resampled(self.samples, resample_indices(self.log_weights, n, method))
+        if chosen.num_distinct < min(n / 2, verdict.MIN_ESS):
+            warn(
+                f"Only {chosen.num_distinct} of the {n} resampled draws are distinct. Use a better guide, or "
+                'method="without_replacement".',
+                ReliabilityWarning,
+            )
+        return chosen
+
+    def summary(
+        self, sites: Collection[str] | None = None, prob: float = 0.9, *, max_elements: int | None = None
+    ) -> Summary:
+        """A table of the sites' elements, up to `max_elements` of each, with the evidence and the verdict."""
+        if not 0 < prob < 1:
+            raise ArgumentError(f"prob must lie between 0 and 1, not {prob!r}.")
+        rows: list[Row] = []
+        notes = [*self.provenance.notes, *self.log_evidence.notes]
+        for name in self.samples if sites is None else [sites] if isinstance(sites, str) else sites:
+            shown = list(self._rows(name, prob, max_elements))
+            rows += shown
+            if hidden := self.samples[name][0].numel() - len(shown):
+                notes.append(f"'{name}' has {hidden:,} more elements; summary() lists them all.")
+            if name in self.present:
+                share = float(self.weights[self.present[name]].sum())
+                notes.append(f"'{name}' exists with probability {share:.3g}, and is summarised given that.")
+        if self.diagnostics.num_nan:
+            notes.append(f"{self.diagnostics.num_nan:,} draws had a NaN log weight, and have zero weight.")
+        evidence = self.log_evidence
+        if self.diagnostics.reliable and not (evidence.reliable and all(row.reliable for row in rows)):
+            notes.append(
+                "Estimates marked ! are unreliable on their own; expectation() and log_evidence say why."
+            )
+        value, mcse = round_to_error(float(evidence.value), float(evidence.mcse))
+        headline = f"log evidence {value} ± {mcse}{'' if evidence.reliable else ' !'}, {self.path} path"
+        return Summary(tuple(rows), prob, (headline, *repr(self.diagnostics).splitlines(), *notes))
+
+    def warn_if_unreliable(self) -> None:
+        """Raise one `ReliabilityWarning` if the run is unreliable."""
+        if not self.diagnostics.reliable:
+            warn(self.diagnostics.verdict, ReliabilityWarning)
+
+    def __repr__(self) -> str:
+        return repr(self.summary(max_elements=PRINTED_ELEMENTS))
+
+    def _per_draw(self, label: str, array: Any) -> Tensor:
+        values = as_tensor(label, array)
+        if values.shape[:1] != (self.num_samples,):
+            raise ArgumentError(
+                f"{label} has shape {tuple(values.shape)}, but needs one row for each of {self.num_samples} draws."
+            )
+        return values
+
+    def _site(self, name: str) -> tuple[Tensor, Tensor]:
+        """A site's values, and the log weights of the draws that have it."""
+        if name not in self.samples:
+            raise UnknownSiteError(f"There is no site {name!r}; the sites are {list(self.samples)}.")
+        if name not in self.present:
+            return self.samples[name], self.log_weights
+        log_weights = self.log_weights.masked_fill(~self.present[name], -math.inf)
+        if log_weights.isneginf().all():
+            raise WeightError(f"Site '{name}' exists only in draws of zero weight.")
+        return self.samples[name], log_weights
+
+    def _evaluate(self, f: Callable[[dict[str, Tensor]], Any]) -> Tensor:
+        """`f` at each draw that has weight; the others may hold values that `f` cannot take."""
+        alive = self.log_weights > -math.inf
+        kept = self.samples if alive.all() else {name: value[alive] for name, value in self.samples.items()}
+        with torch.no_grad():
+            found = map_draws(f, kept, {name: mask[alive] for name, mask in self.present.items()})
+        values = found.new_zeros(self.num_samples, *found.shape[1:])
+        values[alive] = found
+        return values
+
+    def _by_element(self, site: str, statistic: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+        values, log_weights = self._site(site)
+        results = [statistic(*pair) for pair in _weighted_columns(values, log_weights)]
+        if not results:
+            return values.new_empty(values.shape[1:])
+        stacked = torch.stack(results, -1)
+        return stacked.reshape(stacked.shape[:-1] + values.shape[1:]).to(expectations.float_dtype(values))
+
+    def _rows(self, site: str, prob: float, limit: int | None) -> Iterator[Row]:
+        values, log_weights = self._site(site)
+        columns = values.reshape(self.num_samples, -1)[:, :limit]
+        levels = log_weights.new_tensor([1 - prob, 1 + prob]) / 2
+        is_event = expectations.is_event(values, log_weights)
+        for name, column, (weights, alive) in zip(
+            element_names(site, values.shape[1:]),
+            columns.T,
+            _weighted_columns(columns, log_weights),
+            strict=False,
+        ):
+            mean = expectations.expectation(log_weights, column, "snis", self.provenance.problems, is_event)
+            sd = standard_deviation(weights, alive)
+            lower, upper = quantiles(weights, alive, levels)
+            value, mcse, spread, low, high, ess, k = map(
+                float, (mean.value, mean.mcse, sd, lower, upper, mean.ess, mean.pareto_k)
+            )
+            yield Row(name, value, mcse, spread, low, high, ess, k, mean.reliable)
+
+
+def _weighted_columns(values: Tensor, log_weights: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+    """The normalised weights with each element's values, over the draws that have weight."""
+    alive = (log_weights > -math.inf).nonzero()[:, 0]
+    weights = log_weights[alive].softmax(0)
+    for column in values.reshape(len(values), -1).unbind(1):
+        yield weights, column[alive].to(weights)

@@ -1,0 +1,1 @@
+"""Importance weights as plain tensors, with draws on the first dimension."""

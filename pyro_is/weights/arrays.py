@@ -1,0 +1,37 @@
+"""Turning users' arrays into checked tensors."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_is.errors import ArgumentError, ArgumentTypeError, WeightError
+
+
+def as_tensor(name: str, array: Any) -> Tensor:
+    """A detached tensor from a tensor, a NumPy array or nested lists."""
+    if isinstance(array, Tensor):
+        return array.detach()
+    try:
+        return torch.from_numpy(np.array(array))
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise ArgumentTypeError(f"{name} must be an array of numbers: {error}") from error
+
+
+def as_log_weights(name: str, array: Any, *, nan_is_zero: bool = False) -> Tensor:
+    """Float64 log weights, none of them NaN or +inf, and in each column at least one above -inf."""
+    log_weights = as_tensor(name, array).double()
+    if log_weights.dim() == 0 or len(log_weights) == 0:
+        raise ArgumentError(f"{name} must hold at least one draw, along its first dimension.")
+    if nan_is_zero:
+        log_weights = log_weights.masked_fill(log_weights.isnan(), -torch.inf)
+    for label, bad in (("NaN", log_weights.isnan()), ("+inf", log_weights.isposinf())):
+        if bad.any():
+            raise WeightError(
+                f"{int(bad.sum())} of {bad.numel()} values in {name} are {label}, the first at draw "
+                f"{int(bad.nonzero()[0, 0])}. A draw that should not count has log weight -inf."
+            )
+    if log_weights.isneginf().all(0).any():
+        raise WeightError(f"Every weight in {name} is zero: the proposal never reaches the target.")
+    return log_weights
