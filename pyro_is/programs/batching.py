@@ -185,8 +185,8 @@ class Batched:
         if self.cause and self.label and not self._announced:
             self._announced = True
             warn(
-                f"{self.label} runs one draw at a time, which is slower but gives the same answer: {self.cause}. "
-                "torch.where in place of `if`, and tensors in place of .item(), let a program be batched.",
+                f"{self.label} runs one draw at a time, which is slower but gives the same answer: "
+                f"{self.cause}. Use torch.where for `if`, and tensors for .item(), to have it batched.",
                 LoopWarning,
             )
         return columns

@@ -2,10 +2,12 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from types import SimpleNamespace
 from typing import Any
 
 import pyro
 import torch
+from pyro.ops import special
 from pyro.poutine.subsample_messenger import SubsampleMessenger
 from torch import Tensor
 from torch.distributions import Distribution, constraints, dirichlet, von_mises
@@ -58,14 +60,16 @@ def unsubsampled() -> Iterator[None]:
         yield
 
 
-_DIRICHLET, _VON_MISES = dirichlet._Dirichlet.apply, von_mises._rejection_sample
+_DIRICHLET, _SAFE_LOG = dirichlet._Dirichlet.apply, special._SafeLog.apply
+_VON_MISES = von_mises._rejection_sample
 
 
 @contextmanager
-def lifted_samplers(lift: Callable[[Callable[..., Tensor]], Callable[..., Tensor]]) -> Iterator[None]:
-    """Wrap in `lift` the samplers behind Dirichlet, Beta, LKJ and VonMises, which `vmap` rejects."""
+def lifted_functions(lift: Callable[[Callable[..., Tensor]], Callable[..., Tensor]]) -> Iterator[None]:
+    """Wrap in `lift` the functions behind Dirichlet, Beta, LKJ, VonMises and HMMs, which `vmap` rejects."""
     with (
-        patched(dirichlet, "_Dirichlet", type("_Dirichlet", (), {"apply": staticmethod(lift(_DIRICHLET))})),
+        patched(dirichlet, "_Dirichlet", SimpleNamespace(apply=lift(_DIRICHLET))),
+        patched(special, "_SafeLog", SimpleNamespace(apply=lift(_SAFE_LOG))),
         patched(von_mises, "_rejection_sample", lift(_VON_MISES)),
     ):
         yield

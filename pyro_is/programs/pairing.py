@@ -3,7 +3,6 @@
 import copy
 import inspect
 from collections.abc import Mapping
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 import torch
@@ -17,15 +16,14 @@ from pyro_is.programs.guide_checks import check_deltas, check_sites, is_auxiliar
 from pyro_is.programs.proposal import Proposal
 from pyro_is.programs.sites import Recorder, Site, total
 from pyro_is.programs.target import DEFAULT_SITE, Target, replay
-from pyro_is.programs.vmap_rules import factorisation_failed
+from pyro_is.programs.vmap_rules import factorisation_failed, under_vmap
 
 
 class Terms(NamedTuple):
-    """Log densities by site, for each batch element. Those in `shared` are in both p and q, and cancel."""
+    """Log densities by site, for each batch element. A latent drawn from its prior cancels, and is in neither."""
 
     target: dict[str, Tensor]
     proposal: dict[str, Tensor]
-    shared: dict[str, Tensor]
 
 
 class Pairing:
@@ -61,8 +59,7 @@ class Pairing:
         except PyroISError:
             raise
         except Exception:
-            # Under vmap this test raises in its turn, and the draws are retried in a loop.
-            if not _is_impossible(recorder.sites):
+            if under_vmap() or not _is_impossible(recorder.sites):
                 raise
             rejected = True
         check_sites(guide, recorder.sites)
@@ -74,7 +71,7 @@ class Pairing:
         A guide site that this draw of the model does not reach is left out, which integrates it away. So
         are elements that the model masks out; if the guide scores them jointly, the model does too.
         """
-        terms = Terms({}, {}, {})
+        terms = Terms({}, {})
         for name, site in guide.items():
             if site.observed:
                 if (
@@ -92,9 +89,8 @@ class Pairing:
                 and not torch.is_tensor(site.scale)
                 and site.scale == 1
             ):
-                with suppress(NotImplementedError, AttributeError):  # a simulator needs no density
-                    terms.shared[name] = site.log_prob()
-            elif site.drawn:
+                continue
+            if site.drawn:
                 terms.target[name] = site.log_prob(masked=not site.is_padded)
                 terms.proposal[name] = site.draw_log_prob()
             elif site.is_latent and site.is_padded:

@@ -35,7 +35,7 @@ class Proposal:
             )
         self.source: Any = source
 
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+    def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
         """Run the proposal as a Pyro guide."""
         source = {DEFAULT_SITE: self.source} if isinstance(self.source, Distribution) else self.source
         if isinstance(source, Mapping):
@@ -65,5 +65,6 @@ class Proposal:
             name: site["fn"]
             for trace in traces
             if trace is not None
-            for name, site in trace.iter_stochastic_nodes()
+            for name, site in trace.nodes.items()
+            if "fn" in site
         }

@@ -54,7 +54,7 @@ class Target:
         self.is_log_density: bool = model is None or shape is not None or support is not None
         self.shape, self.support = shape, support
 
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+    def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
         """Run the target as a Pyro model, so that it also serves to build an AutoGuide."""
         if isinstance(self.source, Distribution):
             name = next(iter(self.shape)) if isinstance(self.shape, Mapping) else DEFAULT_SITE

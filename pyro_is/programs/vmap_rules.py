@@ -17,7 +17,7 @@ from torch import Tensor
 from torch.distributions import Distribution, Transform
 from torch.overrides import TorchFunctionMode
 
-from pyro_is.programs.internals import is_batched, lifted_samplers
+from pyro_is.programs.internals import is_batched, lifted_functions
 
 
 @dataclass
@@ -41,7 +41,7 @@ def draw_context(one: Tensor | None) -> Iterator[DrawContext]:
     context = DrawContext(one)
     token = _CONTEXT.set(context)
     try:
-        with lifted_samplers(_elementwise):
+        with lifted_functions(_elementwise):
             yield context
     finally:
         _CONTEXT.reset(token)
@@ -50,6 +50,11 @@ def draw_context(one: Tensor | None) -> Iterator[DrawContext]:
 def _one() -> Tensor | None:
     context = _CONTEXT.get()
     return None if context is None else context.one
+
+
+def under_vmap() -> bool:
+    """Whether this run stands for a batch of draws."""
+    return _one() is not None
 
 
 def factorisation_failed() -> Tensor | None:
@@ -230,12 +235,21 @@ class Lenient(_RandomFills):
             return _stack(args[0]).to(dtype=kwargs.get("dtype"), device=kwargs.get("device"))
         if name == "__getitem__" and context.one is not None:
             return _index(*args)
+        if name == "__setitem__" and _fills_by_mask(*args):
+            tensor, mask, value = args
+            tensor.masked_fill_(mask[(...,) + (None,) * (tensor.dim() - mask.dim())], value)
+            return None
         if name == "one_hot" and context.one is not None:
             classes = kwargs.get("num_classes", args[1] if len(args) > 1 else -1)
             if classes > 0:
                 return (args[0][..., None] == torch.arange(classes, device=args[0].device)).long()
         result = func(*args, **kwargs)
         return _own_copy(result) if name in _FACTORIES and result.is_floating_point() else result
+
+
+def _fills_by_mask(tensor: Tensor, index: Any, value: Any) -> bool:
+    is_mask = isinstance(index, Tensor) and index.dtype == torch.bool and is_batched(index)
+    return is_mask and isinstance(value, int | float)
 
 
 def _holds_tensor(item: Any) -> bool:

@@ -133,9 +133,7 @@ class Weigher:
         return result
 
     def _reduce(self, chunk: Columns) -> Columns:
-        parts: dict[str, dict[str, Tensor]] = {
-            key: {} for key in ("target", "proposal", "shared", "gap", "value")
-        }
+        parts: dict[str, dict[str, Tensor]] = {key: {} for key in ("target", "proposal", "gap", "value")}
         failed = chunk.values.pop(("failed", ""))
         for key, value in chunk.values.items():
             if key in chunk.present and key[0] != "value":
@@ -177,7 +175,7 @@ class Weigher:
         unknown = [name for name in self._proposed if name not in self.facts.seen]
         if unknown:
             hint = f" The guide leaves out {names(self.from_prior)}: is it a typo?" if self.from_prior else ""
-            raise SiteError(f"The guide draws {names(unknown)}, but the model has no such latent site.{hint}")
+            raise SiteError(f"The guide draws {names(unknown)}, which the model does not have.{hint}")
 
 
 def _tally(counter: Counter[str]) -> str:

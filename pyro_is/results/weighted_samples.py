@@ -132,7 +132,7 @@ class WeightedSamples:
         return self._by_element(site, lambda weights, values: quantiles(weights, values, levels))
 
     def covariance(self, site: str, other: str | None = None) -> Tensor:
-        """The posterior covariance of a site with itself or another, of shape `(*site_shape, *other_shape)`."""
+        """The covariance of a site with itself or another, of shape `(*site_shape, *other_shape)`."""
         (first, log_weights), (second, other_log_weights) = self._site(site), self._site(other or site)
         log_weights = torch.minimum(log_weights, other_log_weights)
         alive = log_weights > -math.inf
@@ -196,7 +196,7 @@ class WeightedSamples:
         values = as_tensor(label, array)
         if values.shape[:1] != (self.num_samples,):
             raise ArgumentError(
-                f"{label} has shape {tuple(values.shape)}, but needs one row for each of {self.num_samples} draws."
+                f"{label} has shape {tuple(values.shape)}, but there are {self.num_samples} draws."
             )
         return values
 
