@@ -19,8 +19,8 @@ from pyro.infer.importance import vectorized_importance_weights
 import pyro_is
 from benchmarks import suite
 
-DRAWS = 100_000
-ROUNDS = 3
+SIZES = [100, 1000, 10_000, 100_000, 1_000_000]
+ROUNDS = 2
 
 
 def build(name):
@@ -45,9 +45,9 @@ def samplers(model, guide, args):
         vectorized_importance_weights(model, guide, *args, num_samples=size, max_plate_nesting=1)
 
     return {
-        "ours": (ours, [DRAWS]),
+        "ours": (ours, SIZES[2:]),
         "looped": (looped, [200]),
-        "vectorized": (vectorized, [100, 1000, 10_000, DRAWS]),
+        "vectorized": (vectorized, SIZES),
     }
 
 
@@ -60,7 +60,7 @@ def rates(name):
             for size in sizes:
                 start = time.perf_counter()
                 try:
-                    # Pyro raises on a draw outside a support unless validation is off, which also speeds it up.
+                    # Validation would slow Pyro, and make it raise on a draw outside a support.
                     with pyro.validation_enabled(False), torch.no_grad():
                         sampler(size)
                 except (RuntimeError, ValueError, IndexError, AssertionError, KeyError):
@@ -69,7 +69,7 @@ def rates(name):
                     break
                 seconds = time.perf_counter() - start
                 best[label] = max(best[label], size / seconds)
-                if seconds > 0.2:  # set-up no longer counts, and a tenfold batch may not fit in memory
+                if seconds > 0.4:  # set-up no longer counts, and a tenfold batch may not fit in memory
                     break
     return best
 
@@ -80,9 +80,7 @@ def memory():
     result = pyro_is.ImportanceSampler(model, guide, 1_000_000, seed=0, progress=False).run(*args)
     grown = (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1024
     kept = sum(value.nbytes for value in result.samples.values()) / 2**20
-    print(
-        f"A million draws of diamonds: {grown - kept:.0f} MB beyond the imports and {kept:.0f} MB of kept sites"
-    )
+    print(f"A million draws of diamonds: {grown - kept:.0f} MB beyond imports and {kept:.0f} MB of sites")
 
 
 def speed(names):

@@ -19,7 +19,7 @@ from pyro_is.errors import ArgumentTypeError, LoopWarning, PyroISError, warn
 from pyro_is.programs.internals import is_batched, unvalidated
 from pyro_is.programs.vmap_rules import Lenient, draw_context
 
-CHUNK_ELEMENTS = 2**19  # of the largest intermediate tensor: 4 MB in float64, about a last-level cache
+CHUNK_ELEMENTS = 2**20  # of the largest intermediate tensor: 8 MB in float64, about a last-level cache
 LARGEST_CHUNK = 16_384
 LOOP_CHUNK = 64
 
@@ -146,6 +146,9 @@ class Batched:
             self.cause = "it takes random numbers from NumPy or Python, which a batch would share"
         if self.chunk_size is None:
             self.chunk_size = max(1, min(LARGEST_CHUNK, CHUNK_ELEMENTS // meter.largest))
+        # glibc keeps freed memory in proportion to the largest block it has seen. Without this untouched one,
+        # it returns each chunk's tensors to the system, and faulting them in again takes a third of the time.
+        torch.empty(30 * 2**20, dtype=torch.uint8, device="cpu")
         self._settled = True
 
     def _try_vmap(self, rows: dict[str, Tensor], size: int) -> Columns | None:

@@ -70,6 +70,21 @@ def _log_density(distribution: Any, value: Tensor, observed: bool, masked: bool)
     return result if invalid is None else torch.where(invalid, math.nan, result)
 
 
+def normal_log_density_sum(distribution: Any, value: Tensor) -> Tensor | None:
+    """The summed log density of a normal with one scale, in few passes over the data; None for any other."""
+    while isinstance(distribution, Independent):
+        distribution = distribution.base_dist
+    if type(distribution) is not dist.Normal or (scale := compact(distribution.scale)).numel() != 1:
+        return None
+    residual = value - distribution.loc
+    if not residual.is_floating_point():
+        return None
+    scale = scale.reshape(()).double()
+    residual = residual.double()
+    squares = residual.square() if torch.is_grad_enabled() else residual.mul_(residual)
+    return -squares.sum() / (2 * scale**2) - residual.numel() * (scale.log() + math.log(2 * math.pi) / 2)
+
+
 def blank_masked(value: Tensor, mask: Tensor, event_dim: int) -> Tensor:
     """Replace NaN placeholders in masked-out observations, which would otherwise reach the gradients."""
     if not value.is_floating_point():

@@ -14,13 +14,13 @@ from pyro_is.errors import ArgumentError, PyroISError, SiteError
 from pyro_is.programs.batching import run_once
 from pyro_is.programs.guide_checks import check_deltas, check_sites, is_auxiliary, names
 from pyro_is.programs.proposal import Proposal
-from pyro_is.programs.sites import Recorder, Site, total
+from pyro_is.programs.sites import Recorder, Site
 from pyro_is.programs.target import DEFAULT_SITE, Target, replay
 from pyro_is.programs.vmap_rules import factorisation_failed, under_vmap
 
 
 class Terms(NamedTuple):
-    """Log densities by site, for each batch element. A latent drawn from its prior cancels, and is in neither."""
+    """Log densities by site, to be summed. A latent drawn from its prior cancels, and is in neither."""
 
     target: dict[str, Tensor]
     proposal: dict[str, Tensor]
@@ -96,7 +96,7 @@ class Pairing:
             elif site.is_latent and site.is_padded:
                 terms.target[name] = site.log_prob(masked=_mask_guide(site, guide, terms.proposal))
             else:
-                terms.target[name] = site.log_prob()
+                terms.target[name] = site.log_prob_sum()
         return terms
 
 
@@ -117,7 +117,7 @@ def _is_impossible(sites: Mapping[str, Site]) -> bool:
     if failed is not None and failed:
         return True
     return any(
-        total(s.log_prob()) == -torch.inf for s in sites.values() if not s.drawn and not s.is_deterministic
+        s.log_prob_sum() == -torch.inf for s in sites.values() if not s.drawn and not s.is_deterministic
     )
 
 

@@ -14,7 +14,7 @@ from torch.distributions import Independent, biject_to
 
 from pyro_is.errors import SiteError
 from pyro_is.programs import vmap_rules
-from pyro_is.programs.densities import blank_masked, log_density
+from pyro_is.programs.densities import blank_masked, log_density, normal_log_density_sum
 from pyro_is.programs.internals import mask_of, patched, unsubsampled
 from pyro_is.programs.supports import support_of, unwrap
 
@@ -90,6 +90,14 @@ class Site:
         elif self.scale != 1:
             result = result * self.scale
         return torch.where(mask, result, 0.0) if isinstance(mask, Tensor) else result
+
+    def log_prob_sum(self) -> Tensor:
+        """The sum of `log_prob`, in float64."""
+        if self.mask is None and not isinstance(self.scale, Tensor):
+            result = normal_log_density_sum(self.fn, self.value)
+            if result is not None:
+                return result * self.scale
+        return total(self.log_prob())
 
     def draw_log_prob(self) -> Tensor:
         """The density that the value was drawn from, which masks and scales do not change.

@@ -144,7 +144,9 @@ def log_joint(sites: Mapping[str, Site], *, score_padding: bool = False) -> Tens
     for a proposal that draws them too.
     """
     terms = [
-        total(site.log_prob(masked=not (score_padding and site.is_latent and site.is_padded)))
+        total(site.log_prob(masked=False))
+        if score_padding and site.is_latent and site.is_padded
+        else site.log_prob_sum()
         for site in sites.values()
         if not site.is_deterministic
     ]

@@ -105,8 +105,8 @@ class Weigher:
         if not log_weights.isfinite().any():
             raise WeightError(
                 f"All {size} draws have zero weight: they are rejected by "
-                f"{_tally(self._rejections + self._undefined)}. Check that the data lie in their sites' supports "
-                "and that the guide draws values that the model allows."
+                f"{_tally(self._rejections + self._undefined)}. Check that the data lie in their sites' "
+                "supports and that the guide draws values that the model allows."
             )
 
     def _one_draw(self, _: object) -> dict[tuple[str, str], Tensor]:

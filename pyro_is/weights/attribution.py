@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 FAULTS = ("too narrow", "too wide", "shifted", "missing a correlation")
-MOST_DRAWS = 10_000
+MOST_DRAWS = 4000
 FEWEST_DRAWS = 30
 MOST_JOINT = 300  # coordinates that are regressed together; beyond this, each is regressed alone
 MOST_PAIRED = 30  # coordinates for which products of pairs are fitted too
