@@ -19,7 +19,9 @@ from pyro_is.errors import ArgumentTypeError, LoopWarning, PyroISError, warn
 from pyro_is.programs.internals import is_batched, unvalidated
 from pyro_is.programs.vmap_rules import Lenient, draw_context
 
-CHUNK_ELEMENTS = 2**20  # of the largest intermediate tensor: 8 MB in float64, about a last-level cache
+CACHE_ELEMENTS = 2**19  # of a chunk's largest tensor: 4 MB in float64, about a last-level cache
+AMORTISING_CHUNK = 512  # draws over which Pyro's handlers cost less than leaving the cache does
+MOST_ELEMENTS = 2**21
 LARGEST_CHUNK = 16_384
 LOOP_CHUNK = 64
 
@@ -145,7 +147,8 @@ class Batched:
             self.looped = True
             self.cause = "it takes random numbers from NumPy or Python, which a batch would share"
         if self.chunk_size is None:
-            self.chunk_size = max(1, min(LARGEST_CHUNK, CHUNK_ELEMENTS // meter.largest))
+            cached = min(LARGEST_CHUNK, CACHE_ELEMENTS // meter.largest)
+            self.chunk_size = max(1, cached, min(AMORTISING_CHUNK, MOST_ELEMENTS // meter.largest))
         # glibc keeps freed memory in proportion to the largest block it has seen. Without this untouched one,
         # it returns each chunk's tensors to the system, and faulting them in again takes a third of the time.
         torch.empty(30 * 2**20, dtype=torch.uint8, device="cpu")
