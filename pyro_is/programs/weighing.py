@@ -49,6 +49,14 @@ class Draws:
     present: dict[str, Tensor]
     log_weights: Tensor
 
+    @staticmethod
+    def join(parts: "list[Draws]") -> "Draws":
+        """Batches of draws as one."""
+        log_weights = torch.cat([part.log_weights for part in parts])
+        columns = (Columns(len(part.log_weights), part.samples, part.present) for part in parts)
+        _, samples, present = concatenate(columns, len(log_weights))
+        return Draws(samples, present, log_weights)
+
 
 class Weigher:
     """Draws from a pairing in chunks, keeping only the sites in `keep` (all if None)."""

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from pyro_is.results import verdict
+from pyro_is.results.provenance import Provenance
 from pyro_is.weights import attribution, ess, pareto
 
 _REMEDIES = {
@@ -40,9 +41,9 @@ class Diagnostics:
     """
 
     def __init__(
-        self, log_weights: Tensor, latents: Mapping[str, Tensor], problems: tuple[str, ...], num_nan: int
+        self, log_weights: Tensor, latents: Mapping[str, Tensor], provenance: Provenance, num_nan: int
     ) -> None:
-        self._log_weights, self._latents = log_weights, latents
+        self._log_weights, self._latents, self._remedy = log_weights, latents, provenance.advice
         self.num_samples = size = len(log_weights)
         self.ess = float(ess.effective_sample_size(log_weights))
         self.ess_fraction = self.ess / size
@@ -57,7 +58,7 @@ class Diagnostics:
         self.num_zero_weights = int(log_weights.isneginf().sum())
         self.num_nan = num_nan
         self._weight_reasons = verdict.ess_reasons(self.ess, size) + verdict.tail_reasons(self.pareto_k, size)
-        self.reasons = (*problems, *self._weight_reasons)
+        self.reasons = (*provenance.problems, *self._weight_reasons)
         self.reliable = not self.reasons
 
     @property
@@ -100,17 +101,17 @@ class Diagnostics:
 
     def _advice(self) -> list[str]:
         if self.num_samples < 2 * verdict.MIN_ESS:
-            return ["Try more draws."]
+            return [self._remedy or "Try more draws."]
         blamed = [(name, site) for name, site in self.sites.items() if site.fault != "fine"]
         if not blamed:
-            return ["Try more draws, or a guide that is closer to the posterior and has heavier tails."]
+            return [self._remedy or "Try more draws, or AdaptiveSampler, which builds its own proposal."]
         causes = ", ".join(
             f"'{name}' ({site.share:.0%}, {site.fault})"
             for name, site in blamed[:3]
             if site.share >= blamed[0][1].share / 5
         )
-        remedy = _REMEDIES[blamed[0][1].fault]
-        return [f"Most of the weight variance comes from {causes}.", f"Try to {remedy}."]
+        remedy = self._remedy or f"Try to {_REMEDIES[blamed[0][1].fault]}, or use AdaptiveSampler."
+        return [f"Most of the weight variance comes from {causes}.", remedy]
 
     def __repr__(self) -> str:
         if math.isnan(self.pareto_k) or self.flat_tail:

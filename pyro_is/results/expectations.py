@@ -55,6 +55,8 @@ def expectation(
         else:
             moments = estimators.self_normalised(used, f)
             moments = moments._replace(bias=moments.bias + moments.value - float(raw @ f))
+            if ess < verdict.MIN_ESS:  # both variances in the quantity's own ESS are then noise
+                moments = moments._replace(ess=min(moments.ess, ess))
             if constant:
                 moments = estimators.Moments(float(f[alive][0]), 0.0, 0.0, ess)
             k = math.nan if math.isnan(k) or math.isnan(weights_k) else max(k, weights_k)

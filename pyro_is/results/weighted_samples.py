@@ -21,7 +21,7 @@ from pyro_is.programs.batching import map_draws
 from pyro_is.results import expectations, verdict
 from pyro_is.results.diagnostics import Diagnostics
 from pyro_is.results.estimate import Estimate, round_to_error
-from pyro_is.results.provenance import Provenance
+from pyro_is.results.provenance import Provenance, Stage
 from pyro_is.results.summary import Row, Summary, element_names
 from pyro_is.seeding import check_seed, seeded
 from pyro_is.weights.arrays import as_log_weights, as_tensor
@@ -77,14 +77,22 @@ class WeightedSamples:
         self.present = dict(present or {})
         latent = self.provenance.latent_sites
         latents = {name: value for name, value in self.samples.items() if latent is None or name in latent}
-        self.diagnostics = Diagnostics(
-            self.log_weights, latents, self.provenance.problems, int(given.isnan().sum())
-        )
+        self.diagnostics = Diagnostics(self.log_weights, latents, self.provenance, int(given.isnan().sum()))
 
     @property
     def path(self) -> str:
         """How the draws were made: "batched", "looped", or "arrays" if they were given."""
         return self.provenance.path
+
+    @property
+    def stages(self) -> tuple[Stage, ...]:
+        """What each stage of an adaptive run achieved."""
+        return self.provenance.stages
+
+    @property
+    def proposal(self) -> Callable[..., Any] | None:
+        """The proposal that an adaptive run fitted, as a Pyro guide; None if it had to anneal."""
+        return self.provenance.proposal
 
     @property
     def weights(self) -> Tensor:

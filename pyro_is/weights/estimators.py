@@ -61,6 +61,7 @@ def truncate(log_weights: Tensor) -> Tensor:
 
 def standard_deviation(weights: Tensor, values: Tensor) -> Tensor:
     """The root of Σ w̄ (f − μ)²."""
+    values = values - values[weights.argmax()]  # exactly zero for a constant
     return (weights @ (values - weights @ values).square()).sqrt()
 
 

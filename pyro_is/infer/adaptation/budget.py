@@ -1,0 +1,49 @@
+"""The limits on a run, and the record of its stages."""
+
+import math
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from tqdm.auto import tqdm
+
+from pyro_is.programs.flat_density import FlatDensity
+from pyro_is.results.provenance import Stage
+
+
+class Budget:
+    """Counts time and density evaluations. Stages ask it between steps, so it can be overrun by one step."""
+
+    def __init__(self, seconds: float, evaluations: int | None, bar: tqdm) -> None:
+        self._seconds, self._evaluations, self._bar = seconds, evaluations or math.inf, bar
+        self._start = time.perf_counter()
+        self.densities: list[FlatDensity] = []
+        self.other_evaluations = 0
+        self.stages: list[Stage] = []
+
+    @property
+    def evaluations(self) -> int:
+        return self.other_evaluations + sum(density.evaluations for density in self.densities)
+
+    @property
+    def evaluations_left(self) -> float:
+        return self._evaluations - self.evaluations
+
+    def spent(self) -> float:
+        """The share of the budget that is used."""
+        self._bar.update(self.evaluations - self._bar.n)
+        return max((time.perf_counter() - self._start) / self._seconds, self.evaluations / self._evaluations)
+
+    def may_adapt(self) -> bool:
+        """Whether to go on improving the proposal; half the budget is kept for the final draws."""
+        return self.spent() < 0.5
+
+    @contextmanager
+    def stage(self, name: str) -> Iterator[list[str]]:
+        """Name a stage on the progress bar, and record it with what the block appends to the list."""
+        self._bar.set_description(name, refresh=False)
+        start, evaluations, outcome = time.perf_counter(), self.evaluations, list[str]()
+        yield outcome
+        self.stages.append(
+            Stage(name, time.perf_counter() - start, self.evaluations - evaluations, ", ".join(outcome))
+        )

@@ -1,0 +1,90 @@
+"""Climbing from cheap proposals to dear ones, only as far as a problem needs."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from pyro_is.infer.adaptation import refinement
+from pyro_is.infer.adaptation.annealing import Annealer
+from pyro_is.infer.adaptation.budget import Budget
+from pyro_is.infer.adaptation.modes import find_modes
+from pyro_is.infer.adaptation.refinement import Pilot, better, try_out
+from pyro_is.programs.flat_density import FlatDensity
+from pyro_is.programs.proposal import Proposal
+
+
+class Adapted(NamedTuple):
+    """A frozen proposal: a mixture, and an annealer from it where the mixture alone falls short."""
+
+    pilot: Pilot
+    annealer: Annealer | None
+    ess_fraction: float
+    found_all_modes: bool
+
+    def draw(self, size: int) -> tuple[Tensor, Tensor]:
+        """Fresh points, and log weights that are NaN or +inf where the model's density is."""
+        if self.annealer:
+            return self.annealer.draw(size)
+        points = self.pilot.mixture.sample(size)
+        return points, self.pilot.density.raw_log_prob(points) - self.pilot.mixture.log_prob(points)
+
+
+def adapt(centred: FlatDensity, guide: Proposal, budget: Budget, *, always_anneal: bool) -> Adapted | None:
+    """Build a proposal; None if no point of positive density was found."""
+    centred.starting_points(guide, 2)  # shows which sites are hierarchical
+    densities = [centred]
+    if centred.hierarchical and not centred.discrete:
+        densities.insert(0, FlatDensity(centred.space, {}, frozenset(centred.hierarchical)))
+    budget.densities += densities
+    best, complete = None, False
+    for density in densities:
+        pilot, found_all = _fit_mixture(density, guide, budget)
+        if pilot and (best is None or better(best, pilot) is pilot):
+            best, complete = pilot, found_all
+        if best and (best.is_usable or not budget.may_adapt()):
+            break
+    if best is None:
+        return None
+    if not best.is_good and best.density.dim <= refinement.MOST_SPLIT_DIM and budget.may_adapt():
+        with budget.stage("Adding components") as outcome:
+            best = refinement.add_components(best, budget)
+            outcome.append(str(best))
+    plain = Adapted(best, None, best.ess_fraction, complete)
+    return _anneal(plain, budget) if (always_anneal or not best.is_usable) and budget.may_adapt() else plain
+
+
+def _fit_mixture(density: FlatDensity, guide: Proposal, budget: Budget) -> tuple[Pilot | None, bool]:
+    with budget.stage("Finding modes" + (", non-centred" if density.noncentred else "")) as outcome:
+        mixture, complete = find_modes(density, guide, budget)
+        if mixture is None:
+            return None, False
+        pilot = try_out(density, mixture, budget)
+        outcome.append(str(pilot))
+    if pilot.ess_fraction < 0.05 and budget.may_adapt():
+        with budget.stage("Following gradients") as outcome:
+            moved = try_out(density, refinement.follow_gradients(density, mixture, budget), budget)
+            pilot = moved if pilot.ess_fraction < 0.01 else better(pilot, moved)
+            outcome.append(str(moved))
+    if not pilot.is_good and budget.may_adapt():
+        with budget.stage("Matching moments") as outcome:
+            pilot = refinement.match_moments(pilot, budget, rounds=8)
+            outcome.append(str(pilot))
+    return pilot, complete
+
+
+def _anneal(plain: Adapted, budget: Budget) -> Adapted:
+    density, mixture = plain.pilot.density, plain.pilot.mixture
+    if not plain.pilot.is_usable:
+        with budget.stage("Refitting to annealed particles") as outcome:
+            particles = Annealer(density, mixture).tune(budget, sweeps=24)
+            if particles is None:
+                return plain
+            mixture = mixture.refitted(particles, particles.new_zeros(len(particles)), steps=8)
+            outcome.append(str(try_out(density, mixture, budget)))
+    with budget.stage("Tuning the annealing path") as outcome:
+        annealer = Annealer(density, mixture)
+        if annealer.tune(budget) is None:
+            return plain
+        ess_fraction, pareto_k = annealer.lengthen(budget)
+        outcome.append(f"{len(annealer.rungs)} temperatures, ESS {ess_fraction:.1%}, Pareto k {pareto_k:.2f}")
+    return plain._replace(annealer=annealer, ess_fraction=ess_fraction)

@@ -1,0 +1,179 @@
+"""Importance sampling that builds its own proposal."""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from pyro_is.errors import SiteError, WeightError, check_count, check_positive
+from pyro_is.infer.adaptation.budget import Budget
+from pyro_is.infer.adaptation.fitted_guide import FittedGuide
+from pyro_is.infer.adaptation.ladder import Adapted, adapt
+from pyro_is.infer.adaptation.refinement import judge
+from pyro_is.infer.importance import weighted_samples
+from pyro_is.infer.progress import progress_bar
+from pyro_is.programs.flat_density import FlatDensity, StructureVaries, defined, discrete_combinations
+from pyro_is.programs.guide_checks import names
+from pyro_is.programs.latent_space import LatentSpace
+from pyro_is.programs.pairing import Pairing
+from pyro_is.programs.proposal import Guide, Proposal
+from pyro_is.programs.target import Target
+from pyro_is.programs.weighing import Draws, Weigher
+from pyro_is.results.provenance import Provenance
+from pyro_is.results.weighted_samples import WeightedSamples
+from pyro_is.seeding import check_seed, seeded
+
+MOST_DRAWS_PER_ESS = 200
+Part = TypeVar("Part")
+
+
+class AdaptiveSampler:
+    """Builds a proposal for `model`, freezes it, and draws until the ESS reaches `target_ess`.
+
+    Args:
+        model: a Pyro model or a `Target`.
+        target_ess: the effective sample size to draw for.
+        guide: a guide whose draws join the starting points of the search for modes.
+        seed: fixes the result, unless `max_seconds` comes into play; None uses the global random state.
+        max_seconds, max_evaluations: the budget. When it runs out, the best result so far is returned.
+        progress: True or False; by default a bar that names the stage appears on long runs.
+
+    >>> import pyro, torch
+    >>> import pyro.distributions as dist
+    >>> def model(y):
+    ...     z = pyro.sample("z", dist.Normal(0.0, 100.0))
+    ...     pyro.sample("y", dist.Normal(z, 0.01), obs=y)
+    >>> posterior = AdaptiveSampler(model, seed=0).run(torch.tensor(42.0))
+    >>> print(f"{posterior.mean('z'):.2f} {posterior.std('z'):.2f}", posterior.diagnostics.reliable)
+    42.00 0.01 True
+    """
+
+    always_anneal = False
+
+    def __init__(
+        self,
+        model: Callable[..., Any],
+        target_ess: float = 2_000,
+        *,
+        guide: Guide = None,
+        seed: int | None = None,
+        max_seconds: float = 280,
+        max_evaluations: int | None = None,
+        progress: bool | None = None,
+    ) -> None:
+        self.target = Target(model)
+        self.target_ess = check_positive("target_ess", target_ess)
+        self.guide = Proposal(guide)
+        self.seed = check_seed(seed)
+        self.max_seconds = check_positive("max_seconds", max_seconds)
+        self.max_evaluations = (
+            None if max_evaluations is None else check_count("max_evaluations", max_evaluations)
+        )
+        self.progress = progress
+
+    def run(self, /, *args: Any, **kwargs: Any) -> WeightedSamples:
+        """Adapt, then draw. Every argument goes to the model and the starting guide."""
+        with seeded(self.seed):
+            target, guide = self.target, self.guide
+            if guide.source is not None:
+                pairing = Pairing(target, guide, args, kwargs)
+                target, guide = pairing.target, pairing.proposal
+            space = LatentSpace(target, args, kwargs)
+        bar = progress_bar(self.progress, "Starting", None, " evaluations")
+        with seeded(self.seed), torch.no_grad(), bar:
+            budget = Budget(self.max_seconds, self.max_evaluations, bar)
+            discrete = discrete_combinations(space)
+            try:
+                if discrete is None or not space.dim:
+                    result = self._unadapted(space, guide, budget, "its latents are discrete")
+                else:
+                    adapted = adapt(
+                        FlatDensity(space, discrete), guide, budget, always_anneal=self.always_anneal
+                    )
+                    if adapted is None:
+                        result = self._unadapted(space, guide, budget, "no starting point had any density")
+                    else:
+                        result = self._adapted(adapted, budget)
+            except StructureVaries:
+                result = self._unadapted(space, guide, budget, "its latents vary between draws")
+        result.warn_if_unreliable()
+        return result
+
+    def _draw_enough(
+        self, draw: Callable[[int], tuple[Part, Tensor]], ess_fraction: float, largest: int, budget: Budget
+    ) -> tuple[list[Part], Tensor, list[str]]:
+        """Draw in batches. Only the ESS and the budget decide when to stop, never Pareto k."""
+        parts, batches, ess, count, cost = [], [], 0.0, 0, 1.0
+        with budget.stage("Drawing") as outcome:
+            while not count or (
+                ess < self.target_ess and budget.spent() < 1 and count < MOST_DRAWS_PER_ESS * self.target_ess
+            ):
+                wanted = 1.1 * (self.target_ess - ess) / max(ess_fraction, 0.01)
+                size = math.ceil(max(100, min(wanted, largest, budget.evaluations_left / cost)))
+                before = budget.evaluations
+                part, log_weights = draw(size)
+                parts.append(part)
+                batches.append(log_weights)
+                count, cost = count + size, max(1.0, (budget.evaluations - before) / size)
+                ess_fraction = judge(defined(torch.cat(batches)))[0]
+                ess = ess_fraction * count
+            outcome.append(f"{count:,} draws, ESS {ess:,.0f}")
+        short = [f"The budget ran out at an ESS of {ess:,.0f}, short of {self.target_ess:,.0f}."]
+        return parts, torch.cat(batches), short if ess < self.target_ess else []
+
+    def _adapted(self, adapted: Adapted, budget: Budget) -> WeightedSamples:
+        density = adapted.pilot.density
+        largest = 1024 if adapted.annealer else 20_000
+        parts, log_weights, notes = self._draw_enough(adapted.draw, adapted.ess_fraction, largest, budget)
+        problems = []
+        if not adapted.found_all_modes:
+            problems.append(
+                "The search for modes was still finding new ones when it ended, so some may be missing. "
+                "Allow a larger budget, or remove symmetries from the model."
+            )
+        undefined = ~(log_weights < math.inf)
+        if not log_weights.isfinite().any():
+            raise WeightError(f"The model's density is zero or NaN at all {len(log_weights)} final draws.")
+        if undefined.double().mean() > 0.02:  # more than the far tails of the proposal account for
+            problems.append(
+                f"The model's density is NaN or infinite at {undefined.double().mean():.0%} of the draws, which "
+                "have zero weight. ImportanceSampler(model, posterior.proposal) names the site."
+            )
+        if density.batched.cause:
+            notes.append(f"Run in a loop because {density.batched.cause}.")
+        sites = density.space.prototype
+        provenance = Provenance(
+            path=density.batched.path,
+            latent_sites=tuple(name for name, site in sites.items() if site.is_latent),
+            improper_sites=tuple(name for name, site in sites.items() if site.is_improper),
+            problems=tuple(problems),
+            notes=tuple(notes),
+            stages=tuple(budget.stages),
+            advice="Try a larger budget, a reparameterised model, or NUTS.",
+            proposal=None if adapted.annealer else FittedGuide(density, adapted.pilot.mixture),
+        )
+        return WeightedSamples(
+            density.site_values(torch.cat(parts)), defined(log_weights), provenance=provenance
+        )
+
+    def _unadapted(self, space: LatentSpace, guide: Proposal, budget: Budget, cause: str) -> WeightedSamples:
+        """Plain importance sampling from the starting guide or the prior, which needs no gradients."""
+        improper = [name for name, site in space.prototype.items() if site.is_improper]
+        if improper and guide.source is None:
+            raise SiteError(
+                f"No proposal can be adapted to this model, because {cause}, and the prior of {names(improper)} "
+                "is improper. Pass guide=, or give the site a proper prior."
+            )
+        weigher = Weigher(Pairing(space.target, guide, space.args, space.kwargs))
+
+        def draw(size: int) -> tuple[Draws, Tensor]:
+            budget.other_evaluations += size
+            draws = weigher.draw(size)
+            return draws, draws.log_weights
+
+        parts, _, notes = self._draw_enough(draw, 1.0, 20_000, budget)
+        source = "prior" if guide.source is None else "starting guide"
+        notes.append(f"The {source} is the proposal: none could be adapted to the model, because {cause}.")
+        return weighted_samples(weigher, Draws.join(parts), "raise", notes=notes, stages=tuple(budget.stages))
