@@ -102,15 +102,15 @@ class AdaptiveSampler:
         return result
 
     def _draw_enough(
-        self, draw: Callable[[int], tuple[Part, Tensor]], ess_fraction: float, largest: int, budget: Budget
+        self, draw: Callable[[int], tuple[Part, Tensor]], expected: float, largest: int, budget: Budget
     ) -> tuple[list[Part], Tensor, list[str]]:
         """Draw in batches. Only the ESS and the budget decide when to stop, never Pareto k."""
-        parts, batches, ess, count, cost = [], [], 0.0, 0, 1.0
+        parts, batches, ess, count, cost, ess_fraction = [], [], 0.0, 0, 1.0, expected
         with budget.stage("Drawing") as outcome:
             while not count or (
                 ess < self.target_ess and budget.spent() < 1 and count < MOST_DRAWS_PER_ESS * self.target_ess
             ):
-                wanted = 1.1 * (self.target_ess - ess) / max(ess_fraction, 0.01)
+                wanted = 1.1 * (self.target_ess - ess) / max(ess_fraction, expected / 2, 0.01)
                 size = math.ceil(max(100, min(wanted, largest, budget.evaluations_left / cost)))
                 before = budget.evaluations
                 part, log_weights = draw(size)

@@ -1,5 +1,6 @@
 """A model as a float64 density on unconstrained vectors, with its gradient."""
 
+import copy
 import itertools
 import math
 from collections.abc import Callable, Mapping
@@ -68,12 +69,19 @@ class FlatDensity:
         self.combinations = len(next(iter(discrete.values()))) if discrete else 1
         self.hierarchical: set[str] = set()  # sites whose prior's location or scale depends on other latents
         self.evaluations = 0
+        self.transport: Callable[[Tensor], tuple[Tensor, Any]] = lambda points: (points, 0.0)
         self.batched = Batched(lambda row: {"log_prob": self._run(row)[0]}, "The model")
         self._values = Batched(self._kept_values, None)
         dtypes = {site.value.dtype for site in space.prototype.values()} | {torch.get_default_dtype()}
         self._precision: Callable[[], AbstractContextManager[None]] = (
             in_float64 if torch.float32 in dtypes else nullcontext
         )
+
+    def transported(self, transport: Callable[[Tensor], tuple[Tensor, Tensor]]) -> "FlatDensity":
+        """The same density in other coordinates, which `transport` maps to the unconstrained ones."""
+        other = copy.copy(self)
+        other.transport, other.evaluations = transport, 0
+        return other
 
     def raw_log_prob(self, points: Tensor) -> Tensor:
         """The log density, which may be NaN or +inf."""
@@ -103,7 +111,7 @@ class FlatDensity:
     def site_values(self, points: Tensor) -> dict[str, Tensor]:
         """The latent and deterministic sites in the model's dtypes, with discrete ones drawn given the rest."""
         with torch.no_grad():
-            rows = {"": points}
+            rows = {"": self.transport(points)[0]}
             if self.discrete:
                 log_probs = defined(self._by_combination(points))
                 chosen = (log_probs - torch.empty_like(log_probs).exponential_().log()).argmax(1)
@@ -112,8 +120,11 @@ class FlatDensity:
         return {name: value.to(self.space.prototype[name].value.dtype) for name, value in found.items()}
 
     def constrain(self, point: Tensor) -> tuple[dict[str, Site], dict[str, Tensor]]:
-        """The model's sites at one point, and each block's log Jacobian."""
-        return self._trace({"": point})
+        """The model's sites at one point, and the log Jacobian, shared out among the blocks."""
+        point, log_jacobian = self.transport(point)
+        sites, log_jacobians = self._trace({"": point})
+        log_jacobians[next(iter(log_jacobians))] += log_jacobian
+        return sites, log_jacobians
 
     def starting_points(self, proposal: Proposal, size: int) -> Tensor:
         """Draws of a proposal as points. Priors fill in what it leaves out, and improper ones give NaN."""
@@ -145,9 +156,11 @@ class FlatDensity:
             name: values.repeat(len(points), *[1] * (values.dim() - 1))
             for name, values in self.discrete.items()
         }
+        points, log_jacobian = self.transport(points)
         rows[""] = points.repeat_interleave(self.combinations, 0) if self.discrete else points
         self.evaluations += len(points)
-        return self.batched(rows).values["log_prob"].reshape(len(points), self.combinations)
+        log_probs = self.batched(rows).values["log_prob"].reshape(len(points), self.combinations)
+        return (log_probs.T + log_jacobian).T
 
     def _transform(self, name: str, fn: Any) -> Transform:
         transform, base = bijection(name, fn), unwrap(fn)

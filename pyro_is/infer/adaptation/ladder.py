@@ -8,9 +8,11 @@ from pyro_is.infer.adaptation import refinement
 from pyro_is.infer.adaptation.annealing import Annealer
 from pyro_is.infer.adaptation.budget import Budget
 from pyro_is.infer.adaptation.modes import find_modes
-from pyro_is.infer.adaptation.refinement import Pilot, better, try_out
+from pyro_is.infer.adaptation.refinement import LARGE_PILOT_SIZE, Pilot, better, try_out
+from pyro_is.infer.adaptation.transport import Transport
 from pyro_is.programs.flat_density import FlatDensity
 from pyro_is.programs.proposal import Proposal
+from pyro_is.weights.pareto import smooth
 
 
 class Adapted(NamedTuple):
@@ -41,10 +43,16 @@ def adapt(centred: FlatDensity, guide: Proposal, budget: Budget, *, always_annea
         pilot, found_all = _fit_mixture(density, guide, budget)
         if pilot and (best is None or better(best, pilot) is pilot):
             best, complete = pilot, found_all
-        if best and (best.is_usable or not budget.may_adapt()):
+        if best and (best.ess_fraction > 0.1 or not budget.may_adapt()):
             break
     if best is None:
         return None
+    if not (best.is_good and best.pareto_k < 0) and budget.may_adapt():
+        best = try_out(
+            best.density, best.mixture, budget, LARGE_PILOT_SIZE
+        )  # the best of several is flattered
+    if not best.is_good and len(best.mixture.weights) == 1 and best.density.dim > 1:
+        best = _straighten(best, budget)
     if not best.is_good and best.density.dim <= refinement.MOST_SPLIT_DIM and budget.may_adapt():
         with budget.stage("Adding components") as outcome:
             best = refinement.add_components(best, budget)
@@ -72,9 +80,36 @@ def _fit_mixture(density: FlatDensity, guide: Proposal, budget: Budget) -> tuple
     return pilot, complete
 
 
+def _straighten(pilot: Pilot, budget: Budget) -> Pilot:
+    """Fit a transport to the pilot's draws, or to annealed particles while those have too little weight."""
+    base, best = pilot.density, pilot
+    scalars = [block.span.start for block in base.space.blocks.values() if block.shape.numel() == 1]
+    for _ in range(3):
+        if best.is_good or not budget.may_adapt():
+            break
+        with budget.stage("Learning a transport") as outcome:
+            points, log_weights = pilot.points, pilot.log_weights
+            if pilot.ess_fraction * len(points) > 40 * base.dim:
+                log_weights = smooth(log_weights)[0]
+            elif (particles := Annealer(pilot.density, pilot.mixture).tune(budget, sweeps=24)) is not None:
+                points, log_weights = particles, particles.new_zeros(len(particles))
+            else:
+                break
+            transport = Transport(pilot.density.transport(points)[0], log_weights, scalars)
+            budget.densities.append(base.transported(transport))
+            pilot = try_out(budget.densities[-1], transport.mixture, budget, LARGE_PILOT_SIZE)
+            # Weights this poor cannot rank two proposals; the later one has seen more of the posterior.
+            helped = pilot.ess_fraction > 1.5 * best.ess_fraction or best.ess_fraction < 0.01
+            best = pilot if best.ess_fraction < 0.01 else better(best, pilot)
+            outcome.append(str(pilot))
+        if not helped:
+            break
+    return best
+
+
 def _anneal(plain: Adapted, budget: Budget) -> Adapted:
     density, mixture = plain.pilot.density, plain.pilot.mixture
-    if not plain.pilot.is_usable:
+    if plain.pilot.ess_fraction < 0.05 and len(mixture.weights) > 1:
         with budget.stage("Refitting to annealed particles") as outcome:
             particles = Annealer(density, mixture).tune(budget, sweeps=24)
             if particles is None:

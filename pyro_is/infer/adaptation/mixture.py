@@ -1,4 +1,8 @@
-"""The adapted proposal: Student-t components, each with a wide, very heavy-tailed copy."""
+"""The adapted proposal: Student-t components, each defended by wider copies.
+
+One copy has very heavy tails. The others are each stretched along one coordinate: a multivariate t alone is
+far too thin where a single coordinate is extreme, as in the long tail of a log scale.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -7,6 +11,7 @@ import torch
 from torch import Tensor
 
 DEFENCE_WEIGHT, DEFENCE_SCALE, DEFENCE_DF = 0.05, 1.5, 1.5
+STRETCH_WEIGHT, STRETCH = 0.15, 3.5
 
 
 @dataclass(frozen=True)
@@ -24,12 +29,16 @@ class Mixture:
 
     def sample(self, size: int) -> Tensor:
         choice = torch.multinomial(self.weights, size, replacement=True)
-        defensive = torch.rand(size, device=choice.device) < DEFENCE_WEIGHT
+        dim, kind = self.locs.shape[1], self.locs.new_empty(size).uniform_()
+        defensive = kind < DEFENCE_WEIGHT
         df = torch.where(defensive, DEFENCE_DF, self.locs.new_tensor(self.df))
         radius = (df / torch.distributions.Chi2(df).sample()).sqrt() * torch.where(
             defensive, DEFENCE_SCALE, 1.0
         )
-        points = self.locs.new_empty(size, self.locs.shape[1]).normal_() * radius[:, None]
+        points = self.locs.new_empty(size, dim).normal_() * radius[:, None]
+        axes = self.factors[choice, torch.randint_like(choice, dim)]
+        along = (points * axes).sum(1) / axes.square().sum(1)
+        points += ((STRETCH - 1) * along * (kind > 1 - STRETCH_WEIGHT))[:, None] * axes
         for index, (loc, factor) in enumerate(zip(self.locs, self.factors, strict=True)):
             points[choice == index] = loc + points[choice == index] @ factor.T
         return points
@@ -40,26 +49,27 @@ class Mixture:
     def _terms(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Each component's weighted log density and squared distance, `(K, N)`."""
         dim = self.locs.shape[1]
-        distance = torch.stack(
-            [
+
+        def student(distance: Tensor, df: float, weight: float) -> Tensor:
+            constant = math.lgamma((df + dim) / 2) - math.lgamma(df / 2) - dim / 2 * math.log(df * math.pi)
+            return math.log(weight) + constant - (df + dim) / 2 * torch.log1p(distance / df)
+
+        terms, distances = [], []
+        for weight, loc, factor in zip(self.weights, self.locs, self.factors, strict=True):
+            distance = (
                 torch.linalg.solve_triangular(factor.T, points - loc, upper=True, left=False).square().sum(1)
-                for loc, factor in zip(self.locs, self.factors, strict=True)
-            ]
-        )
-
-        def student(df: float, scale: float, weight: float) -> Tensor:
-            constant = (
-                math.lgamma((df + dim) / 2)
-                - math.lgamma(df / 2)
-                - dim / 2 * math.log(df * math.pi * scale**2)
             )
-            return math.log(weight) + constant - (df + dim) / 2 * torch.log1p(distance / (df * scale**2))
-
-        radial = torch.logaddexp(
-            student(self.df, 1, 1 - DEFENCE_WEIGHT), student(DEFENCE_DF, DEFENCE_SCALE, DEFENCE_WEIGHT)
-        )
-        offset = self.weights.log() - self.factors.diagonal(dim1=1, dim2=2).log().sum(1)
-        return radial + offset[:, None], distance
+            along = (points - loc).square() / factor.square().sum(1)
+            stretched = (distance[:, None] - (1 - STRETCH**-2) * along).clamp(min=0)
+            copies = [
+                student(distance, self.df, 1 - DEFENCE_WEIGHT - STRETCH_WEIGHT),
+                student(distance / DEFENCE_SCALE**2, DEFENCE_DF, DEFENCE_WEIGHT)
+                - dim * math.log(DEFENCE_SCALE),
+                student(stretched, self.df, STRETCH_WEIGHT / STRETCH / dim).logsumexp(1),
+            ]
+            terms.append(torch.stack(copies).logsumexp(0) + weight.log() - factor.diagonal().log().sum())
+            distances.append(distance)
+        return torch.stack(terms), torch.stack(distances)
 
     def refitted(self, points: Tensor, log_weights: Tensor, steps: int = 1) -> "Mixture":
         """Weighted EM steps, shrunk towards the present fit as far as each component's ESS is too small."""

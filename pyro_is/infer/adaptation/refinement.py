@@ -14,6 +14,7 @@ from pyro_is.weights.ess import effective_sample_size
 from pyro_is.weights.pareto import smooth
 
 PILOT_SIZE = 2000
+LARGE_PILOT_SIZE = 10_000
 MOST_SPLIT_DIM = 30
 
 
@@ -29,15 +30,15 @@ class Pilot(NamedTuple):
 
     @property
     def is_good(self) -> bool:
-        return self.ess_fraction > 0.25 and self.pareto_k < 0.4
+        return self.ess_fraction > 0.25 and self.pareto_k < 0.3
 
     @property
     def is_usable(self) -> bool:
-        return self.ess_fraction > 0.1 and self.pareto_k < 0.45
+        return self.ess_fraction > 0.1 and self.pareto_k < 0.4
 
     @property
     def merit(self) -> float:
-        return math.log(self.ess_fraction + 1e-9) - 2 * min(max(self.pareto_k, 0.3), 1.0)
+        return math.log(self.ess_fraction + 1e-9) - 2 * min(max(self.pareto_k, 0.2), 1.0)
 
     def __str__(self) -> str:
         return f"{len(self.mixture.weights)} components, ESS {self.ess_fraction:.1%}, Pareto k {self.pareto_k:.2f}"
@@ -76,7 +77,7 @@ def match_moments(pilot: Pilot, budget: Budget, rounds: int, size: int = PILOT_S
 
 def add_components(pilot: Pilot, budget: Budget) -> Pilot:
     """Grow the mixture along curved or skewed mass, which is affordable in a few dimensions only."""
-    size = 4 * PILOT_SIZE
+    size = LARGE_PILOT_SIZE
     best = pilot = try_out(pilot.density, pilot.mixture, budget, size)
     for count in (2, 3, 4, 6):
         if best.is_good or not pilot.ess_fraction or not budget.may_adapt():
