@@ -130,7 +130,7 @@ class AdaptiveSampler:
         problems = []
         if not adapted.found_all_modes:
             problems.append(
-                "The search for modes was still finding new ones when it ended, so some may be missing. "
+                "The search for modes ended before it was complete, so some may be missing. "
                 "Allow a larger budget, or remove symmetries from the model."
             )
         undefined = ~(log_weights < math.inf)
@@ -154,9 +154,12 @@ class AdaptiveSampler:
             advice="Try a larger budget, a reparameterised model, or NUTS.",
             proposal=None if adapted.annealer else FittedGuide(density, adapted.pilot.mixture),
         )
-        return WeightedSamples(
-            density.site_values(torch.cat(parts)), defined(log_weights), provenance=provenance
-        )
+        samples, log_weights = density.site_values(torch.cat(parts)), defined(log_weights)
+        negligible = log_weights < log_weights.max() - 50
+        for value in samples.values():  # the wildest draws can overflow the model's dtype
+            overflowed = ~value.isfinite().reshape(len(value), -1).all(1)
+            log_weights = log_weights.masked_fill(negligible & overflowed, -math.inf)
+        return WeightedSamples(samples, log_weights, provenance=provenance)
 
     def _unadapted(self, space: LatentSpace, guide: Proposal, budget: Budget, cause: str) -> WeightedSamples:
         """Plain importance sampling from the starting guide or the prior, which needs no gradients."""

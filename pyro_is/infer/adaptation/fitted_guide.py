@@ -1,5 +1,6 @@
 """An adapted mixture as an ordinary Pyro guide."""
 
+from dataclasses import replace
 from typing import Any
 
 import pyro
@@ -31,7 +32,8 @@ class FittedGuide:
     """Proposes the model's continuous latents, one draw at a time, as fitted to the data of its run."""
 
     def __init__(self, density: FlatDensity, mixture: Mixture) -> None:
-        self._density, self._mixture = density, mixture
+        # The model runs in its own precision here, where the wildest draws would overflow.
+        self._density, self._mixture = density, replace(mixture, defence_df=mixture.df)
 
     def __call__(self, /, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
         point = pyro.sample(

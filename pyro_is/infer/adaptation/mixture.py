@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-DEFENCE_WEIGHT, DEFENCE_SCALE, DEFENCE_DF = 0.05, 1.5, 1.5
+DEFENCE_WEIGHT, DEFENCE_SCALE = 0.05, 1.5
 STRETCH_WEIGHT, STRETCH = 0.15, 3.5
 
 
@@ -21,6 +21,7 @@ class Mixture:
     weights: Tensor
     locs: Tensor
     factors: Tensor
+    defence_df: float = 1.5
 
     @property
     def df(self) -> float:
@@ -31,7 +32,7 @@ class Mixture:
         choice = torch.multinomial(self.weights, size, replacement=True)
         dim, kind = self.locs.shape[1], self.locs.new_empty(size).uniform_()
         defensive = kind < DEFENCE_WEIGHT
-        df = torch.where(defensive, DEFENCE_DF, self.locs.new_tensor(self.df))
+        df = torch.where(defensive, self.defence_df, self.locs.new_tensor(self.df))
         radius = (df / torch.distributions.Chi2(df).sample()).sqrt() * torch.where(
             defensive, DEFENCE_SCALE, 1.0
         )
@@ -63,7 +64,7 @@ class Mixture:
             stretched = (distance[:, None] - (1 - STRETCH**-2) * along).clamp(min=0)
             copies = [
                 student(distance, self.df, 1 - DEFENCE_WEIGHT - STRETCH_WEIGHT),
-                student(distance / DEFENCE_SCALE**2, DEFENCE_DF, DEFENCE_WEIGHT)
+                student(distance / DEFENCE_SCALE**2, self.defence_df, DEFENCE_WEIGHT)
                 - dim * math.log(DEFENCE_SCALE),
                 student(stretched, self.df, STRETCH_WEIGHT / STRETCH / dim).logsumexp(1),
             ]

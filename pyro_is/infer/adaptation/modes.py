@@ -13,7 +13,7 @@ from pyro_is.programs.proposal import Proposal
 
 STEP_LENGTHS = (8.0, 2.0, 1.0, 0.4, 0.1, 1e-2, 1e-3, 1e-5)
 MOST_STEPS = 60
-MOST_ROUNDS = 6
+MOST_ROUNDS = 7
 MOST_MODES = 48
 NEGLIGIBLE = 14.0  # nats below the largest mass, by Laplace's approximation
 MATERIAL = 7.0
@@ -63,29 +63,65 @@ def candidate_points(density: FlatDensity, guide: Proposal, size: int) -> Tensor
     return torch.cat([drawn, spread.sqrt() * torch.randn_like(drawn)])
 
 
+def _dispersed_starts(density: FlatDensity, guide: Proposal, size: int, count: int) -> Tensor:
+    """Of `size` candidates, the best few and then ever sparser ranks."""
+    candidates = candidate_points(density, guide, size)
+    log_probs = density.log_prob(candidates)
+    order = log_probs.argsort(descending=True)[: int(log_probs.isfinite().sum())]
+    if len(order) > count:
+        ranks = torch.linspace(0, 1, count) ** 3 * (0.8 * len(order) - count)
+        order = order[(ranks.clamp(min=0) + torch.arange(count)).long()]
+    return candidates[order]
+
+
+def _surprising_starts(density: FlatDensity, found: Modes, size: int, count: int) -> Tensor:
+    """Points where the density is far higher than the known modes explain, as it is near a narrow mode."""
+    known = found.select(found.log_masses.argsort(descending=True)[:MOST_MODES])
+    reach = known.points.abs().amax(0) + 1
+    candidates = (
+        reach * reach.new_empty(size, density.dim).normal_() * reach.new_empty(size, 1).uniform_(0.4, 1.2)
+    )
+    explained = torch.stack(
+        [
+            peak
+            - torch.linalg.solve_triangular(factor, (candidates - point).T, upper=False).square().sum(0) / 2
+            for point, peak, factor, _ in zip(*known, strict=True)
+        ]
+    ).logsumexp(0)
+    top = known.log_probs.max() + 5
+    fall = ((top - density.log_prob(candidates)) / (top - explained)).nan_to_num(math.inf, math.inf)
+    return candidates[fall.argsort()[: min(count, int((fall < 0.98).sum()))]]
+
+
 def find_modes(density: FlatDensity, guide: Proposal, budget: Budget) -> tuple[Mixture | None, bool]:
     """A component at each mode with mass (None if the density is zero everywhere), and whether that seems all.
 
-    A mode that only one or two starts reached hints at others that none did, so the search then goes on.
+    The search goes on while it gains mass, or has a mode that only one or two starts reached: that hints
+    at others which none did.
     """
-    count = max(8, min(48, 400 // density.dim))
-    found, complete = None, False
+    found: Modes | None = None
+
+    def gains_mass(starts: Tensor) -> bool:
+        nonlocal found
+        if not len(starts):
+            return False
+        before = -math.inf if found is None else float(found.log_masses.logsumexp(0))
+        new = climb(density, starts, budget)
+        found = (new if found is None else join(found, new)).merged(1.0)
+        return float(found.log_masses.logsumexp(0)) > before + 0.002
+
+    def affordable(size: int) -> int:
+        return int(min(size, max(16, budget.evaluations_left / 20)))
+
+    count, complete = max(8, min(48, 400 // density.dim)), False
     for round_ in range(MOST_ROUNDS):
-        candidates = candidate_points(
-            density, guide, int(min(20 * count, max(16, budget.evaluations_left / 20)))
-        )
-        log_probs = density.log_prob(candidates)
-        order = log_probs.argsort(descending=True)[: int(log_probs.isfinite().sum())]
-        if len(order) > count:  # the best few, then ever sparser ranks, which keeps the starts dispersed
-            ranks = torch.linspace(0, 1, count) ** 3 * (0.8 * len(order) - count)
-            order = order[(ranks.clamp(min=0) + torch.arange(count)).long()]
-        if len(order):
-            new = climb(density, candidates[order], budget)
-            before = -math.inf if found is None else float(found.log_masses.logsumexp(0))
-            found = (new if found is None else join(found, new)).merged(1.0)
+        gained = gains_mass(_dispersed_starts(density, guide, affordable(20 * count), count))
+        if found is not None and budget.may_adapt():
             masses = found.log_masses
-            lone = (found.hits[masses > masses.max() - MATERIAL] < 3).any()
-            complete = not lone or (round_ > 1 and float(masses.logsumexp(0)) < before + 0.002)
+            lone = bool((found.hits[masses > masses.max() - MATERIAL] < 3).any())
+            size = affordable(2 * (density.batched.chunk_size or 200))  # many where the model is cheap
+            surprised = gains_mass(_surprising_starts(density, found, size, count // 4))
+            complete = not surprised and (not lone or (round_ > 1 and not gained))
         if complete or not budget.may_adapt():
             break
         count = min(2 * count, max(count, 2000 // density.dim), 400)

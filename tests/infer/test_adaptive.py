@@ -1,0 +1,187 @@
+import math
+
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from pyro.distributions import constraints
+
+from benchmarks import exact
+from pyro_is import (
+    AdaptiveSampler,
+    AnnealedSampler,
+    ImportanceSampler,
+    LoopWarning,
+    PyroISError,
+    ReliabilityWarning,
+    Target,
+)
+from tests.truth import BASE_LOG_Z, ONE, assert_estimates, base_model, log_normal
+
+
+def run(model, *args, **options):
+    return AdaptiveSampler(model, seed=0, **options).run(*args)
+
+
+def quadrature(log_density, grid):
+    """The log integral and the mean."""
+    log_probs = log_density(grid)
+    return float(log_probs.logsumexp(0) + (grid[1] - grid[0]).log()), float(log_probs.softmax(0) @ grid)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: exact.regression(5),
+        lambda: exact.regression(50),
+        lambda: exact.funnel(10),
+        exact.banana,
+        lambda: exact.four_modes(4),
+    ],
+)
+def test_exact_evidence_of_float32_models(build):
+    model, truth = build()
+    result = run(model)
+    assert_estimates(result.log_evidence, truth, 0.05)
+    assert result.diagnostics.ess >= 2000 and result.path == "batched"
+    assert all(value.dtype == torch.float32 for value in result.samples.values())
+    assert torch.get_default_dtype() == torch.float32
+
+
+def test_an_easy_model_stops_at_the_first_rung():
+    first, second = run(base_model), run(base_model)
+    assert [stage.name for stage in first.stages] == ["Finding modes", "Drawing"]
+    assert torch.equal(first.log_weights, second.log_weights)
+
+
+def test_a_frequency_with_many_minor_modes(float64):
+    times = torch.linspace(0, 20, 60)
+    data = (3.7 * times).sin() + 0.5 * torch.randn(60)
+
+    def model():
+        frequency = pyro.sample("frequency", dist.Uniform(0.0, 8.0))
+        pyro.sample("y", dist.Normal((frequency * times).sin(), 0.5).to_event(1), obs=data)
+
+    log_z, mean = quadrature(
+        lambda grid: dist.Normal((grid[:, None] * times).sin(), 0.5).log_prob(data).sum(1) - math.log(8),
+        torch.linspace(0, 8, 40_000),
+    )
+    result = run(model)
+    assert_estimates(result.log_evidence, log_z, 0.02)
+    assert_estimates(result.expectation("frequency"), mean, 1e-3)
+
+
+def test_every_labelling_of_a_mixture_is_found():
+    data = torch.tensor([-6.0, 0.0, 6.0]).repeat(15) + 0.5 * torch.randn(45)
+
+    def model():
+        locs = pyro.sample("locs", dist.Normal(torch.zeros(3), 6.0).to_event(1))
+        with pyro.plate("data", 45):
+            pyro.sample(
+                "y", dist.MixtureSameFamily(dist.Categorical(torch.ones(3)), dist.Normal(locs, 0.5)), obs=data
+            )
+
+    ordered = run(model).expectation(lambda d: (d["locs"][0] < d["locs"][1]) & (d["locs"][1] < d["locs"][2]))
+    assert_estimates(ordered, 1 / 6, 0.015)
+
+
+def test_more_modes_than_can_be_kept_are_flagged():
+    target = Target(log_density=lambda x: 30 * (6 * x).cos().sum() - x @ x / 50, shape=4)
+    with pytest.warns(ReliabilityWarning, match="modes"):
+        assert not run(target, target_ess=200, max_evaluations=200_000).log_evidence.reliable
+
+
+def test_bad_scales_improper_priors_and_dependent_supports():
+    def model():
+        big = pyro.sample("big", dist.ImproperUniform(constraints.real, (), ()))
+        pyro.sample("y", dist.Normal(big, 1e3), obs=torch.tensor(1e6))
+        pyro.sample("inner", dist.Uniform(0.0, pyro.sample("outer", dist.Uniform(0.0, 1e-4))))
+
+    result = run(model)
+    assert_estimates(result.expectation("big"), 1e6, 30)
+    assert_estimates(result.expectation("inner"), 2.5e-5, 1e-6)
+    assert "up to a constant" in str(result)
+
+
+def test_a_region_where_cholesky_fails():
+    def model():
+        rho = pyro.sample("rho", dist.Uniform(0.0, 1.25))
+        pyro.deterministic("factor", torch.linalg.cholesky(rho + (1 - rho) * torch.eye(2)))
+
+    assert_estimates(run(model).log_evidence, math.log(0.8), 0.02)
+
+
+def test_discrete_latents_are_summed_out_and_drawn():
+    def model():
+        with pyro.plate("coins", 2):
+            coins = pyro.sample("coins", dist.Bernoulli(0.5))
+        pyro.sample("y", dist.Normal(pyro.sample("z", dist.Normal(coins.sum(), 1.0)), 1.0), obs=2 * ONE)
+
+    masses = torch.tensor([math.comb(2, k) / 4 * math.exp(log_normal(2 - k, 2)) for k in range(3)])
+    result = run(model)
+    assert_estimates(result.log_evidence, masses.sum().log(), 0.02)
+    assert_estimates(result.expectation("coins"), masses @ torch.arange(3.0) / masses.sum() / 2, 0.015)
+
+
+def test_models_that_cannot_be_adapted_to_fall_back_on_the_prior():
+    def varying():
+        if pyro.sample("u", dist.Normal(0.0, 1.0)) > 0:
+            base_model()
+
+    def counts(prior):
+        pyro.sample("x", prior)
+        pyro.sample("y", dist.Binomial(pyro.sample("n", dist.Poisson(3.0)), 0.5), obs=ONE)
+
+    with pytest.warns(LoopWarning):
+        assert_estimates(
+            run(varying, target_ess=500).log_evidence, math.log((1 + math.exp(BASE_LOG_Z)) / 2), 0.04
+        )
+    result = run(counts, dist.Normal(0.0, 1.0))
+    assert_estimates(result.expectation("n"), 2.5, 0.04)
+    assert "prior is the proposal" in str(result)
+    with pytest.raises(PyroISError, match="'x'"):
+        run(counts, dist.ImproperUniform(constraints.real, (), ()))
+
+
+@pytest.mark.parametrize("build", [lambda: exact.funnel(3), exact.banana])
+def test_the_fitted_proposal_is_a_pyro_guide(build):
+    model, truth = build()
+    guide = run(model).proposal
+    reused = ImportanceSampler(model, guide, 4000, seed=1).run()
+    assert_estimates(reused.log_evidence, truth, 0.02)
+    assert reused.path == "batched"
+    assert pyro.poutine.trace(guide).get_trace().log_prob_sum().isfinite()
+
+
+def test_a_starting_guide_reaches_a_remote_mode(float64):
+    locs = torch.tensor([0.0, 1e4])
+    target = Target(log_density=lambda x: dist.Normal(locs, 1.0).log_prob(x).logsumexp(0))
+    assert_estimates(run(target, guide=dist.Normal(1e4, 5.0)).log_evidence, math.log(2), 0.02)
+
+
+def test_annealed_draws_are_properly_weighted():
+    def model():
+        pyro.sample("x", dist.Gamma(torch.full((6,), 0.7), 1.0).to_event(1))
+
+    result = AnnealedSampler(model, seed=0).run()
+    assert result.proposal is None and "temperatures" in result.stages[-2].outcome
+    assert_estimates(result.log_evidence, 0.0, 0.03)
+    assert_estimates(result.expectation(lambda draw: draw["x"].sum()), 4.2, 0.06)
+
+
+@pytest.mark.parametrize("budget", [{"max_evaluations": 1000}, {"max_seconds": 1e-9}])
+def test_a_spent_budget_gives_a_true_verdict(budget):
+    with pytest.warns(ReliabilityWarning):
+        result = run(exact.banana()[0], **budget)
+    assert "budget ran out" in str(result)
+    assert sum(stage.evaluations for stage in result.stages) < 2 * budget.get("max_evaluations", 1500)
+
+
+@pytest.mark.parametrize("name", ["eight_schools_centered", "kilpisjarvi", "garch11"])
+def test_reference_posteriors(name, load_problem):
+    problem = load_problem(name)
+    result = run(problem.model, *problem.args)
+    assert result.diagnostics.reliable
+    for site, truth in problem.reference.items():
+        assert ((result.mean(site) - truth["mean"]).abs() < 0.1 * truth["sd"]).all()
+        assert ((result.std(site) / truth["sd"] - 1).abs() < 0.15).all()
