@@ -1,4 +1,4 @@
-"""The eight-schools posterior (Rubin, 1981), by importance sampling from the prior."""
+"""The eight-schools posterior (Rubin, 1981), from the model alone."""
 
 import pyro
 import pyro.distributions as dist
@@ -18,6 +18,6 @@ def model(effects, errors):
 effects = torch.tensor([28.0, 8.0, -3.0, 7.0, -1.0, 1.0, 18.0, 12.0])
 errors = torch.tensor([15.0, 10.0, 16.0, 11.0, 9.0, 11.0, 10.0, 18.0])
 
-posterior = pyro_is.ImportanceSampler(model, num_samples=100_000, seed=0).run(effects, errors)
+posterior = pyro_is.AdaptiveSampler(model, target_ess=10_000, seed=0).run(effects, errors)
 print(posterior)
 print("\nP(school 0 beats school 2) =", posterior.expectation(lambda d: d["theta"][0] > d["theta"][2]))

@@ -14,7 +14,8 @@ from pyro_is.infer.adaptation.ladder import Adapted, adapt
 from pyro_is.infer.adaptation.refinement import judge
 from pyro_is.infer.importance import weighted_samples
 from pyro_is.infer.progress import progress_bar
-from pyro_is.programs.flat_density import FlatDensity, StructureVaries, defined, discrete_combinations
+from pyro_is.programs.enumeration import Enumeration
+from pyro_is.programs.flat_density import FlatDensity, StructureVaries, defined
 from pyro_is.programs.guide_checks import names
 from pyro_is.programs.latent_space import LatentSpace
 from pyro_is.programs.pairing import Pairing
@@ -84,7 +85,7 @@ class AdaptiveSampler:
         bar = progress_bar(self.progress, "Starting", None, " evaluations")
         with seeded(self.seed), torch.no_grad(), bar:
             budget = Budget(self.max_seconds, self.max_evaluations, bar)
-            discrete = discrete_combinations(space)
+            discrete = Enumeration.of(space.prototype)
             try:
                 if discrete is None or not space.dim:
                     result = self._unadapted(space, guide, budget, "its latents are discrete")
@@ -97,7 +98,9 @@ class AdaptiveSampler:
                     else:
                         result = self._adapted(adapted, budget)
             except StructureVaries:
-                result = self._unadapted(space, guide, budget, "its latents vary between draws")
+                result = self._unadapted(
+                    space, guide, budget, "its latents vary between draws or cannot be summed out"
+                )
         result.warn_if_unreliable()
         return result
 
@@ -133,13 +136,16 @@ class AdaptiveSampler:
                 "The search for modes ended before it was complete, so some may be missing. "
                 "Allow a larger budget, or remove symmetries from the model."
             )
+        ess_fraction, pareto_k = judge(defined(log_weights))
+        if notes and adapted.annealer and (ess_fraction < 0.1 or pareto_k > 0.5):
+            problems.append("The annealed weights are too uneven to rule out a missed part of the posterior.")
         undefined = ~(log_weights < math.inf)
         if not log_weights.isfinite().any():
             raise WeightError(f"The model's density is zero or NaN at all {len(log_weights)} final draws.")
         if undefined.double().mean() > 0.02:  # more than the far tails of the proposal account for
             problems.append(
-                f"The model's density is NaN or infinite at {undefined.double().mean():.0%} of the draws, which "
-                "have zero weight. ImportanceSampler(model, posterior.proposal) names the site."
+                f"The model's density is NaN or infinite at {undefined.double().mean():.0%} of the draws, "
+                "which have zero weight. ImportanceSampler(model, posterior.proposal) names the site."
             )
         if density.batched.cause:
             notes.append(f"Run in a loop because {density.batched.cause}.")
@@ -166,8 +172,8 @@ class AdaptiveSampler:
         improper = [name for name, site in space.prototype.items() if site.is_improper]
         if improper and guide.source is None:
             raise SiteError(
-                f"No proposal can be adapted to this model, because {cause}, and the prior of {names(improper)} "
-                "is improper. Pass guide=, or give the site a proper prior."
+                f"No proposal can be adapted to this model, because {cause}, and the prior of "
+                f"{names(improper)} is improper. Pass guide=, or give the site a proper prior."
             )
         weigher = Weigher(Pairing(space.target, guide, space.args, space.kwargs))
 

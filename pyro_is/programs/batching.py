@@ -22,7 +22,7 @@ from pyro_is.programs.vmap_rules import Lenient, draw_context
 CACHE_ELEMENTS = 2**19  # of a chunk's largest tensor: 4 MB in float64, about a last-level cache
 AMORTISING_CHUNK = 512  # draws over which Pyro's handlers cost less than leaving the cache does
 MOST_ELEMENTS = 2**21
-LARGEST_CHUNK = 16_384
+LARGEST_CHUNK = 65_536
 LOOP_CHUNK = 64
 
 

@@ -1,7 +1,6 @@
 """A model as a float64 density on unconstrained vectors, with its gradient."""
 
 import copy
-import itertools
 import math
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
@@ -14,63 +13,38 @@ from torch.distributions import Transform
 from torch.distributions.transforms import AffineTransform, ComposeTransform
 
 from pyro_is.programs.batching import Batched
+from pyro_is.programs.enumeration import Enumeration
 from pyro_is.programs.internals import is_batched
 from pyro_is.programs.latent_space import LatentSpace, bijection
 from pyro_is.programs.precision import in_float64
 from pyro_is.programs.proposal import Proposal
 from pyro_is.programs.sites import Recorder, Site, total
 from pyro_is.programs.supports import unwrap
-from pyro_is.programs.target import log_joint
 from pyro_is.programs.vmap_rules import sample
 
-MOST_COMBINATIONS = 256
 _LOCATION_SCALE = (dist.Normal, dist.StudentT, dist.Cauchy, dist.Laplace, dist.LogNormal)
 
 
 class StructureVaries(Exception):
-    """The model's latents are not the same in every draw, so no one vector describes them."""
-
-
-def discrete_combinations(space: LatentSpace) -> dict[str, Tensor] | None:
-    """Every joint value of the discrete latents, site -> `(count, *shape)`; None if there are too many."""
-    sites = [site for site in space.prototype.values() if site.is_latent and site.is_discrete]
-    choices = []
-    for site in sites:
-        base = unwrap(site.fn)
-        if not isinstance(base, dist.Bernoulli | dist.Categorical | dist.OneHotCategorical):
-            return None
-        values = base.enumerate_support(expand=False).reshape(-1, *base.event_shape)
-        choices.append((values, site.value.numel() // base.event_shape.numel()))
-    if sum(repeats * math.log2(len(values)) for values, repeats in choices) > math.log2(MOST_COMBINATIONS):
-        return None
-    options = [
-        [
-            torch.stack(picked).reshape(site.value.shape)
-            for picked in itertools.product(values, repeat=repeats)
-        ]
-        for site, (values, repeats) in zip(sites, choices, strict=True)
-    ]
-    rows = list(itertools.product(*options))
-    return {site.name: torch.stack([row[index] for row in rows]) for index, site in enumerate(sites)}
+    """The model's latents vary between draws, or its discrete ones cannot be summed out as they seemed to."""
 
 
 class FlatDensity:
-    """The log density of a model's unconstrained latents, with the `discrete` combinations summed out.
+    """The log density of a model's unconstrained latents, with the `discrete` ones summed out.
 
     The `noncentred` sites are measured from their prior's location in units of its scale, which straightens
     the funnels of hierarchical models. Points are `(N, dim)`; where the density is undefined it is -inf.
     """
 
     def __init__(
-        self, space: LatentSpace, discrete: dict[str, Tensor], noncentred: frozenset[str] = frozenset()
+        self, space: LatentSpace, discrete: Enumeration, noncentred: frozenset[str] = frozenset()
     ) -> None:
         self.space, self.discrete, self.noncentred = space, discrete, noncentred
         self.dim = space.dim
-        self.combinations = len(next(iter(discrete.values()))) if discrete else 1
         self.hierarchical: set[str] = set()  # sites whose prior's location or scale depends on other latents
         self.evaluations = 0
         self.transport: Callable[[Tensor], tuple[Tensor, Any]] = lambda points: (points, 0.0)
-        self.batched = Batched(lambda row: {"log_prob": self._run(row)[0]}, "The model")
+        self.batched = Batched(self._parts, "The model")
         self._values = Batched(self._kept_values, None)
         dtypes = {site.value.dtype for site in space.prototype.values()} | {torch.get_default_dtype()}
         self._precision: Callable[[], AbstractContextManager[None]] = (
@@ -86,7 +60,9 @@ class FlatDensity:
     def raw_log_prob(self, points: Tensor) -> Tensor:
         """The log density, which may be NaN or +inf."""
         with torch.no_grad():
-            return self._by_combination(points).logsumexp(1)
+            return torch.cat(
+                [self.discrete.marginal(self._by_combination(part)) for part in self._chunks(points)]
+            )
 
     def log_prob(self, points: Tensor) -> Tensor:
         """The log density."""
@@ -95,10 +71,10 @@ class FlatDensity:
     def with_gradient(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """The log density and its gradient, which is zero where undefined or where the model has none."""
         values, gradients = [], []
-        for part in points.split(max(1, (self.batched.chunk_size or 64) // self.combinations)):
+        for part in self._chunks(points):
             with torch.enable_grad():
                 part = part.detach().requires_grad_()
-                value = self._by_combination(part).logsumexp(1)
+                value = self.discrete.marginal(self._by_combination(part))
                 found = (
                     torch.autograd.grad(value.sum(), part, allow_unused=True)[0]
                     if value.requires_grad
@@ -109,13 +85,12 @@ class FlatDensity:
         return torch.cat(values), torch.cat(gradients)
 
     def site_values(self, points: Tensor) -> dict[str, Tensor]:
-        """The latent and deterministic sites in the model's dtypes, with discrete ones drawn given the rest."""
+        """The latent and deterministic sites in their own dtypes; discrete ones are drawn given the rest."""
         with torch.no_grad():
             rows = {"": self.transport(points)[0]}
-            if self.discrete:
-                log_probs = defined(self._by_combination(points))
-                chosen = (log_probs - torch.empty_like(log_probs).exponential_().log()).argmax(1)
-                rows |= {name: values[chosen] for name, values in self.discrete.items()}
+            if self.discrete.table:
+                drawn = [self.discrete.draw(self._by_combination(part)) for part in self._chunks(points)]
+                rows |= {name: torch.cat([part[name] for part in drawn]) for name in self.discrete.table}
             found = self._values(rows).values
         return {name: value.to(self.space.prototype[name].value.dtype) for name, value in found.items()}
 
@@ -151,16 +126,28 @@ class FlatDensity:
         with torch.no_grad():
             return Batched(one_draw, None)({}, size).values[""]
 
+    def check_items(self, points: Tensor) -> None:
+        """Raise unless the items of the enumerated plate are independent at these points."""
+        parts = self._by_combination(points)
+        values = self.discrete.draw(torch.zeros_like(parts))
+        found = self.batched({"": points, **values}).values["parts"]
+        matches = torch.isclose(found[:, None], parts, rtol=1e-9, atol=1e-9, equal_nan=True)
+        rest = parts[:, :, 0].unflatten(1, (-1, self.discrete.local_size))
+        if not matches.any(1).all() or not torch.isclose(rest, rest[..., :1], equal_nan=True).all():
+            raise StructureVaries
+
+    def _chunks(self, points: Tensor) -> tuple[Tensor, ...]:
+        return points.split(max(1, (self.batched.chunk_size or 64) // self.discrete.size))
+
     def _by_combination(self, points: Tensor) -> Tensor:
-        rows = {
-            name: values.repeat(len(points), *[1] * (values.dim() - 1))
-            for name, values in self.discrete.items()
-        }
+        """The parts of the log joint for each combination of discrete values, `(N, combinations, parts)`."""
+        size = self.discrete.size
+        rows = {name: x.repeat(len(points), *[1] * (x.dim() - 1)) for name, x in self.discrete.table.items()}
         points, log_jacobian = self.transport(points)
-        rows[""] = points.repeat_interleave(self.combinations, 0) if self.discrete else points
+        rows[""] = points.repeat_interleave(size, 0)
         self.evaluations += len(points)
-        log_probs = self.batched(rows).values["log_prob"].reshape(len(points), self.combinations)
-        return (log_probs.T + log_jacobian).T
+        parts = self.batched(rows).values["parts"].unflatten(0, (len(points), size))
+        return torch.cat([(parts[..., 0].T + log_jacobian).T[..., None], parts[..., 1:]], -1)
 
     def _transform(self, name: str, fn: Any) -> Transform:
         transform, base = bijection(name, fn), unwrap(fn)
@@ -195,10 +182,11 @@ class FlatDensity:
         self._check_structure(log_jacobians)
         return sites, log_jacobians
 
-    def _run(self, row: Mapping[str, Tensor]) -> tuple[Tensor, dict[str, Site]]:
+    def _parts(self, row: Mapping[str, Tensor]) -> dict[str, Tensor]:
         sites, log_jacobians = self._trace(row)
         with self._precision():
-            return sum(log_jacobians.values(), log_joint(sites, score_padding=True)), sites
+            parts = self.discrete.split(sites)
+        return {"parts": torch.cat([parts[:1] + sum(log_jacobians.values()), parts[1:]])}
 
     def _kept_values(self, row: Mapping[str, Tensor]) -> dict[str, Tensor]:
         sites = self._trace(row)[0]

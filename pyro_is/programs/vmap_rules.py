@@ -178,6 +178,9 @@ class _RandomFills(TorchFunctionMode):
         if name in _FILLS and args and (own := _own_copy(args[0])) is not args[0]:
             self._replaced[id(args[0])] = (args[0], own)
             args = (own, *args[1:])
+            if name == "normal_" and len(args) == 1 and not kwargs and own.dtype == torch.float64:
+                # Twice as fast as torch's float64 sampler, which makes no use of vector instructions.
+                return own.uniform_(2**-53 - 1, 1).erfinv_().mul_(math.sqrt(2))
         elif name == "new" and len(args) == 2 and isinstance(args[1], torch.Size):
             return args[0].new_empty(args[1])
         return self._apply(func, name, args, kwargs)

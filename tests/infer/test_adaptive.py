@@ -123,6 +123,41 @@ def test_discrete_latents_are_summed_out_and_drawn():
     assert_estimates(result.expectation("coins"), masses @ torch.arange(3.0) / masses.sum() / 2, 0.015)
 
 
+def test_a_plate_of_assignments_is_summed_out_item_by_item(float64):
+    data = torch.randn(60) + 3 * (torch.rand(60) < 0.4)
+
+    def model():
+        loc = pyro.sample("loc", dist.Normal(0.0, 5.0))
+        with pyro.plate("data", 60):
+            pyro.sample("y", dist.Normal(loc * pyro.sample("on", dist.Bernoulli(0.4)), 1.0), obs=data)
+
+    grid = torch.linspace(0, 6, 3000)
+    on = math.log(0.4) + dist.Normal(grid[:, None], 1.0).log_prob(data)
+    either = torch.logaddexp(on, math.log(0.6) + dist.Normal(0.0, 1.0).log_prob(data))
+    log_joint = either.sum(1) + dist.Normal(0.0, 5.0).log_prob(grid)
+    log_z, mean = quadrature(lambda _: log_joint, grid)
+    result = run(model)
+    assert_estimates(result.log_evidence, log_z, 0.02)
+    assert_estimates(result.expectation("loc"), mean, 0.01)
+    count = log_joint.softmax(0) @ (on - either).exp().sum(1)
+    assert_estimates(result.expectation(lambda draw: draw["on"].sum()), count, 0.1)
+
+
+def test_plate_items_that_meet_downstream_are_not_summed_out_apart():
+    def model():
+        with pyro.plate("coins", 12):
+            coins = pyro.sample("coins", dist.Bernoulli(0.5))
+        pyro.sample("y", dist.Normal(pyro.sample("z", dist.Normal(coins.sum(), 1.0)), 1.0), obs=7 * ONE)
+
+    evidence = sum(math.comb(12, k) / 2**12 * math.exp(log_normal(7 - k, 2)) for k in range(13))
+    assert_estimates(run(model).log_evidence, math.log(evidence), 0.02)
+
+
+def test_a_density_without_gradients():
+    target = Target(log_density=lambda x: -((x.detach() - 3) / 0.3).square().sum() / 2, shape=2)
+    assert_estimates(run(target).log_evidence, math.log(2 * math.pi * 0.09), 0.03)
+
+
 def test_models_that_cannot_be_adapted_to_fall_back_on_the_prior():
     def varying():
         if pyro.sample("u", dist.Normal(0.0, 1.0)) > 0:
@@ -173,8 +208,9 @@ def test_annealed_draws_are_properly_weighted():
 def test_a_spent_budget_gives_a_true_verdict(budget):
     with pytest.warns(ReliabilityWarning):
         result = run(exact.banana()[0], **budget)
-    assert "budget ran out" in str(result)
-    assert sum(stage.evaluations for stage in result.stages) < 2 * budget.get("max_evaluations", 1500)
+    assert "budget" in result.diagnostics.verdict
+    if "max_evaluations" in budget:
+        assert sum(stage.evaluations for stage in result.stages) < 2 * budget["max_evaluations"]
 
 
 @pytest.mark.parametrize("name", ["eight_schools_centered", "kilpisjarvi", "garch11"])

@@ -56,14 +56,15 @@ class Annealer:
 
     def draw(self, size: int) -> tuple[Tensor, Tensor]:
         """Independent points and their log weights."""
-        chains, log_weights, previous = self._at(self.mixture.sample(size)), 0.0, 0.0
+        chains, previous = self._at(self.mixture.sample(size)), 0.0
+        log_weights = torch.zeros_like(chains.log_target)
         for rung in self.rungs:
             log_weights = log_weights + (rung.beta - previous) * (chains.log_target - chains.log_start)
             chains, previous = self._move(chains, rung)[0], rung.beta
-        return chains.points, torch.as_tensor(log_weights)
+        return chains.points, log_weights
 
     def tune(self, budget: Budget, sweeps: int = 0) -> Tensor | None:
-        """Choose the rungs. Returns the particles of `sweeps` further moves at the target; None if cut short."""
+        """Choose the rungs. Returns the particles of `sweeps` further moves, or None if cut short."""
         chains = self._at(self.mixture.sample(PARTICLES))
         beta, step_size, self.rungs = 0.0, 0.8 * self.density.dim**-0.25, []
         while beta < 1:

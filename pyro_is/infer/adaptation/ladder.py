@@ -33,10 +33,12 @@ class Adapted(NamedTuple):
 
 def adapt(centred: FlatDensity, guide: Proposal, budget: Budget, *, always_anneal: bool) -> Adapted | None:
     """Build a proposal; None if no point of positive density was found."""
-    centred.starting_points(guide, 2)  # shows which sites are hierarchical
+    points = centred.starting_points(guide, 8)  # also shows which sites are hierarchical
+    if centred.discrete.plate:
+        centred.check_items(points.nan_to_num(0.0, 0.0, 0.0))
     densities = [centred]
-    if centred.hierarchical and not centred.discrete:
-        densities.insert(0, FlatDensity(centred.space, {}, frozenset(centred.hierarchical)))
+    if centred.hierarchical and not centred.discrete.table:
+        densities.insert(0, FlatDensity(centred.space, centred.discrete, frozenset(centred.hierarchical)))
     budget.densities += densities
     best, complete = None, False
     for density in densities:

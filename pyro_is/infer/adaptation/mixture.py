@@ -16,7 +16,7 @@ STRETCH_WEIGHT, STRETCH = 0.15, 3.5
 
 @dataclass(frozen=True)
 class Mixture:
-    """`weights` `(K,)`, `locs` `(K, D)` and square-root scale matrices `factors` `(K, D, D)`, lower triangular."""
+    """`weights` `(K,)`, `locs` `(K, D)`, and the Cholesky `factors` `(K, D, D)` of the scale matrices."""
 
     weights: Tensor
     locs: Tensor

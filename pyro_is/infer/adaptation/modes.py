@@ -94,7 +94,7 @@ def _surprising_starts(density: FlatDensity, found: Modes, size: int, count: int
 
 
 def find_modes(density: FlatDensity, guide: Proposal, budget: Budget) -> tuple[Mixture | None, bool]:
-    """A component at each mode with mass (None if the density is zero everywhere), and whether that seems all.
+    """A component at each mode with mass (None if no start has any density), and whether that seems all.
 
     The search goes on while it gains mass, or has a mode that only one or two starts reached: that hints
     at others which none did.
@@ -119,7 +119,9 @@ def find_modes(density: FlatDensity, guide: Proposal, budget: Budget) -> tuple[M
         if found is not None and budget.may_adapt():
             masses = found.log_masses
             lone = bool((found.hits[masses > masses.max() - MATERIAL] < 3).any())
-            size = affordable(2 * (density.batched.chunk_size or 200))  # many where the model is cheap
+            size = affordable(
+                min(32_000, 2 * (density.batched.chunk_size or 200) // density.discrete.size + 100)
+            )  # more if cheap
             surprised = gains_mass(_surprising_starts(density, found, size, count // 4))
             complete = not surprised and (not lone or (round_ > 1 and not gained))
         if complete or not budget.may_adapt():

@@ -41,7 +41,10 @@ class Pilot(NamedTuple):
         return math.log(self.ess_fraction + 1e-9) - 2 * min(max(self.pareto_k, 0.2), 1.0)
 
     def __str__(self) -> str:
-        return f"{len(self.mixture.weights)} components, ESS {self.ess_fraction:.1%}, Pareto k {self.pareto_k:.2f}"
+        count = len(self.mixture.weights)
+        return (
+            f"{count} component{'s' * (count > 1)}, ESS {self.ess_fraction:.1%}, Pareto k {self.pareto_k:.2f}"
+        )
 
 
 def better(first: Pilot, second: Pilot) -> Pilot:
