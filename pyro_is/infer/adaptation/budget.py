@@ -41,7 +41,7 @@ class Budget:
     @contextmanager
     def stage(self, name: str) -> Iterator[list[str]]:
         """Name a stage on the progress bar, and record it with what the block appends to the list."""
-        self._bar.set_description(name, refresh=False)
+        self._bar.set_description_str(name, refresh=False)
         start, evaluations, outcome = time.perf_counter(), self.evaluations, list[str]()
         yield outcome
         self.stages.append(

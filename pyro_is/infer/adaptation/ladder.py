@@ -53,7 +53,14 @@ def adapt(centred: FlatDensity, guide: Proposal, budget: Budget, *, always_annea
         best = try_out(
             best.density, best.mixture, budget, LARGE_PILOT_SIZE
         )  # the best of several is flattered
-    if not best.is_good and len(best.mixture.weights) == 1 and best.density.dim > 1:
+    # A transport ends in one component, which may replace several only if they are of no use as they are.
+    single = len(best.mixture.weights) == 1 or best.ess_fraction < 0.02
+    if (
+        single
+        and best.density.dim > 1
+        and not best.is_good
+        and (best.ess_fraction < 0.4 or best.pareto_k > 0.7)
+    ):
         best = _straighten(best, budget)
     if not best.is_good and best.density.dim <= refinement.MOST_SPLIT_DIM and budget.may_adapt():
         with budget.stage("Adding components") as outcome:
@@ -86,7 +93,7 @@ def _straighten(pilot: Pilot, budget: Budget) -> Pilot:
     """Fit a transport to the pilot's draws, or to annealed particles while those have too little weight."""
     base, best = pilot.density, pilot
     scalars = [block.span.start for block in base.space.blocks.values() if block.shape.numel() == 1]
-    for _ in range(3):
+    for _ in range(5):
         if best.is_good or not budget.may_adapt():
             break
         with budget.stage("Learning a transport") as outcome:
@@ -101,8 +108,8 @@ def _straighten(pilot: Pilot, budget: Budget) -> Pilot:
             budget.densities.append(base.transported(transport))
             pilot = try_out(budget.densities[-1], transport.mixture, budget, LARGE_PILOT_SIZE)
             # Weights this poor cannot rank two proposals; the later one has seen more of the posterior.
-            helped = pilot.ess_fraction > 1.5 * best.ess_fraction or best.ess_fraction < 0.01
-            best = pilot if best.ess_fraction < 0.01 else better(best, pilot)
+            helped = pilot.ess_fraction > 1.5 * best.ess_fraction or best.ess_fraction < 0.02
+            best = pilot if best.ess_fraction < 0.02 else better(best, pilot)
             outcome.append(str(pilot))
         if not helped:
             break
