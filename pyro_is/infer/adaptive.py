@@ -60,7 +60,7 @@ class AdaptiveSampler:
         *,
         guide: Guide = None,
         seed: int | None = None,
-        max_seconds: float = 280,
+        max_seconds: float = 240,
         max_evaluations: int | None = None,
         progress: bool | None = None,
     ) -> None:

@@ -59,6 +59,8 @@ class Proposal:
     def fixed_priors(self) -> dict[str, Any]:
         """The priors from which an AutoGuide took its supports, once, when it was set up."""
         guide = getattr(self.source, "__self__", self.source)
+        if getattr(guide, "fallback", None) == "prior":  # a defensive mixture with the prior covers it all
+            return {}
         parts = guide.modules() if isinstance(guide, torch.nn.Module) else []
         traces = [getattr(part, "prototype_trace", None) for part in parts]
         return {

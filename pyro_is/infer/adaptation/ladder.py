@@ -53,8 +53,7 @@ def adapt(centred: FlatDensity, guide: Proposal, budget: Budget, *, always_annea
         best = try_out(
             best.density, best.mixture, budget, LARGE_PILOT_SIZE
         )  # the best of several is flattered
-    # A transport ends in one component, which may replace several only if they are of no use as they are.
-    single = len(best.mixture.weights) == 1 or best.ess_fraction < 0.02
+    single = len(best.mixture.weights) == 1  # a transport ends in one component, which could lose a mode
     if (
         single
         and best.density.dim > 1
