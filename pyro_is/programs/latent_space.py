@@ -1,7 +1,8 @@
 """A model's continuous latents as one vector of unconstrained numbers."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
 import pyro
@@ -13,8 +14,16 @@ from torch.distributions import Transform, biject_to
 from torch.distributions.transforms import IndependentTransform
 
 from pyro_is.errors import SiteError
+from pyro_is.programs.internals import unvalidated
 from pyro_is.programs.sites import Recorder, Site, Supply
-from pyro_is.programs.supports import bounds, has_tensor_bounds, hides_its_support, support_of, unwrap
+from pyro_is.programs.supports import (
+    bounds,
+    has_tensor_bounds,
+    hides_its_support,
+    in_support,
+    support_of,
+    unwrap,
+)
 from pyro_is.programs.target import Target
 
 
@@ -105,8 +114,13 @@ class LatentSpace:
             for block in self.blocks.values()
         )
 
-    def constrain(self, point: Tensor) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
-        """The sites' values at `point`, and for each the log Jacobian by batch element."""
+    def constrain(
+        self, point: Tensor, given: Mapping[str, Tensor] | None = None
+    ) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
+        """The sites' values at `point`, and for each the log Jacobian by batch element.
+
+        `given` has values for the latents outside the vector; by default they are the prototype's.
+        """
         values, log_jacobians = {}, {}
 
         def supply(name: str, fn: Any) -> Tensor:
@@ -116,21 +130,23 @@ class LatentSpace:
             log_jacobians[name] = transform.log_abs_det_jacobian(free, values[name])
             return values[name]
 
-        self._visit(supply)
+        self._visit(supply, given or {})
         return values, log_jacobians
 
     def unconstrain(self, values: Mapping[str, Tensor]) -> Tensor:
-        """The point at which the sites have these values."""
-        parts = []
+        """The point at which the sites have these values; NaN for a value outside its support."""
+        parts = {}
 
         def supply(name: str, fn: Any) -> Tensor:
-            parts.append(bijection(name, fn).inv(values[name]).flatten())
-            return values[name]
+            value = values[name].reshape(fn.shape())
+            free, valid = bijection(name, fn).inv(value), in_support(fn, value)
+            parts[name] = (free if valid is None else torch.where(valid.all(), free, math.nan)).flatten()
+            return value
 
-        self._visit(supply)
-        return torch.cat(parts)
+        self._visit(supply, values)
+        return torch.cat([parts[name] for name in self.blocks]) if parts else torch.zeros(0)
 
-    def _visit(self, supply: Supply) -> None:
+    def _visit(self, supply: Supply, given: Mapping[str, Tensor]) -> None:
         """Call `supply` on each block in turn, running the model only if its supports may vary."""
         if self.has_fixed_supports:
             for name, block in self.blocks.items():
@@ -138,7 +154,47 @@ class LatentSpace:
             return
 
         def any_site(name: str, fn: Any) -> Tensor | None:
-            return supply(name, fn) if name in self.blocks else self.prototype[name].value
+            if name in self.blocks:
+                return supply(name, fn)
+            first = self.prototype.get(name)
+            return given.get(name, first.value if first and first.is_latent else None)
 
-        with pyro.poutine.block(hide_fn=lambda msg: msg["type"] != "param"):
-            Recorder(any_site).run(self.target, self.args, self.kwargs)
+        with hidden():
+            sites = Recorder(any_site).run(self.target, self.args, self.kwargs)
+        if missing := self.blocks.keys() - sites.keys():
+            raise SiteError(
+                f"Site '{min(missing)}' is in only some runs of the model, so the latents do not form one "
+                "vector. Write a guide with the same control flow as the model."
+            )
+
+
+@contextmanager
+def hidden() -> Iterator[None]:
+    """Run a program inside another: the handlers around it see its parameters and nothing else."""
+    with unvalidated(), pyro.poutine.block(hide_fn=lambda msg: msg["type"] != "param"):
+        yield
+
+
+def central_value(name: str, fn: Any) -> Tensor:
+    """A value in the middle of a distribution, found without random numbers."""
+    middle = _middle(unwrap(fn))
+    if support_of(fn).is_discrete:
+        return (torch.zeros(()) if middle is None else middle).expand(fn.shape())
+    transform = bijection(name, fn)
+    if middle is None:
+        return transform(torch.zeros(transform.inverse_shape(fn.shape())))
+    free = transform.inv(middle.expand(fn.shape()))
+    return transform(free.nan_to_num(0.0, 0.0, 0.0))
+
+
+def _middle(fn: Any) -> Tensor | None:
+    if isinstance(fn, torch.distributions.TransformedDistribution):
+        value = _middle(unwrap(fn.base_dist))
+        if value is not None:
+            return torch.distributions.ComposeTransform(fn.transforms)(
+                value.expand(fn.base_dist.batch_shape + fn.base_dist.event_shape)
+            )
+    for attribute in ("mode",) if support_of(fn).is_discrete else ("loc", "mean"):
+        with suppress(AttributeError, NotImplementedError):
+            return getattr(fn, attribute)
+    return None

@@ -1,0 +1,89 @@
+"""A normalising-flow guide."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import pyro.distributions as dist
+import torch
+from pyro.distributions import constraints
+from pyro.nn.module import to_pyro_module_
+from torch import Tensor
+
+from pyro_is.errors import check_count, import_extra
+from pyro_is.guides.elliptical import EllipticalGuide, EllipticalMixture
+from pyro_is.programs.latent_space import LatentSpace
+
+
+class _Flow(dist.TorchDistribution):
+    """`loc + scale_tril @ transform.inv(noise)`, for standard Student-t or Gaussian noise."""
+
+    arg_constraints: dict[str, Any] = {}
+    support, has_rsample = constraints.real_vector, True
+
+    def __init__(self, transform: Any, loc: Tensor, scale_tril: Tensor, df: Tensor | None) -> None:
+        self.transform, self.loc, self.scale_tril = transform, loc, scale_tril
+        self.identity = torch.ones_like(loc).diag_embed()
+        self.noise = EllipticalMixture(loc.new_ones(1), torch.zeros_like(loc)[None], self.identity[None], df)
+        super().__init__(event_shape=loc.shape, validate_args=False)
+
+    def rsample(self, sample_shape: Any = ()) -> Tensor:
+        return self.loc + self.transform.inv(self.noise.rsample(sample_shape)) @ self.scale_tril.mT
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        inverse = torch.linalg.solve_triangular(self.scale_tril, self.identity, upper=False)
+        noise, log_jacobian = self.transform.call_and_ladj((value - self.loc) @ inverse.mT)
+        return self.noise.log_prob(noise) + log_jacobian - self.scale_tril.diagonal().log().sum()
+
+
+class AutoFlow(EllipticalGuide):
+    """A neural spline flow (Durkan et al., 2019) on the unconstrained latents. Needs the extra "flows".
+
+    Student-t noise passes through spline coupling layers and then a full affine map. The layers start as
+    the identity, so the guide starts as `AutoStudentT` does.
+
+    Args:
+        model: a Pyro model or a `Target`.
+        num_transforms: the number of coupling layers.
+        hidden_features: the widths of each layer's network.
+        df: the noise's degrees of freedom to start from; None makes it Gaussian.
+        init_scale: the scale to start from, in unconstrained space.
+        init_values: values to start from, by site; by default the middle of the prior.
+    """
+
+    def __init__(
+        self,
+        model: Callable[..., Any],
+        num_transforms: int = 2,
+        *,
+        hidden_features: Sequence[int] = (32, 32),
+        df: float | None = 5.0,
+        init_scale: float = 0.1,
+        init_values: Mapping[str, Any] | None = None,
+    ) -> None:
+        import_extra("zuko", "flows")
+        super().__init__(model, df, init_scale, init_values)
+        self.num_transforms = check_count("num_transforms", num_transforms)
+        self.hidden_features = tuple(check_count("hidden_features", width) for width in hidden_features)
+
+    def _build(self, space: LatentSpace) -> None:
+        super()._build(space)
+        layers = (
+            import_extra("zuko", "flows")
+            .flows.NSF(
+                space.dim, transforms=self.num_transforms, hidden_features=self.hidden_features, passes=2
+            )
+            .transform.to(self.loc)
+        )
+        for layer in layers.transforms:
+            for parameter in (layer.hyper[-1] if hasattr(layer, "hyper") else layer).parameters():
+                torch.nn.init.zeros_(parameter)
+        to_pyro_module_(layers)
+        self.layers = layers
+
+    def _distribution(self, space: LatentSpace) -> _Flow:
+        # Layers read their parameters when used; a trace must see them even if the draw is replayed.
+        for module in self.layers.modules():
+            for name, _ in list(module.named_parameters(recurse=False)):
+                getattr(module, name)
+        df = None if self._init_df is None else self.df[None]
+        return _Flow(self.layers(), self.loc, self._scale_tril(), df)

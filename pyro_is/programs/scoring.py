@@ -1,0 +1,87 @@
+"""A guide's density at given values of the latents."""
+
+import math
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import pyro.distributions as dist
+import torch
+from pyro.infer.autoguide import AutoContinuous, AutoDelta, AutoNormal
+from torch import Tensor
+from torch.distributions import biject_to
+
+from pyro_is.errors import SiteError
+from pyro_is.programs.guide_checks import names
+from pyro_is.programs.latent_space import hidden
+from pyro_is.programs.proposal import Proposal
+from pyro_is.programs.sites import Recorder, total
+from pyro_is.programs.supports import in_support, unwrap
+from pyro_is.programs.target import add_terms, replay
+
+
+def guide_log_prob(
+    proposal: Proposal, values: Mapping[str, Tensor], args: tuple[Any, ...], kwargs: Mapping[str, Any]
+) -> tuple[Tensor, Collection[str]]:
+    """The guide's log density at one draw's latent values, in float64, and the sites that it covers.
+
+    The guide must have been prepared. Its auxiliary sites are recovered from the values: for Pyro's
+    AutoNormal and AutoContinuous families, and for a module with a method `auxiliary_values(values)`.
+    """
+    guide = proposal.source
+    supplied, terms = dict(values), []
+    with hidden():
+        for part in guide.modules() if isinstance(guide, torch.nn.Module) else ():
+            if hasattr(part, "auxiliary_values"):
+                supplied |= part.auxiliary_values(values, *args, **kwargs)
+            elif isinstance(part, AutoNormal | AutoContinuous):
+                supplied |= _invert_autoguide(part, values)
+        for name in supplied.keys() - values.keys():
+            terms.append(torch.where(supplied[name].isfinite().all(), 0.0, -math.inf).double())
+            supplied[name] = supplied[name].nan_to_num(0.0, 0.0, 0.0)
+        given = replay(supplied)
+        is_inverted = len(supplied) > len(values)
+        sites = Recorder(lambda name, fn: None if _is_delta(fn) else given(name, fn)).run(
+            proposal, args, kwargs
+        )
+        unknown = [name for name, s in sites.items() if s.drawn and not s.is_delta]
+        points = [name for name, s in sites.items() if s.is_delta and name in values and not is_inverted]
+        points += [
+            name for name in values if name in sites and sites[name].is_delta and _has_point_part(guide, name)
+        ]
+        if unknown or points:
+            label = getattr(guide, "__name__", type(guide).__name__)
+            cause = (
+                f"its site {names(unknown)} cannot be recovered from them"
+                if unknown
+                else f"it is a point mass at {names(dict.fromkeys(points))}"
+            )
+            raise SiteError(
+                f"The guide {label} cannot be scored at given latent values: {cause}. Draw each latent "
+                "directly, from a TransformedDistribution if need be, or use a guide such as AutoNormal."
+            )
+        terms += [total(site.draw_log_prob()) for site in sites.values() if not site.observed]
+    return add_terms(terms), [name for name in values if name in sites]
+
+
+def _is_delta(fn: Any) -> bool:
+    return isinstance(unwrap(fn), dist.Delta)
+
+
+def _has_point_part(guide: Any, name: str) -> bool:
+    parts = guide.modules() if isinstance(guide, torch.nn.Module) else ()
+    return any(isinstance(part, AutoDelta) and name in part.prototype_trace for part in parts)
+
+
+def _invert_autoguide(guide: Any, values: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """The auxiliary values behind `values`; NaN where the guide cannot reach them."""
+    free = {}
+    for name, site in guide.prototype_trace.iter_stochastic_nodes():
+        support = site["fn"].support
+        inverse = biject_to(support).inv(values[name])
+        valid = in_support(site["fn"], values[name])
+        free[f"{name}_unconstrained"] = (
+            inverse if valid is None else torch.where(valid.all(), inverse, math.nan)
+        )
+    if isinstance(guide, AutoNormal):
+        return free
+    return {f"_{guide._pyro_name}_latent": torch.cat([value.flatten() for value in free.values()])}
