@@ -3,10 +3,10 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import pyro
 import pyro.distributions as dist
 import torch
 from pyro.distributions import constraints
-from pyro.nn.module import to_pyro_module_
 from torch import Tensor
 
 from pyro_is.errors import check_count, import_extra
@@ -77,13 +77,11 @@ class AutoFlow(EllipticalGuide):
         for layer in layers.transforms:
             for parameter in (layer.hyper[-1] if hasattr(layer, "hyper") else layer).parameters():
                 torch.nn.init.zeros_(parameter)
-        to_pyro_module_(layers)
         self.layers = layers
 
     def _distribution(self, space: LatentSpace) -> _Flow:
-        # Layers read their parameters when used; a trace must see them even if the draw is replayed.
-        for module in self.layers.modules():
-            for name, _ in list(module.named_parameters(recurse=False)):
-                getattr(module, name)
+        if not pyro.settings.get("module_local_params"):
+            # Follow the parameter store, as the other parameters do, if it was loaded or already filled.
+            pyro.module(f"{self._pyro_name}.layers", self.layers, update_module_params=True)
         df = None if self._init_df is None else self.df[None]
         return _Flow(self.layers(), self.loc, self._scale_tril(), df)

@@ -94,7 +94,10 @@ class VectorGuide(AutoGuide):
                         subsample_size = frame.size if frame.size < size else None
                         plates[frame.name] = pyro.plate(frame.name, size, subsample_size, dim=frame.dim)
                     stack.enter_context(plates[frame.name])
-                value, log_density = pyro.subsample(value, event_dim), pyro.subsample(log_density, 0)
+                value, log_density = (
+                    pyro.subsample(value, event_dim=event_dim),
+                    pyro.subsample(log_density, event_dim=0),
+                )
                 result[name] = pyro.sample(name, dist.Delta(value, log_density, event_dim))
         return result
 

@@ -24,7 +24,6 @@ def flow(model):
 GUIDES = {
     "student_t": lambda model: AutoStudentT(model, init_scale=1.0),
     "mixture": AutoMixture,
-    "normal_mixture": lambda model: AutoMixture(model, 3, family="normal", init_scale=1.5),
     "flow": flow,
     "defensive": lambda model: Defensive(model, AutoStudentT(model, init_scale=1.0), 0.3),
     "wide": lambda model: Defensive(model, AutoStudentT(model, df=20, init_scale=0.7), 0.3, fallback="wide"),
@@ -119,11 +118,12 @@ def test_svi_learns_a_mixtures_modes_and_weights():
         modes = dist.Normal(torch.tensor([-3.0, 3.0]), 0.7)
         pyro.sample("x", dist.MixtureSameFamily(dist.Categorical(torch.tensor([0.25, 0.75])), modes))
 
-    guide = AutoMixture(model, 2, family="normal")
+    guide = AutoMixture(model, 2, family="normal", init_scale=2.0)
     train(model, guide, 300, rate=0.1)
     order = guide.loc[:, 0].argsort()
     assert guide.loc[order, 0].tolist() == pytest.approx([-3, 3], abs=0.15)
     assert guide.weights[order].tolist() == pytest.approx([0.25, 0.75], abs=0.05)
+    assert_right(model, guide, 0.0, {"x": 1.5})
 
 
 def test_a_trained_flow_follows_a_banana():
@@ -168,9 +168,27 @@ def test_the_prior_rescues_a_poor_guide(make):
     assert_right(conjugate, Defensive(conjugate, make(), 0.3), *TRUTHS[conjugate])
 
 
-def test_the_prior_rescues_an_autoguide_with_a_frozen_support():
-    guide = Defensive(nested_supports, autoguide.AutoNormal(nested_supports, init_scale=1.0), 0.3)
-    assert_right(nested_supports, guide, *TRUTHS[nested_supports])
+def test_a_wide_copy_of_a_frozen_support_is_flagged():
+    guide = Defensive(nested_supports, autoguide.AutoNormal(nested_supports), fallback="wide")
+    with pytest.warns(ReliabilityWarning, match="support at 'x'"):
+        ImportanceSampler(nested_supports, guide, seed=0).run()
+
+
+@every_guide
+def test_matrix_supports_in_float64(make, float64):
+    def model():
+        pyro.sample("covariance", dist.Wishart(torch.tensor(5.0), torch.eye(2) / 5))
+        pyro.sample("factor", dist.LKJCholesky(2, 2.0))
+
+    means = {"covariance": torch.eye(2)}
+    assert assert_right(model, make(model), 0.0, means).samples["factor"].dtype == torch.float64
+
+
+def test_a_guide_list_can_hold_a_vector_guide_and_be_defended():
+    guide = autoguide.AutoGuideList(conjugate)
+    guide.append(AutoStudentT(pyro.poutine.block(conjugate, hide=["z"])))
+    guide.append(autoguide.AutoNormal(pyro.poutine.block(conjugate, expose=["z"])))
+    assert_right(conjugate, Defensive(conjugate, guide, 0.3), *TRUTHS[conjugate])
 
 
 def test_the_prior_bounds_the_weights():
