@@ -1,8 +1,14 @@
 """Importance sampling for Pyro, with honest error bars."""
 
 from pyro_is.errors import LoopWarning, PyroISError, PyroISWarning, ReliabilityWarning
+from pyro_is.guides.defensive import Defensive
+from pyro_is.guides.flow import AutoFlow
+from pyro_is.guides.mixture import AutoMixture
+from pyro_is.guides.student_t import AutoStudentT
 from pyro_is.infer.adaptive import AdaptiveSampler
 from pyro_is.infer.annealed import AnnealedSampler
+from pyro_is.infer.comparison import compare_objectives
+from pyro_is.infer.fitter import GuideFitter
 from pyro_is.infer.importance import ImportanceSampler
 from pyro_is.programs.proposal import Proposal
 from pyro_is.programs.target import Target
@@ -17,8 +23,13 @@ __version__ = "0.1.0"
 __all__ = [
     "AdaptiveSampler",
     "AnnealedSampler",
+    "AutoFlow",
+    "AutoMixture",
+    "AutoStudentT",
+    "Defensive",
     "Diagnostics",
     "Estimate",
+    "GuideFitter",
     "ImportanceSampler",
     "LoopWarning",
     "Proposal",
@@ -27,6 +38,7 @@ __all__ = [
     "ReliabilityWarning",
     "Target",
     "WeightedSamples",
+    "compare_objectives",
     "effective_sample_size",
     "psis",
 ]

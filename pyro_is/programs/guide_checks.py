@@ -5,11 +5,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import biject_to
 
 from pyro_is.errors import SiteError
+from pyro_is.programs.latent_space import bijection
 from pyro_is.programs.sites import Site, Supply, total
-from pyro_is.programs.supports import support_of
 
 LARGEST_JACOBIAN = 300
 
@@ -47,8 +46,8 @@ def check_sites(guide: Mapping[str, Site], model: Mapping[str, Site]) -> None:
 def _free(site: Site, value: Tensor) -> tuple[Tensor, Tensor]:
     """A value's unconstrained coordinates, and the log Jacobian of the map from them."""
     try:
-        transform = biject_to(support_of(site.fn))
-    except NotImplementedError:
+        transform = bijection(site.name, site.fn)
+    except SiteError:
         return value.flatten(), value.new_zeros(())
     free = transform.inv(value)
     return free.flatten(), transform.log_abs_det_jacobian(free, value).sum()

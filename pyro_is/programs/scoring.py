@@ -31,8 +31,8 @@ def guide_log_prob(
     supplied, terms = dict(values), []
     with hidden():
         for part in guide.modules() if isinstance(guide, torch.nn.Module) else ():
-            if hasattr(part, "auxiliary_values"):
-                supplied |= part.auxiliary_values(values, *args, **kwargs)
+            if invert := getattr(part, "auxiliary_values", None):
+                supplied |= invert(values, *args, **kwargs)
             elif isinstance(part, AutoNormal | AutoContinuous):
                 supplied |= _invert_autoguide(part, values)
         for name in supplied.keys() - values.keys():

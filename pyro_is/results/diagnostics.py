@@ -14,9 +14,9 @@ from pyro_is.weights import attribution, ess, pareto
 
 _REMEDIES = {
     "too narrow": "widen the guide there or give it heavier tails",
-    "too wide": "use more draws, or a guide fitted more closely to the posterior there",
+    "too wide": "narrow the guide there",
     "shifted": "move the guide towards the posterior there",
-    "missing a correlation": "use a guide with correlations, such as AutoMultivariateNormal",
+    "missing a correlation": "fit a guide with correlations, such as AutoStudentT",
 }
 
 
@@ -110,7 +110,10 @@ class Diagnostics:
             for name, site in blamed[:3]
             if site.share >= blamed[0][1].share / 5
         )
-        remedy = self._remedy or f"Try to {_REMEDIES[blamed[0][1].fault]}, or use AdaptiveSampler."
+        remedy = (
+            self._remedy
+            or f"Try to {_REMEDIES[blamed[0][1].fault]}, as GuideFitter can, or use AdaptiveSampler."
+        )
         return [f"Most of the weight variance comes from {causes}.", remedy]
 
     def __repr__(self) -> str:

@@ -12,6 +12,7 @@ from pyro_is.guides.defensive import Defensive
 from pyro_is.guides.flow import AutoFlow
 from pyro_is.guides.mixture import AutoMixture
 from pyro_is.guides.student_t import AutoStudentT
+from pyro_is.infer.fitter import GuideFitter
 from pyro_is.infer.importance import ImportanceSampler
 from tests.truth import BASE_LOG_Z, ONE, assert_estimates, base_model, log_normal
 
@@ -113,27 +114,27 @@ def test_heavy_tails_flag_a_gaussian_guide_but_not_a_student_t():
     assert student.df.item() == pytest.approx(2, abs=0.4)
 
 
-def test_svi_learns_a_mixtures_modes_and_weights():
+def test_forward_kl_learns_a_mixtures_modes_and_weights():
     def model():
         modes = dist.Normal(torch.tensor([-3.0, 3.0]), 0.7)
         pyro.sample("x", dist.MixtureSameFamily(dist.Categorical(torch.tensor([0.25, 0.75])), modes))
 
     guide = AutoMixture(model, 2, family="normal", init_scale=2.0)
-    train(model, guide, 300, rate=0.1)
+    GuideFitter(model, guide, seed=0, progress=False).run()
     order = guide.loc[:, 0].argsort()
     assert guide.loc[order, 0].tolist() == pytest.approx([-3, 3], abs=0.15)
     assert guide.weights[order].tolist() == pytest.approx([0.25, 0.75], abs=0.05)
     assert_right(model, guide, 0.0, {"x": 1.5})
 
 
-def test_a_trained_flow_follows_a_banana():
+def test_a_trained_flow_follows_a_wave():
     def model():
         x = pyro.sample("x", dist.Normal(0.0, 1.0))
-        pyro.sample("y", dist.Normal(x**2, 0.5))
+        pyro.sample("y", dist.Normal((2 * x).sin(), 0.3))
 
     guide = flow(model)
-    train(model, guide, 250, rate=0.02)
-    result = assert_right(model, guide, 0.0, {"x": 0.0, "y": 1.0})
+    GuideFitter(model, guide, optimizer=pyro.optim.Adam({"lr": 0.02}), max_steps=160, seed=0).run()
+    result = assert_right(model, guide, 0.0, {"x": 0.0, "y": 0.0})
     assert result.weights.square().sum().reciprocal() > 0.6 * 20_000
 
 
@@ -181,7 +182,10 @@ def test_matrix_supports_in_float64(make, float64):
         pyro.sample("factor", dist.LKJCholesky(2, 2.0))
 
     means = {"covariance": torch.eye(2)}
-    assert assert_right(model, make(model), 0.0, means).samples["factor"].dtype == torch.float64
+    guide = make(model)
+    if make is AutoMixture:  # its components start scattered
+        train(model, guide, 60, rate=0.1)
+    assert assert_right(model, guide, 0.0, means).samples["factor"].dtype == torch.float64
 
 
 def test_a_guide_list_can_hold_a_vector_guide_and_be_defended():

@@ -1,0 +1,65 @@
+"""Fitting one guide by several objectives, side by side."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from pyro_is.infer.fitter import Fit, GuideFitter
+from pyro_is.infer.fitting.parameters import GuideParameters, assign
+from pyro_is.programs.pairing import Pairing
+from pyro_is.programs.proposal import Proposal
+from pyro_is.programs.target import Target
+from pyro_is.results.estimate import Estimate, round_to_error
+from pyro_is.seeding import check_seed, seeded
+
+
+class Comparison(dict[str, Fit]):
+    """The fits by objective. It prints as a table."""
+
+    def __repr__(self) -> str:
+        titles = ("ESS", "Pareto k", "KL(p‖q)", "KL(q‖p)", "log Z", "mcse", "seconds")
+        lines = [" " * 10 + "".join(title.rjust(11) for title in titles)]
+        evidences = [fit.posterior.log_evidence for fit in self.values()]
+        for name, fit in self.items():
+            found, evidence = fit.diagnostics, fit.posterior.log_evidence
+            cells = [f"{found.ess_fraction:.1%}", "flat" if found.flat_tail else f"{found.pareto_k:.2f}"]
+            cells += [f"{found.forward_kl:.3f}", f"{found.reverse_kl:.3f}"]
+            cells += [*round_to_error(float(evidence), float(evidence.mcse)), f"{fit.seconds:.1f}"]
+            verdict = "reliable" if found.reliable else "unreliable"
+            if any(other.reliable and _is_far_below(evidence, other) for other in evidences):
+                verdict = "unreliable: misses mass that another fit found"
+            lines.append(f"{name:10}{''.join(cell.rjust(11) for cell in cells)}  {verdict}")
+        return "\n".join(lines)
+
+
+def _is_far_below(first: Estimate, second: Estimate) -> bool:
+    return bool(second.value - first.value > 5 * first.mcse.hypot(second.mcse))
+
+
+def compare_objectives(
+    model: Callable[..., Any],
+    guide: Callable[..., Any],
+    /,
+    *args: Any,
+    objectives: Sequence[str] = ("reverse_kl", "forward_kl", "chi2"),
+    model_kwargs: dict[str, Any] | None = None,
+    **options: Any,
+) -> Comparison:
+    """Fit by each objective from the guide's present parameters, and leave the guide as it was.
+
+    `args` and `model_kwargs` go to the model and the guide, and `options` to `GuideFitter`.
+    """
+    kwargs, f = model_kwargs or {}, options.pop("f", None)
+    fitters = [
+        GuideFitter(model, guide, name, f=f if name == "variance" else None, **options) for name in objectives
+    ]
+    with seeded(check_seed(options.get("seed"))):
+        start = GuideParameters(Pairing(Target(model), Proposal(guide), args, kwargs)).snapshot()
+    comparison = Comparison()
+    for fitter in fitters:
+        try:
+            comparison[fitter.objective] = fit = fitter.fit(args, kwargs)
+        finally:
+            assign(start)
+        if fit.history.interrupted:
+            break
+    return comparison

@@ -1,0 +1,53 @@
+"""Finding a guide's parameters, and setting them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pyro
+import torch
+from pyro.poutine.messenger import Messenger
+from torch import Tensor
+
+from pyro_is.programs.batching import run_once
+from pyro_is.programs.pairing import Pairing
+
+
+class _Names(Messenger):
+    def __init__(self) -> None:
+        super().__init__()
+        self.names: dict[str, None] = {}
+
+    def _pyro_param(self, msg: dict[str, Any]) -> None:
+        self.names[msg["name"]] = None
+
+
+class GuideParameters(_Names):
+    """The guide's unconstrained parameters, without the model's. While active, it notes new ones."""
+
+    def __init__(self, pairing: Pairing) -> None:
+        super().__init__()
+        with _Names() as model:
+            pairing.target.prototype(pairing.args, pairing.kwargs)
+        self._excluded = set(model.names)
+        guide = getattr(pairing.proposal.source, "__self__", pairing.proposal.source)
+        self._module = guide if isinstance(guide, torch.nn.Module) else torch.nn.Module()
+        with self:
+            run_once(pairing.proposal.trace, pairing.args, pairing.kwargs)
+
+    def current(self) -> dict[Tensor, str]:
+        """Each parameter, with its name."""
+        store = dict(pyro.get_param_store().named_parameters())
+        found: dict[Tensor, str] = {value: name for name, value in self._module.named_parameters()}
+        found |= {store[name]: name for name in self.names if name in store}
+        theirs = {store[name] for name in self._excluded if name in store}
+        return {value: name for value, name in found.items() if value.requires_grad and value not in theirs}
+
+    def snapshot(self) -> dict[Tensor, Tensor]:
+        return {parameter: parameter.detach().clone() for parameter in self.current()}
+
+
+@torch.no_grad()
+def assign(values: Mapping[Tensor, Tensor]) -> None:
+    """Set parameters in place."""
+    for parameter, value in values.items():
+        parameter.copy_(value)

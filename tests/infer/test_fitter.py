@@ -1,0 +1,184 @@
+import math
+
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from pyro.distributions import constraints
+from pyro.infer.autoguide import AutoNormal
+
+from pyro_is import AutoStudentT, GuideFitter, PyroISError, compare_objectives
+from tests.truth import ONE, base_model
+
+pytestmark = pytest.mark.filterwarnings("ignore::pyro_is.ReliabilityWarning")
+RHO = 0.7
+# For chi2, the variance v minimises v² / √((2v − 1)² − ρ²), so that 2v² − 3v + 1 − ρ² = 0.
+SCALES = {
+    "reverse_kl": math.sqrt(1 - RHO**2),
+    "forward_kl": 1.0,
+    "chi2": math.sqrt((3 + math.sqrt(1 + 8 * RHO**2)) / 4),
+}
+
+
+def fit(model, guide, objective, **options):
+    return GuideFitter(model, guide, objective, seed=0, progress=False, **options).run()
+
+
+def normal_guide(loc=0.0, scale=1.0):
+    def guide():
+        spread = pyro.param("scale", torch.tensor(scale), constraint=constraints.positive)
+        pyro.sample("z", dist.Normal(pyro.param("loc", torch.tensor(loc)), spread))
+
+    return guide
+
+
+def prior(fn):
+    return lambda: pyro.sample("z", fn)
+
+
+def param(name):
+    return pyro.param(name).item()
+
+
+@pytest.mark.parametrize("positive", [False, True])
+def test_each_divergence_reaches_its_own_scale(positive):
+    family = dist.LogNormal if positive else dist.Normal
+
+    def model():
+        a = pyro.sample("a", family(0.0, 1.0))
+        pyro.sample("b", family(RHO * (a.log() if positive else a), math.sqrt(1 - RHO**2)))
+
+    guide = AutoNormal(model)
+    comparison = compare_objectives(model, guide, seed=0, progress=False)
+    for objective, scale in SCALES.items():
+        assert comparison[objective].converged and objective in str(comparison)
+        for site in "ab":
+            found = comparison[objective].posterior.samples[site]
+            assert float((found.log() if positive else found).std()) == pytest.approx(scale, rel=0.05)
+    assert guide.scales.a.item() == pytest.approx(0.1)
+
+
+def test_forward_kl_scores_the_jacobian_and_leaves_other_parameters_alone():
+    def model():
+        z = pyro.sample("z", dist.LogNormal(pyro.param("theirs", torch.tensor(0.0)), 1.0))
+        pyro.sample("y", dist.Normal(z.log(), 1.0), obs=ONE)
+
+    guide = AutoNormal(model)
+    assert fit(model, guide, "forward_kl").diagnostics.ess_fraction > 0.99
+    assert guide.locs.z.item() == pytest.approx(0.5, abs=0.02)
+    assert param("theirs") == 0 and pyro.param("theirs").grad is None
+
+
+def test_forward_kl_from_a_cold_start():
+    result = fit(
+        prior(dist.Normal(torch.full((10,), 60.0), 0.2).to_event(1)),
+        AutoNormal(prior(dist.Normal(torch.zeros(10), 1.0).to_event(1))),
+        "forward_kl",
+    )
+    assert result.converged and result.diagnostics.ess_fraction > 0.9
+
+
+@pytest.mark.parametrize(
+    ("objective", "start", "loc", "scale"),
+    [("reverse_kl", 1.0, 4.0, 0.7), ("forward_kl", 6.0, 0.0, math.hypot(4, 0.7))],
+)
+def test_two_modes(objective, start, loc, scale):
+    modes = dist.MixtureSameFamily(
+        dist.Categorical(torch.ones(2)), dist.Normal(torch.tensor([-4.0, 4.0]), 0.7)
+    )
+    fit(prior(modes), normal_guide(2.0, start), objective)
+    assert param("loc") == pytest.approx(loc, abs=0.2)
+    assert param("scale") == pytest.approx(scale, rel=0.05)
+
+
+def test_a_comparison_flags_the_fit_that_lost_a_mode():
+    modes = dist.MixtureSameFamily(
+        dist.Categorical(torch.ones(2)), dist.Normal(torch.tensor([-4.0, 4.0]), 0.7)
+    )
+    table = str(compare_objectives(prior(modes), normal_guide(2.0, 2.0), seed=0, progress=False)).splitlines()
+    assert ["misses mass" in line for line in table[1:]] == [True, False, False]
+
+
+def test_a_student_t_guide_fits_heavy_tails():
+    model = prior(dist.StudentT(1.5))
+    result = fit(model, AutoStudentT(model), "forward_kl")
+    assert result.diagnostics.reliable and result.diagnostics.ess_fraction > 0.9
+
+
+def test_variance_finds_the_exponential_tilt():
+    def guide():
+        pyro.sample("z", dist.Normal(pyro.param("theta", torch.tensor(0.0)), 1.0))
+
+    fit(prior(dist.Normal(0.0, 1.0)), guide, "variance", f=lambda d: (1.5 * d["z"]).exp(), method="standard")
+    assert param("theta") == pytest.approx(1.5, abs=0.03)
+
+
+def test_variance_finds_the_best_rate_for_a_tail_probability():
+    def guide():
+        pyro.sample(
+            "z", dist.Exponential(pyro.param("rate", torch.tensor(0.5), constraint=constraints.positive))
+        )
+
+    fit(prior(dist.Exponential(1.0)), guide, "variance", f=lambda d: d["z"] >= 10, method="standard")
+    assert param("rate") == pytest.approx(0.0950124, rel=0.05)
+
+
+def test_self_normalised_variance_widens_the_guide():
+    fit(prior(dist.Normal(3.0, 1.0)), normal_guide(3.0), "variance", f="z")
+    assert param("scale") == pytest.approx(math.sqrt(2), rel=0.05)  # minimises s⁴ / (2s² − 1)^(3/2)
+
+
+@pytest.mark.parametrize(
+    "optimizer", [None, pyro.optim.Adam({"lr": 0.03}), lambda p: torch.optim.Adam(p, lr=0.03)]
+)
+def test_chi2_finds_the_target_scale_with_any_optimiser_and_an_unused_parameter(optimizer):
+    def guide():
+        pyro.param("unused", torch.tensor(7.0))
+        normal_guide(scale=2.0)()
+
+    fit(prior(dist.Normal(0.0, 1.0)), guide, "chi2", optimizer=optimizer)
+    assert param("scale") == pytest.approx(1.0, rel=0.03) and param("unused") == 7
+
+
+def test_reverse_kl_with_a_discrete_site_and_a_subsampled_plate():
+    data = torch.linspace(0, 2, 40)
+
+    def model():
+        pyro.sample("w", dist.Normal(pyro.sample("k", dist.Bernoulli(0.5)), 1.0), obs=2 * ONE)
+        z = pyro.sample("z", dist.Normal(0.0, 1.0))
+        with pyro.plate("data", 40, subsample_size=20) as index:
+            pyro.sample("y", dist.Normal(z, 2.0), obs=data[index])
+
+    def guide():
+        pyro.sample("k", dist.Bernoulli(logits=pyro.param("logit", torch.tensor(0.0))))
+        normal_guide()()
+
+    fit(model, guide, "reverse_kl")
+    assert param("logit") == pytest.approx(1.5, abs=0.1)
+    assert param("loc") == pytest.approx(10 / 11, abs=0.05)
+    assert param("scale") == pytest.approx(11**-0.5, rel=0.05)
+
+
+def test_non_finite_steps_are_skipped_and_ctrl_c_keeps_the_best():
+    calls = []
+
+    def model():
+        calls.append(None)
+        if len(calls) == 130:
+            raise KeyboardInterrupt
+        pyro.factor("glitch", torch.tensor(math.nan if 30 <= len(calls) < 33 else 0.0))
+        base_model()
+
+    result = fit(model, normal_guide(-1.0), "forward_kl")
+    assert result.history.interrupted and not result.converged and result.history.skipped == 3
+    assert param("loc") == pytest.approx(0.5, abs=0.1)
+
+
+def test_bad_input():
+    for guide, objective, message in [
+        (normal_guide(), "kl", "objective"),
+        (normal_guide(), "variance", "f goes"),
+        (prior(dist.Normal(0.0, 1.0)), "chi2", "no parameters"),
+    ]:
+        with pytest.raises(PyroISError, match=message):
+            fit(base_model, guide, objective)
