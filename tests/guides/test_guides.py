@@ -127,15 +127,16 @@ def test_forward_kl_learns_a_mixtures_modes_and_weights():
     assert_right(model, guide, 0.0, {"x": 1.5})
 
 
-def test_a_trained_flow_follows_a_wave():
+@pytest.mark.filterwarnings("ignore::pyro_is.ReliabilityWarning")  # the far arms can be flagged
+def test_a_trained_flow_follows_the_bulk_of_a_banana():
     def model():
         x = pyro.sample("x", dist.Normal(0.0, 1.0))
-        pyro.sample("y", dist.Normal((2 * x).sin(), 0.3))
+        pyro.sample("y", dist.Normal(x**2, 0.5))
 
-    guide = flow(model)
-    GuideFitter(model, guide, optimizer=pyro.optim.Adam({"lr": 0.02}), max_steps=160, seed=0).run()
-    result = assert_right(model, guide, 0.0, {"x": 0.0, "y": 0.0})
-    assert result.weights.square().sum().reciprocal() > 0.6 * 20_000
+    result = GuideFitter(model, flow(model), seed=0, progress=False).run().posterior
+    assert result.diagnostics.ess_fraction > 0.6
+    for estimate, truth in ((result.log_evidence, 0.0), (result.expectation("y"), 1.0)):
+        assert abs(estimate.value - truth) < 4 * estimate.mcse < 0.1
 
 
 def test_subsampled_local_latents_train_and_are_weighed_in_full():
