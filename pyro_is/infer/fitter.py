@@ -156,7 +156,7 @@ class GuideFitter:
     ) -> None:
         """Step to convergence or step `until`, and end on the last window's average, or the best."""
         descent, size = (
-            Descent(self.optimizer),
+            Descent(self.optimizer, parameters.network_weights()),
             self.num_particles or (64 if objective == "reverse_kl" else 512),
         )
         kept, lowest, losses, failures = parameters.snapshot(), math.inf, [], 0

@@ -11,6 +11,7 @@ from pyro_is.errors import ArgumentTypeError
 
 WINDOW = 40
 LEARNING_RATES = (0.1, 0.03, 0.01)
+NETWORK_RATE = 0.1  # relative: a network's weights all move its output at once, and full steps tear it
 NEGLIGIBLE_GAIN = 0.01  # nats in a window
 
 
@@ -35,16 +36,19 @@ class Descent:
     at full speed for a window get longer steps, so that distant optima are reached.
     """
 
-    def __init__(self, optimizer: Any) -> None:
+    def __init__(self, optimizer: Any, network_weights: set[Tensor]) -> None:
         if not (optimizer is None or callable(optimizer) or isinstance(optimizer, torch.optim.Optimizer)):
             raise ArgumentTypeError(f"optimizer must be a torch or Pyro optimiser, not {optimizer!r}.")
-        self._optimizer = optimizer
+        self._optimizer, self._network_weights = optimizer, network_weights
         self._states: dict[Tensor, _State] = {}
         self._plateaus = 0
 
     @property
     def converged(self) -> bool:
         return self._plateaus == len(LEARNING_RATES)
+
+    def _rate(self, parameter: Tensor) -> float:
+        return LEARNING_RATES[self._plateaus] * (NETWORK_RATE if parameter in self._network_weights else 1)
 
     @torch.no_grad()
     def step(self, gradients: dict[Tensor, Tensor]) -> None:
@@ -60,7 +64,7 @@ class Descent:
                 state.variance.lerp_(gradient.square(), 0.05)
                 spread = (state.variance / (1 - 0.95**state.steps)).sqrt() + 1e-10
                 direction = state.momentum / (1 - 0.8**state.steps) / spread
-                parameter -= LEARNING_RATES[self._plateaus] * state.boost * direction
+                parameter -= self._rate(parameter) * state.boost * direction
             state.count += 1
             state.values += parameter
             state.gradients += gradient
@@ -90,7 +94,7 @@ class Descent:
             mean, moved = state.gradients / state.count, (parameter - state.start).abs()
             noise = (state.squares / state.count - mean.square()).clamp(min=0).sqrt() / math.sqrt(state.count)
             gain += float((mean.abs() * moved * (mean.abs() > 3 * noise)).sum())
-            speed = moved / (LEARNING_RATES[self._plateaus] * state.boost * state.count)
+            speed = moved / (self._rate(parameter) * state.boost * state.count)
             state.boost = torch.where(speed > 0.6, 3 * state.boost, (state.boost / 2).clamp(min=1))
             averages[parameter] = (state.values / state.count).to(parameter.dtype)
             state.open_window(parameter)

@@ -42,6 +42,11 @@ class GuideParameters(_Names):
         theirs = {store[name] for name in self._excluded if name in store}
         return {value: name for value, name in found.items() if value.requires_grad and value not in theirs}
 
+    def network_weights(self) -> set[Tensor]:
+        """The parameters of the guide's linear layers."""
+        layers = [part for part in self._module.modules() if isinstance(part, torch.nn.Linear)]
+        return {parameter for layer in layers for parameter in layer.parameters()}
+
     def snapshot(self) -> dict[Tensor, Tensor]:
         return {parameter: parameter.detach().clone() for parameter in self.current()}
 
