@@ -2,6 +2,7 @@
 
 from pyro_is.errors import LoopWarning, PyroISError, PyroISWarning, ReliabilityWarning
 from pyro_is.guides.defensive import Defensive
+from pyro_is.guides.flow import AutoFlow
 from pyro_is.guides.mixture import AutoMixture
 from pyro_is.guides.student_t import AutoStudentT
 from pyro_is.infer.adaptive import AdaptiveSampler
@@ -22,6 +23,7 @@ __version__ = "0.1.0"
 __all__ = [
     "AdaptiveSampler",
     "AnnealedSampler",
+    "AutoFlow",
     "AutoMixture",
     "AutoStudentT",
     "Defensive",

@@ -1,11 +1,12 @@
 """The errors and warnings of the package, and the checks of arguments that raise them."""
 
+import importlib
 import math
 import numbers
 import sys
 import warnings
 from collections.abc import Collection
-from types import FrameType
+from types import FrameType, ModuleType
 
 
 class PyroISError(Exception):
@@ -35,6 +36,10 @@ class UnknownSiteError(PyroISError, KeyError):
         return str(self.args[0])  # KeyError would print the message's repr
 
 
+class MissingExtraError(PyroISError, ImportError):
+    """An optional dependency is not installed."""
+
+
 class PyroISWarning(UserWarning):
     """Base of every warning that pyro_is raises."""
 
@@ -54,6 +59,17 @@ def warn(message: str, category: type[PyroISWarning] = PyroISWarning) -> None:
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("pyro_is", "contextlib"):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say which extra provides it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise MissingExtraError(
+            f"This needs {module}, from the extra '{extra}': run pip install '.[{extra}]' "
+            "in a clone of pyro_is."
+        ) from error
 
 
 def check_count(name: str, value: object, minimum: int = 1) -> int:

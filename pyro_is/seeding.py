@@ -34,3 +34,18 @@ def seeded(seed: int | None) -> Iterator[None]:
     finally:
         random.setstate(python_state)
         np.random.set_state(numpy_state)
+
+
+@contextmanager
+def rewound_on_error(active: bool = True) -> Iterator[None]:
+    """Undo a failed block's use of torch's generators: fresh numbers would bias a retry away from failure."""
+    if not active:
+        yield
+        return
+    cpu, cuda = torch.get_rng_state(), torch.cuda.get_rng_state_all() if torch.cuda.is_initialized() else []
+    try:
+        yield
+    except Exception:
+        torch.set_rng_state(cpu)
+        torch.cuda.set_rng_state_all(cuda)
+        raise

@@ -8,6 +8,7 @@ from typing import Any
 import pyro
 import pyro.distributions as dist
 import torch
+from pyro.distributions.util import broadcast_shape
 from pyro.infer.autoguide import AutoGuide
 from torch import Tensor
 
@@ -83,7 +84,7 @@ class VectorGuide(AutoGuide):
         result = {}
         for name in (name for name in space.prototype if (name, "value") in found):
             fn = space.prototype[name].fn
-            batch_shape = torch.broadcast_shapes(vector.shape[:-1], fn.batch_shape)
+            batch_shape = torch.Size(broadcast_shape(vector.shape[:-1], fn.batch_shape))
             event_dim = len(fn.event_shape)
             value = found[name, "value"].reshape(batch_shape + fn.event_shape)
             log_density = found[name, "log_density"].reshape(batch_shape)

@@ -7,20 +7,21 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from pyro_is.errors import SiteError, WeightError, check_count, check_positive
+from pyro_is.errors import WeightError, check_count, check_positive
 from pyro_is.infer.adaptation.budget import Budget
 from pyro_is.infer.adaptation.fitted_guide import FittedGuide
-from pyro_is.infer.adaptation.ladder import Adapted, adapt
+from pyro_is.infer.adaptation.ladder import Adapted, adapt, fit_sitewise
 from pyro_is.infer.adaptation.refinement import judge
 from pyro_is.infer.importance import weighted_samples
 from pyro_is.infer.progress import progress_bar
-from pyro_is.programs.enumeration import Enumeration
-from pyro_is.programs.flat_density import FlatDensity, StructureVaries, defined
-from pyro_is.programs.guide_checks import names
+from pyro_is.programs.enumeration import StructureVaries
+from pyro_is.programs.flat_density import FlatDensity, defined
 from pyro_is.programs.latent_space import LatentSpace
 from pyro_is.programs.pairing import Pairing
 from pyro_is.programs.proposal import Guide, Proposal
+from pyro_is.programs.sites import SiteFacts
 from pyro_is.programs.target import Target
+from pyro_is.programs.tracing.traced import check_compile
 from pyro_is.programs.weighing import Draws, Weigher
 from pyro_is.results.provenance import Provenance
 from pyro_is.results.weighted_samples import WeightedSamples
@@ -39,6 +40,7 @@ class AdaptiveSampler:
         guide: a guide whose draws join the starting points of the search for modes.
         seed: fixes the result, unless `max_seconds` comes into play; None uses the global random state.
         max_seconds, max_evaluations: the budget. When it runs out, the best result so far is returned.
+        compile: whether to use `torch.compile`; "auto" does where the work ahead repays it.
         progress: True or False; by default a bar that names the stage appears on long runs.
 
     >>> import pyro, torch
@@ -62,6 +64,7 @@ class AdaptiveSampler:
         seed: int | None = None,
         max_seconds: float = 240,
         max_evaluations: int | None = None,
+        compile: bool | str = "auto",
         progress: bool | None = None,
     ) -> None:
         self.target = Target(model)
@@ -72,7 +75,7 @@ class AdaptiveSampler:
         self.max_evaluations = (
             None if max_evaluations is None else check_count("max_evaluations", max_evaluations)
         )
-        self.progress = progress
+        self.compile, self.progress = check_compile(compile), progress
 
     def run(self, /, *args: Any, **kwargs: Any) -> WeightedSamples:
         """Adapt, then draw. Every argument goes to the model and the starting guide."""
@@ -85,39 +88,38 @@ class AdaptiveSampler:
         bar = progress_bar(self.progress, "Starting", None, " evaluations")
         with seeded(self.seed), torch.no_grad(), bar:
             budget = Budget(self.max_seconds, self.max_evaluations, bar)
-            discrete = Enumeration.of(space.prototype)
             try:
-                if discrete is None or not space.dim:
-                    result = self._unadapted(space, guide, budget, "its latents are discrete")
-                else:
-                    adapted = adapt(
-                        FlatDensity(space, discrete), guide, budget, always_anneal=self.always_anneal
-                    )
-                    if adapted is None:
-                        result = self._unadapted(space, guide, budget, "no starting point had any density")
-                    else:
-                        result = self._adapted(adapted, budget)
-            except StructureVaries:
-                result = self._unadapted(
-                    space, guide, budget, "its latents vary between draws or cannot be summed out"
+                density = FlatDensity.of(space, self.compile)
+                adapted = (
+                    adapt(density, guide, budget, always_anneal=self.always_anneal) if space.dim else None
                 )
+                result = self._adapted(adapted, budget) if adapted else self._sitewise(space, guide, budget)
+            except StructureVaries:
+                result = self._sitewise(space, guide, budget)
         result.warn_if_unreliable()
         return result
 
     def _draw_enough(
-        self, draw: Callable[[int], tuple[Part, Tensor]], expected: float, largest: int, budget: Budget
+        self,
+        draw: Callable[[int], tuple[Part, Tensor]],
+        expected: float,
+        largest: int,
+        budget: Budget,
+        fewest: int = 100,
     ) -> tuple[list[Part], Tensor, list[str]]:
         """Draw in batches. Only the ESS and the budget decide when to stop, never Pareto k."""
         parts, batches, ess, count, cost, ess_fraction = [], [], 0.0, 0, 1.0, expected
+        most, last_share = MOST_DRAWS_PER_ESS * self.target_ess, 0.0
         with budget.stage("Drawing") as outcome:
-            while not count or (
-                ess < self.target_ess and budget.spent() < 1 and count < MOST_DRAWS_PER_ESS * self.target_ess
-            ):
+            while not count or (ess < self.target_ess and budget.spent() + last_share < 1 and count < most):
                 wanted = 1.1 * (self.target_ess - ess) / max(ess_fraction, expected / 2, 0.01)
-                size = math.ceil(max(100, min(wanted, largest, budget.evaluations_left / cost)))
-                before = budget.evaluations
+                size = math.ceil(
+                    max(100, min(max(wanted, fewest - count), largest, budget.evaluations_left / cost))
+                )
+                before, spent = budget.evaluations, budget.spent()
                 part, log_weights = draw(size)
                 parts.append(part)
+                last_share = budget.spent() - spent
                 batches.append(log_weights)
                 count, cost = count + size, max(1.0, (budget.evaluations - before) / size)
                 ess_fraction = judge(defined(torch.cat(batches)))[0]
@@ -129,7 +131,15 @@ class AdaptiveSampler:
     def _adapted(self, adapted: Adapted, budget: Budget) -> WeightedSamples:
         density = adapted.pilot.density
         largest = 1024 if adapted.annealer else 20_000
-        parts, log_weights, notes = self._draw_enough(adapted.draw, adapted.ess_fraction, largest, budget)
+        # A pilot's tail that is not plainly light takes more draws to judge than the ESS asks for.
+        doubtful = adapted.pilot.pareto_k > 0.15 and not adapted.annealer and not density.batched.looped
+        parts, log_weights, notes = self._draw_enough(
+            adapted.draw,
+            adapted.ess_fraction,
+            largest,
+            budget,
+            int(min(4 * self.target_ess, 8000)) * doubtful,
+        )
         problems = []
         if not adapted.found_all_modes:
             problems.append(
@@ -147,42 +157,43 @@ class AdaptiveSampler:
                 f"The model's density is NaN or infinite at {undefined.double().mean():.0%} of the draws, "
                 "which have zero weight. ImportanceSampler(model, posterior.proposal) names the site."
             )
-        if density.batched.cause:
-            notes.append(f"Run in a loop because {density.batched.cause}.")
-        sites = density.space.prototype
-        provenance = Provenance(
+        notes += filter(None, [density.notice])
+        facts = SiteFacts()
+        for site in density.space.prototype.values():
+            facts.learn(site)
+        provenance = Provenance.of(
+            facts,
             path=density.batched.path,
-            latent_sites=tuple(name for name, site in sites.items() if site.is_latent),
-            improper_sites=tuple(name for name, site in sites.items() if site.is_improper),
             problems=tuple(problems),
             notes=tuple(notes),
             stages=tuple(budget.stages),
             advice="Try a larger budget, a reparameterised model, or NUTS.",
             proposal=None if adapted.annealer else FittedGuide(density, adapted.pilot.mixture),
         )
-        samples, log_weights = density.site_values(torch.cat(parts)), defined(log_weights)
+        (samples, log_target), log_weights = density.site_values(torch.cat(parts)), defined(log_weights)
         negligible = log_weights < log_weights.max() - 50
-        for value in samples.values():  # the wildest draws can overflow the model's dtype
-            overflowed = ~value.isfinite().reshape(len(value), -1).all(1)
+        for value in samples.values():  # the wildest draws can overflow, or their squares can
+            overflowed = ~(value.double().abs() < 1e50).reshape(len(value), -1).all(1)
             log_weights = log_weights.masked_fill(negligible & overflowed, -math.inf)
-        return WeightedSamples(samples, log_weights, provenance=provenance)
+        return WeightedSamples(samples, log_weights, provenance=provenance, log_target=log_target)
 
-    def _unadapted(self, space: LatentSpace, guide: Proposal, budget: Budget, cause: str) -> WeightedSamples:
-        """Plain importance sampling from the starting guide or the prior, which needs no gradients."""
-        improper = [name for name, site in space.prototype.items() if site.is_improper]
-        if improper and guide.source is None:
-            raise SiteError(
-                f"No proposal can be adapted to this model, because {cause}, and the prior of "
-                f"{names(improper)} is improper. Pass guide=, or give the site a proper prior."
-            )
-        weigher = Weigher(Pairing(space.target, guide, space.args, space.kwargs))
+    def _sitewise(self, space: LatentSpace, guide: Proposal, budget: Budget) -> WeightedSamples:
+        """For a model that is no smooth density on one vector, or has no starting point with any density."""
+        pairing, ess_fraction, looped = fit_sitewise(space, guide, budget)
+        weigher = Weigher(pairing, compile=self.compile)
 
         def draw(size: int) -> tuple[Draws, Tensor]:
             budget.other_evaluations += size
             draws = weigher.draw(size)
             return draws, draws.log_weights
 
-        parts, _, notes = self._draw_enough(draw, 1.0, 20_000, budget)
-        source = "prior" if guide.source is None else "starting guide"
-        notes.append(f"The {source} is the proposal: none could be adapted to the model, because {cause}.")
-        return weighted_samples(weigher, Draws.join(parts), "raise", notes=notes, stages=tuple(budget.stages))
+        parts, _, notes = self._draw_enough(draw, ess_fraction, 2000 if looped else 20_000, budget)
+        return weighted_samples(
+            weigher,
+            Draws.join(parts),
+            "raise",
+            notes=notes,
+            stages=tuple(budget.stages),
+            advice="The proposal was fitted site by site, without correlations. Try a guide of your own.",
+            proposal=pairing.proposal.source,
+        )

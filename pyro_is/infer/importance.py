@@ -93,24 +93,21 @@ def weighted_samples(weigher: Weigher, draws: Draws, nan_policy: str, **provenan
         )
     for note in notes:
         warn(note)
-    if weigher.batched.cause:
-        notes.append(f"Run in a loop because {weigher.batched.cause}.")
+    notes += filter(None, [weigher.batched.notice])
     problems = [
         f"The guide's support at '{name}' is smaller than the model's, so some of the posterior is never "
         "drawn. Give the site a distribution that covers its prior's support."
         for name in weigher.uncovered
     ]
-    fields = {
-        "path": weigher.batched.path,
-        "latent_sites": tuple(name for name in facts.latent if name in draws.samples),
-        "improper_sites": tuple(facts.improper),
-        "notes": (*notes, *provenance.pop("notes", ())),
-        "problems": (*problems, *provenance.pop("problems", ())),
-    }
+    notes += provenance.pop("notes", ())
+    found = Provenance.of(
+        facts, path=weigher.batched.path, notes=tuple(notes), problems=tuple(problems), **provenance
+    )
     return WeightedSamples(
         draws.samples,
         draws.log_weights,
         nan_policy=nan_policy,
-        provenance=Provenance(**fields | provenance),
+        provenance=found,
+        log_target=draws.log_target,
         present=draws.present or None,
     )

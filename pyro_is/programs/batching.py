@@ -5,7 +5,7 @@ import random
 import traceback
 import warnings
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,14 +16,15 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from pyro_is.errors import ArgumentTypeError, LoopWarning, PyroISError, warn
+from pyro_is.programs.chunking import chunk_size_for
 from pyro_is.programs.internals import is_batched, unvalidated
+from pyro_is.programs.tracing.traced import Traced
 from pyro_is.programs.vmap_rules import Lenient, draw_context
+from pyro_is.seeding import rewound_on_error
 
-CACHE_ELEMENTS = 2**19  # of a chunk's largest tensor: 4 MB in float64, about a last-level cache
-AMORTISING_CHUNK = 512  # draws over which Pyro's handlers cost less than leaving the cache does
-MOST_ELEMENTS = 2**21
-LARGEST_CHUNK = 65_536
 LOOP_CHUNK = 64
+TRACED_CHUNKS = 12  # from which tracing pays
+SMALLEST_TRACED_CHUNK = 4  # a recording holds all the intermediates of five draws
 
 
 class Columns(NamedTuple):
@@ -106,12 +107,15 @@ class Batched:
         *,
         chunk_size: int | None = None,
         loop: bool = False,
+        compile: bool | str = False,
     ) -> None:
         self.function = function
         self.label = label
         self.chunk_size = chunk_size
         self.looped = loop
         self.cause: str | None = None
+        self.traced = Traced(self._vmap, compile)
+        self.guarded = False  # whether factorisations flag their failures before any has failed
         self._lenient = False
         self._settled = loop
         self._announced = False
@@ -121,15 +125,39 @@ class Batched:
         """How the draws are run: "batched" or "looped"."""
         return "looped" if self.looped else "batched"
 
+    @property
+    def notice(self) -> str | None:
+        """Why the function runs more slowly than it might."""
+        return f"Run in a loop because {self.cause}." if self.cause else self.traced.notice
+
     def __call__(self, inputs: Mapping[str, Tensor], size: int | None = None) -> Columns:
         """Apply the function to each row of `inputs`; with no inputs, run it `size` times."""
         size = len(next(iter(inputs.values()))) if size is None else size
         return concatenate(self.chunks(inputs, size), size)
 
-    def chunks(self, inputs: Mapping[str, Tensor], size: int) -> Iterator[Columns]:
-        """The same results, a chunk at a time."""
+    def settle(self, inputs: Mapping[str, Tensor], size: int) -> None:
+        """Choose the path and the chunk size, unless that is done."""
         if not self._settled:
             self._settle({name: value[:2] for name, value in inputs.items()}, min(size, 2))
+
+    @property
+    def traceable(self) -> bool:
+        """Whether a tape could be recorded. Call after `settle`."""
+        return not self.looped and (self.chunk_size or 0) >= SMALLEST_TRACED_CHUNK
+
+    def expect(self, inputs: Mapping[str, Tensor], size: int) -> None:
+        """Trace and compile as far as `size` draws repay it. There are no gradients after that."""
+        self.settle(inputs, size)
+        chunk = min(size, self.chunk_size or 1)
+        if self.traceable and (size >= TRACED_CHUNKS * chunk or self.traced.compile is True):
+            if not self.traced.tried:
+                self.guarded = True
+                self.traced.trace(inputs)
+            self.traced.plan({name: value[:chunk] for name, value in inputs.items()}, chunk, size / chunk)
+
+    def chunks(self, inputs: Mapping[str, Tensor], size: int) -> Iterator[Columns]:
+        """The same results, a chunk at a time."""
+        self.settle(inputs, size)
         start = 0
         while start < size:
             count = min(size - start, LOOP_CHUNK if self.looped else self.chunk_size or 1)
@@ -147,8 +175,7 @@ class Batched:
             self.looped = True
             self.cause = "it takes random numbers from NumPy or Python, which a batch would share"
         if self.chunk_size is None:
-            cached = min(LARGEST_CHUNK, CACHE_ELEMENTS // meter.largest)
-            self.chunk_size = max(1, cached, min(AMORTISING_CHUNK, MOST_ELEMENTS // meter.largest))
+            self.chunk_size = chunk_size_for(meter.largest)
         # glibc keeps freed memory in proportion to the largest block it has seen. Without this untouched one,
         # it returns each chunk's tensors to the system, and faulting them in again takes a third of the time.
         torch.empty(30 * 2**20, dtype=torch.uint8, device="cpu")
@@ -157,14 +184,8 @@ class Batched:
     def _try_vmap(self, rows: dict[str, Tensor], size: int) -> Columns | None:
         while True:
             try:
-                if self._lenient:
-                    return self._vmap(rows, size)
-                # A retry must see the same draws: new ones would be biased away from the failure.
-                with torch.random.fork_rng():
-                    columns = self._vmap(rows, size)
-                    states = _torch_random_state()
-                _set_torch_random_state(states)
-                return columns
+                with rewound_on_error():
+                    return Columns(size, self.traced(rows, size), {})
             except PyroISError:
                 raise
             except Exception as error:
@@ -173,14 +194,17 @@ class Batched:
                     return None
                 self._lenient = True
 
-    def _vmap(self, rows: dict[str, Tensor], size: int) -> Columns:
+    def _vmap(self, rows: Mapping[str, Tensor], size: int) -> dict[Any, Tensor]:
+        def rules() -> AbstractContextManager[Any]:
+            return Lenient(own_copies=self._lenient) if self._lenient or self.guarded else nullcontext()
+
         def run(one: Tensor, row: dict[str, Tensor]) -> dict[Hashable, Tensor]:
-            with draw_context(one), Lenient() if self._lenient else nullcontext():
+            with draw_context(one), rules():
                 return dict(self.function(row))
 
         with unvalidated(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "There is a performance drop")
-            return Columns(size, torch.vmap(run, randomness="different")(torch.ones(size), rows), {})
+            return torch.vmap(run, randomness="different")(torch.ones(size), dict(rows))
 
     def _loop(self, rows: dict[str, Tensor], size: int) -> Columns:
         def run(index: int) -> Columns:
@@ -229,15 +253,6 @@ def map_draws(
         draw = {name: x[row] for name, x in samples.items() if name not in present or present[name][row]}
         results.append(as_tensor(draw)["value"])
     return torch.stack(results)
-
-
-def _torch_random_state() -> list[Tensor]:
-    return [torch.get_rng_state(), *(torch.cuda.get_rng_state_all() if torch.cuda.is_initialized() else [])]
-
-
-def _set_torch_random_state(states: list[Tensor]) -> None:
-    torch.set_rng_state(states[0])
-    torch.cuda.set_rng_state_all(states[1:])
 
 
 def _foreign_random_state() -> tuple[Any, ...]:

@@ -6,7 +6,7 @@ from typing import Any
 
 import pyro.distributions as dist
 import torch
-from pyro.distributions.util import sum_rightmost
+from pyro.distributions.util import broadcast_shape, sum_rightmost
 from torch import Tensor
 from torch.distributions import Independent, MixtureSameFamily
 
@@ -30,7 +30,7 @@ def log_density(distribution: Any, value: Tensor, *, observed: bool = False, mas
     """
     batch_shape = value.shape[: value.dim() - len(distribution.event_shape)]
     if batch_shape != distribution.batch_shape:
-        batch_shape = torch.broadcast_shapes(distribution.batch_shape, batch_shape)
+        batch_shape = torch.Size(broadcast_shape(distribution.batch_shape, batch_shape))
     result = _log_density(distribution, value, observed, masked)
     return result if result.shape == batch_shape else result.expand(batch_shape)
 
@@ -71,18 +71,23 @@ def _log_density(distribution: Any, value: Tensor, observed: bool, masked: bool)
 
 
 def normal_log_density_sum(distribution: Any, value: Tensor) -> Tensor | None:
-    """The summed log density of a normal with one scale, in few passes over the data; None for any other."""
+    """The summed log density of a normal, as a sum of squares that a tape can shorten; None for any other."""
     while isinstance(distribution, Independent):
         distribution = distribution.base_dist
-    if type(distribution) is not dist.Normal or (scale := compact(distribution.scale)).numel() != 1:
+    if type(distribution) is not dist.Normal:
         return None
-    residual = value - distribution.loc
-    if not residual.is_floating_point():
+    residual, scale = value - compact(distribution.loc), compact(distribution.scale)
+    size = math.prod(broadcast_shape(residual.shape, distribution.batch_shape))
+    if not residual.is_floating_point() or not size:
         return None
-    scale = scale.reshape(()).double()
-    residual = residual.double()
-    squares = residual.square() if torch.is_grad_enabled() else residual.mul_(residual)
-    return -squares.sum() / (2 * scale**2) - residual.numel() * (scale.log() + math.log(2 * math.pi) / 2)
+    if scale.numel() == 1:
+        scale = scale.reshape(()).double()
+        squares = residual.double().square().sum() / scale.square()
+    else:
+        residual, scale = residual / scale, scale.double()
+        squares = residual.double().square().sum()
+    log_scales = scale.log().sum() * (size // scale.numel())
+    return squares * (-0.5 * (size // residual.numel())) - (log_scales + size * math.log(2 * math.pi) / 2)
 
 
 def blank_masked(value: Tensor, mask: Tensor, event_dim: int) -> Tensor:
@@ -96,9 +101,10 @@ def _confine(result: Tensor, distribution: Any, value: Tensor) -> Tensor:
     valid = in_support(distribution, value)
     if valid is None:
         return result
-    undefined = value.isnan()
+    undefined, overflowed = value.isnan(), value == math.inf
     if distribution.event_shape:
-        undefined = undefined.flatten(-len(distribution.event_shape)).any(-1)
+        undefined, overflowed = (x.flatten(-len(distribution.event_shape)).any(-1) for x in (undefined, overflowed))
+    valid = valid & ~overflowed
     return torch.where(valid, result, torch.where(undefined, math.nan, -math.inf).to(result.dtype))
 
 

@@ -6,7 +6,7 @@ Pyro's enumeration this adds no dimensions, so the model need not broadcast.
 
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import pyro.distributions as dist
@@ -18,6 +18,11 @@ from pyro_is.programs.supports import unwrap
 from pyro_is.programs.target import add_terms, log_joint
 
 MOST_COMBINATIONS = 256
+Evaluate = Callable[[dict[str, Tensor]], Tensor]  # from points, under "", and discrete values to `split`
+
+
+class StructureVaries(Exception):
+    """The model's latents vary between draws, or its discrete ones cannot be summed out as they seemed to."""
 
 
 class Enumeration:
@@ -34,12 +39,8 @@ class Enumeration:
         self.local_size = math.prod(len(values) for values in options[len(sites) - len(self._local) :])
 
     @staticmethod
-    def of(prototype: Mapping[str, Site]) -> "Enumeration | None":
-        """The cheapest enumeration of a model's discrete latents; None if they have too many values."""
-        sites = [site for site in prototype.values() if site.is_latent and site.is_discrete]
-        finite = dist.Bernoulli | dist.Categorical | dist.OneHotCategorical | dist.Binomial
-        if not all(isinstance(unwrap(site.fn), finite) and _values(site) is not None for site in sites):
-            return None
+    def of(sites: list[Site]) -> "Enumeration | None":
+        """The cheapest enumeration of these enumerable sites; None if they have too many values."""
 
         def bits(plate: Any) -> float:
             return sum(_bits(site) / (plate.size if _is_local(site, plate) else 1) for site in sites)
@@ -50,21 +51,25 @@ class Enumeration:
 
     def split(self, sites: Mapping[str, Site]) -> Tensor:
         """One run's log joint in parts: what lies outside the plate, then each item."""
-        inside = {name: site for name, site in sites.items() if _in_plate(site, self.plate)}
+        inside = {name: site for name, site in sites.items() if in_plate(site, self.plate)}
         rest = log_joint(
             {name: site for name, site in sites.items() if name not in inside}, score_padding=True
         )
         if self.plate is None:
             return rest[None]
-        items = [
-            site.log_prob(masked=not (site.is_latent and site.is_padded))
-            .movedim(self.plate.dim, 0)
-            .reshape(self.plate.size, -1)
-            .sum(1, dtype=torch.float64)
-            for site in inside.values()
-            if not site.is_deterministic
-        ]
+        items = [item_log_probs(site, self.plate) for site in inside.values() if not site.is_deterministic]
         return torch.cat([rest[None], add_terms(items)])
+
+    def prepare(self, evaluate: Evaluate, points: Tensor) -> None:
+        """Raise unless the items of the plate are independent at these points."""
+        if self.plate is None:
+            return
+        parts = evaluate(with_table(self.table, self.size, points)).unflatten(0, (len(points), -1))
+        found = evaluate({"": points, **self.draw(torch.zeros_like(parts))})
+        matches = torch.isclose(found[:, None], parts, rtol=1e-9, atol=1e-9, equal_nan=True)
+        rest = parts[:, :, 0].unflatten(1, (-1, self.local_size))
+        if not matches.any(1).all() or not torch.isclose(rest, rest[..., :1], equal_nan=True).all():
+            raise StructureVaries
 
     def marginal(self, parts: Tensor) -> Tensor:
         """The log joint with the discrete sites summed out, from `(N, size, parts)`."""
@@ -75,9 +80,9 @@ class Enumeration:
     def draw(self, parts: Tensor) -> dict[str, Tensor]:
         """Values of the discrete sites given the rest, from `(N, size, parts)`."""
         points = torch.arange(len(parts), device=parts.device)
-        chosen = _gumbel_argmax(self._by_global(parts))
+        chosen = gumbel_argmax(self._by_global(parts))
         block = parts.unflatten(1, (-1, self.local_size))[points, chosen]
-        picks = _gumbel_argmax(block[..., 1:])
+        picks = gumbel_argmax(block[..., 1:])
         values = {name: column[chosen * self.local_size] for name, column in self.table.items()}
         for name in self._local:
             by_item = self.table[name][: self.local_size].reshape(self.local_size, self.plate.size, -1)
@@ -90,37 +95,54 @@ class Enumeration:
         return parts[:, :, 0, 0] + parts[..., 1:].logsumexp(2).sum(2)
 
 
-def _in_plate(site: Site, plate: Any) -> bool:
+def with_table(table: Mapping[str, Tensor], size: int, points: Tensor) -> dict[str, Tensor]:
+    """Each point with each of the table's `size` combinations of discrete values."""
+    rows = {name: x.repeat(len(points), *[1] * (x.dim() - 1)) for name, x in table.items()}
+    return rows | {"": points.repeat_interleave(size, 0) if rows else points}
+
+
+def in_plate(site: Site, plate: Any) -> bool:
     return plate is not None and any(frame.name == plate.name for frame in site.plates)
 
 
 def _is_local(site: Site, plate: Any) -> bool:
-    return _in_plate(site, plate) and site.fn.batch_shape.numel() == plate.size
+    return in_plate(site, plate) and site.fn.batch_shape.numel() == plate.size
 
 
-def _values(site: Site) -> Tensor | None:
+def is_enumerable(site: Site) -> bool:
+    """Whether each element of a discrete site has the same few values."""
     base = unwrap(site.fn)
-    try:
-        return base.enumerate_support(expand=False).reshape(-1, *base.event_shape)
-    except NotImplementedError:  # a Binomial with unequal counts
-        return None
+    if isinstance(base, dist.Binomial):
+        return bool(base.total_count.min() == base.total_count.max())
+    return isinstance(base, dist.Bernoulli | dist.Categorical | dist.OneHotCategorical)
+
+
+def site_values(site: Site) -> Tensor:
+    """The values that one element of an enumerable site can take."""
+    base = unwrap(site.fn)
+    return base.enumerate_support(expand=False).reshape(-1, *base.event_shape)
+
+
+def item_log_probs(site: Site, plate: Any) -> Tensor:
+    """A site's log density for each item of a plate, or as one item."""
+    log_prob = site.log_prob(masked=not (site.is_latent and site.is_padded))
+    items = log_prob.movedim(plate.dim, 0) if plate else log_prob[None]
+    return items.reshape(len(items), -1).sum(1, dtype=torch.float64)
 
 
 def _bits(site: Site) -> float:
-    values = _values(site)
-    assert values is not None
+    values = site_values(site)
     return math.log2(len(values)) * site.value.numel() / values[0].numel()
 
 
 def _options(site: Site, items: int) -> list[Tensor]:
     """Every value of a site that is the same in each of its `items`."""
-    values = _values(site)
-    assert values is not None
+    values = site_values(site)
     picks = itertools.product(values, repeat=site.value.numel() // values[0].numel() // items)
     return [torch.stack(picked).flatten().repeat(items).reshape(site.value.shape) for picked in picks]
 
 
-def _gumbel_argmax(log_probs: Tensor) -> Tensor:
+def gumbel_argmax(log_probs: Tensor) -> Tensor:
     """A draw along dimension 1."""
     noise = -torch.empty_like(log_probs).exponential_().log()
     return (log_probs.nan_to_num(-math.inf, neginf=-math.inf) + noise).argmax(1)

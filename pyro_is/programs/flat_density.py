@@ -4,6 +4,7 @@ import copy
 import math
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from typing import Any
 
 import pyro.distributions as dist
@@ -13,20 +14,20 @@ from torch.distributions import Transform
 from torch.distributions.transforms import AffineTransform, ComposeTransform
 
 from pyro_is.programs.batching import Batched
-from pyro_is.programs.enumeration import Enumeration
+from pyro_is.programs.chains import Chains
+from pyro_is.programs.enumeration import Enumeration, StructureVaries, is_enumerable, with_table
 from pyro_is.programs.internals import is_batched
 from pyro_is.programs.latent_space import LatentSpace, bijection
 from pyro_is.programs.precision import in_float64
 from pyro_is.programs.proposal import Proposal
 from pyro_is.programs.sites import Recorder, Site, total
 from pyro_is.programs.supports import unwrap
+from pyro_is.programs.target import add_terms, log_joint
+from pyro_is.programs.tracing.tape import Function
+from pyro_is.programs.tracing.traced import Traced
 from pyro_is.programs.vmap_rules import sample
 
 _LOCATION_SCALE = (dist.Normal, dist.StudentT, dist.Cauchy, dist.Laplace, dist.LogNormal)
-
-
-class StructureVaries(Exception):
-    """The model's latents vary between draws, or its discrete ones cannot be summed out as they seemed to."""
 
 
 class FlatDensity:
@@ -37,19 +38,38 @@ class FlatDensity:
     """
 
     def __init__(
-        self, space: LatentSpace, discrete: Enumeration, noncentred: frozenset[str] = frozenset()
+        self,
+        space: LatentSpace,
+        discrete: Enumeration | Chains,
+        noncentred: frozenset[str] = frozenset(),
+        compile: bool | str = False,
     ) -> None:
         self.space, self.discrete, self.noncentred = space, discrete, noncentred
-        self.dim = space.dim
+        self.dim, self._compile = space.dim, compile
         self.hierarchical: set[str] = set()  # sites whose prior's location or scale depends on other latents
         self.evaluations = 0
-        self.transport: Callable[[Tensor], tuple[Tensor, Any]] = lambda points: (points, 0.0)
+        self.transport: Callable[[Tensor], tuple[Tensor, Tensor]] | None = None
+        self._value = Traced(self._marginal, compile)
+        self._gradient = Traced(partial(differentiate, self._marginal), compile)
         self.batched = Batched(self._parts, "The model")
         self._values = Batched(self._kept_values, None)
         dtypes = {site.value.dtype for site in space.prototype.values()} | {torch.get_default_dtype()}
         self._precision: Callable[[], AbstractContextManager[None]] = (
             in_float64 if torch.float32 in dtypes else nullcontext
         )
+
+    @staticmethod
+    def of(space: LatentSpace, compile: bool | str = False) -> "FlatDensity":
+        """The density of a space. Raises `StructureVaries` if its discrete latents cannot be summed out."""
+        sites = [site for site in space.prototype.values() if site.is_latent and site.is_discrete]
+        discrete = (Enumeration.of(sites) or Chains.of(sites)) if all(map(is_enumerable, sites)) else None
+        if discrete is None:
+            raise StructureVaries
+        return FlatDensity(space, discrete, compile=compile)
+
+    def noncentred_twin(self) -> "FlatDensity":
+        """The same model with its hierarchical sites non-centred."""
+        return FlatDensity(self.space, self.discrete, frozenset(self.hierarchical), self._compile)
 
     def transported(self, transport: Callable[[Tensor], tuple[Tensor, Tensor]]) -> "FlatDensity":
         """The same density in other coordinates, which `transport` maps to the unconstrained ones."""
@@ -60,9 +80,8 @@ class FlatDensity:
     def raw_log_prob(self, points: Tensor) -> Tensor:
         """The log density, which may be NaN or +inf."""
         with torch.no_grad():
-            return torch.cat(
-                [self.discrete.marginal(self._by_combination(part)) for part in self._chunks(points)]
-            )
+            points, log_jacobian = self.transport(points) if self.transport else (points, 0.0)
+            return self._in_chunks(self._value, points)["value"] + log_jacobian
 
     def log_prob(self, points: Tensor) -> Tensor:
         """The log density."""
@@ -70,33 +89,78 @@ class FlatDensity:
 
     def with_gradient(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """The log density and its gradient, which is zero where undefined or where the model has none."""
-        values, gradients = [], []
-        for part in self._chunks(points):
-            with torch.enable_grad():
-                part = part.detach().requires_grad_()
-                value = self.discrete.marginal(self._by_combination(part))
-                found = (
-                    torch.autograd.grad(value.sum(), part, allow_unused=True)[0]
-                    if value.requires_grad
-                    else None
-                )
-            values.append(defined(value.detach()))
-            gradients.append(torch.zeros_like(part) if found is None else found.nan_to_num(0.0, 0.0, 0.0))
-        return torch.cat(values), torch.cat(gradients)
+        if not self.transport:
+            found = self._in_chunks(self._gradient, points)
+            return found["value"], found["gradient"]
+        with torch.enable_grad():
+            points = points.detach().requires_grad_()
+            moved, log_jacobian = self.transport(points)
+            found = self._in_chunks(self._gradient, moved.detach())
+            (gradient,) = torch.autograd.grad((moved * found["gradient"]).sum() + log_jacobian.sum(), points)
+        return defined(found["value"] + log_jacobian.detach()), gradient.nan_to_num(0.0, 0.0, 0.0)
 
-    def site_values(self, points: Tensor) -> dict[str, Tensor]:
-        """The latent and deterministic sites in their own dtypes; discrete ones are drawn given the rest."""
+    def expect_gradients(self, points: Tensor, calls: float) -> None:
+        """Compile the gradient, if that many calls on batches like `points` repay it."""
+        first = self._chunks(self.unconstrained(points))[0]
+        self._gradient.plan({"": first}, len(first), calls * len(points) / len(first))
+
+    def unconstrained(self, points: Tensor) -> Tensor:
+        """The points without the transport."""
+        return self.transport(points)[0] if self.transport else points
+
+    @property
+    def notice(self) -> str | None:
+        """Why the model runs more slowly than it might."""
+        return self.batched.notice or self._value.notice or self._gradient.notice
+
+    @property
+    def chunk_size(self) -> int:
+        """The points in one batch."""
+        return self._value.chunk_size or max(1, (self.batched.chunk_size or 64) // self.discrete.size)
+
+    def _in_chunks(self, function: Traced, points: Tensor) -> dict[str, Tensor]:
+        self.evaluations += len(points)
+        if not function.tried:
+            self._record(function, {"": points})
+        parts = [function({"": part}, len(part)) for part in self._chunks(points)]
+        return parts[0] if len(parts) == 1 else {key: torch.cat([p[key] for p in parts]) for key in parts[0]}
+
+    def _record(self, function: Traced, rows: dict[str, Tensor]) -> None:
+        """The gradient's tape comes from the value's, which is far shorter than the model."""
+        function.tried = True
+        if function is self._value:
+            self.batched.guarded = True
+            self.batched.settle(self._rows(rows[""][:2]), 2)
+            if self.batched.traceable:
+                function.trace(rows)
+            return
+        if not self._value.tried:
+            self._record(self._value, rows)
+        if self._value.tape:
+            function.trace(rows, partial(differentiate, self._value))
+
+    def site_values(self, points: Tensor) -> tuple[dict[str, Tensor], Tensor]:
+        """The latent and deterministic sites in their own dtypes, and the model's log joint.
+
+        Discrete sites are drawn given the rest.
+        """
         with torch.no_grad():
-            rows = {"": self.transport(points)[0]}
+            rows = {"": (points := self.unconstrained(points))}
             if self.discrete.table:
-                drawn = [self.discrete.draw(self._by_combination(part)) for part in self._chunks(points)]
+                parts = points.split(max(1, (self.batched.chunk_size or 64) // self.discrete.size))
+                drawn = [self.discrete.draw(self._by_combination(part)) for part in parts]
                 rows |= {name: torch.cat([part[name] for part in drawn]) for name in self.discrete.table}
+            self._values.expect(rows, len(points))
             found = self._values(rows).values
-        return {name: value.to(self.space.prototype[name].value.dtype) for name, value in found.items()}
+            joint = found.pop("")
+            if not self._needs_scoring:
+                joint = joint + self._in_chunks(self._value, points)["value"]
+                self.evaluations -= len(points)
+        return {name: x.to(self.space.prototype[name].value.dtype) for name, x in found.items()}, joint
 
     def constrain(self, point: Tensor) -> tuple[dict[str, Site], dict[str, Tensor]]:
         """The model's sites at one point, and the log Jacobian, shared out among the blocks."""
-        point, log_jacobian = self.transport(point)
+        point, log_jacobian = self.transport(point) if self.transport else (point, 0.0)
         sites, log_jacobians = self._trace({"": point})
         log_jacobians[next(iter(log_jacobians))] += log_jacobian
         return sites, log_jacobians
@@ -126,28 +190,23 @@ class FlatDensity:
         with torch.no_grad():
             return Batched(one_draw, None)({}, size).values[""]
 
-    def check_items(self, points: Tensor) -> None:
-        """Raise unless the items of the enumerated plate are independent at these points."""
-        parts = self._by_combination(points)
-        values = self.discrete.draw(torch.zeros_like(parts))
-        found = self.batched({"": points, **values}).values["parts"]
-        matches = torch.isclose(found[:, None], parts, rtol=1e-9, atol=1e-9, equal_nan=True)
-        rest = parts[:, :, 0].unflatten(1, (-1, self.discrete.local_size))
-        if not matches.any(1).all() or not torch.isclose(rest, rest[..., :1], equal_nan=True).all():
-            raise StructureVaries
+    def prepare(self, points: Tensor) -> None:
+        """Check, or find, how the discrete latents can be summed out."""
+        points = torch.where(points.isfinite(), points, torch.randn_like(points))
+        self.discrete.prepare(lambda rows: self.batched(rows).values["parts"], points)
 
     def _chunks(self, points: Tensor) -> tuple[Tensor, ...]:
-        return points.split(max(1, (self.batched.chunk_size or 64) // self.discrete.size))
+        return points.split(self.chunk_size)
+
+    def _marginal(self, rows: Mapping[str, Tensor], size: int) -> dict[str, Tensor]:
+        return {"value": self.discrete.marginal(self._by_combination(rows[""]))}
+
+    def _rows(self, points: Tensor) -> dict[str, Tensor]:
+        return with_table(self.discrete.table, self.discrete.size, points)
 
     def _by_combination(self, points: Tensor) -> Tensor:
         """The parts of the log joint for each combination of discrete values, `(N, combinations, parts)`."""
-        size = self.discrete.size
-        rows = {name: x.repeat(len(points), *[1] * (x.dim() - 1)) for name, x in self.discrete.table.items()}
-        points, log_jacobian = self.transport(points)
-        rows[""] = points.repeat_interleave(size, 0)
-        self.evaluations += len(points)
-        parts = self.batched(rows).values["parts"].unflatten(0, (len(points), size))
-        return torch.cat([(parts[..., 0].T + log_jacobian).T[..., None], parts[..., 1:]], -1)
+        return self.batched(self._rows(points)).values["parts"].unflatten(0, (len(points), -1))
 
     def _transform(self, name: str, fn: Any) -> Transform:
         transform, base = bijection(name, fn), unwrap(fn)
@@ -164,7 +223,11 @@ class FlatDensity:
             raise StructureVaries
 
     def _trace(self, row: Mapping[str, Tensor]) -> tuple[dict[str, Site], dict[str, Tensor]]:
-        log_jacobians = {}
+        sizes = [block.shape.numel() for block in self.space.blocks.values()]
+        pieces, log_jacobians = (
+            dict(zip(self.space.blocks, row[""].split(sizes) if sizes else (), strict=True)),
+            {},
+        )
 
         def supply(name: str, fn: Any) -> Tensor | None:
             if name not in self.space.prototype or fn.shape() != self.space.prototype[name].fn.shape():
@@ -172,7 +235,7 @@ class FlatDensity:
             if name not in self.space.blocks:
                 return row.get(name)
             block, transform = self.space.blocks[name], self._transform(name, fn)
-            free = row[""][block.span].reshape(block.shape)
+            free = pieces[name].reshape(block.shape)
             value = transform(free)
             log_jacobians[name] = total(transform.log_abs_det_jacobian(free, value))
             return value
@@ -188,9 +251,28 @@ class FlatDensity:
             parts = self.discrete.split(sites)
         return {"parts": torch.cat([parts[:1] + sum(log_jacobians.values()), parts[1:]])}
 
+    @property
+    def _needs_scoring(self) -> bool:
+        """Whether the log joint differs from this density by more than the Jacobian."""
+        return any(s.is_latent and (s.is_discrete or s.is_padded) for s in self.space.prototype.values())
+
     def _kept_values(self, row: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        sites = self._trace(row)[0]
-        return {name: site.value for name, site in sites.items() if site.is_latent or site.is_deterministic}
+        sites, log_jacobians = self._trace(row)
+        with self._precision():
+            rest = log_joint(sites) if self._needs_scoring else -add_terms(list(log_jacobians.values()))
+        return {"": rest} | {name: s.value for name, s in sites.items() if s.is_latent or s.is_deterministic}
+
+
+def differentiate(function: Function, rows: Mapping[str, Tensor], size: int) -> dict[str, Tensor]:
+    """A log density's "value" at the points in `rows`, with its "gradient"."""
+    with torch.enable_grad():
+        points = rows[""].detach().requires_grad_()
+        value = function({"": points}, size)["value"]
+        found = (
+            torch.autograd.grad(value.sum(), points, allow_unused=True)[0] if value.requires_grad else None
+        )
+    gradient = torch.zeros_like(points) if found is None else found.nan_to_num(0.0, 0.0, 0.0)
+    return {"value": defined(value.detach()), "gradient": gradient}
 
 
 def defined(log_prob: Tensor) -> Tensor:

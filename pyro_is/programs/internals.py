@@ -11,9 +11,34 @@ from pyro.ops import special
 from pyro.poutine.subsample_messenger import SubsampleMessenger
 from torch import Tensor
 from torch.distributions import Distribution, constraints, dirichlet, von_mises
+from torch.utils._python_dispatch import TorchDispatchMode
 
 is_batched: Callable[[Tensor], bool] = torch._C._functorch.is_batchedtensor
 RealConstraint = constraints._Real
+
+
+class DispatchMode(TorchDispatchMode):
+    """A dispatch mode that does not import the compiler, which takes seconds."""
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False
+
+
+def written_arguments(op: Any, args: Any, kwargs: dict[str, Any]) -> list[Any]:
+    """The arguments that an ATen operation changes in place."""
+    if not op._schema.is_mutable:
+        return []
+    return [
+        args[index] if index < len(args) else kwargs.get(argument.name)
+        for index, argument in enumerate(op._schema.arguments)
+        if argument.alias_info and argument.alias_info.is_write
+    ]
+
+
+def fast_call(op: Any) -> Any:
+    """An ATen operation without its Python wrapper."""
+    return getattr(op, "_op", op)
 
 
 @contextmanager

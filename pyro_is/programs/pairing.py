@@ -14,8 +14,8 @@ from pyro_is.errors import ArgumentError, PyroISError, SiteError
 from pyro_is.programs.batching import run_once
 from pyro_is.programs.guide_checks import check_deltas, check_sites, is_auxiliary, names
 from pyro_is.programs.proposal import Proposal
-from pyro_is.programs.sites import Recorder, Site
-from pyro_is.programs.target import DEFAULT_SITE, Target, replay
+from pyro_is.programs.sites import Recorder, Site, total
+from pyro_is.programs.target import DEFAULT_SITE, Target, add_terms, replay
 from pyro_is.programs.vmap_rules import factorisation_failed, under_vmap
 
 
@@ -24,6 +24,11 @@ class Terms(NamedTuple):
 
     target: dict[str, Tensor]
     proposal: dict[str, Tensor]
+
+    @property
+    def log_weight(self) -> Tensor:
+        target, proposal = (add_terms([total(term) for term in part.values()]) for part in self)
+        return target - proposal
 
 
 class Pairing:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import pyro.distributions as dist
@@ -68,6 +68,18 @@ class Site:
         """Whether a tensor masks some elements, as `obs_mask` and ragged data do."""
         return any(isinstance(mask, Tensor) for mask in self._masks())
 
+    @property
+    def plate_names(self) -> tuple[str | None, ...]:
+        """For each dimension of the value, the plate that it runs along."""
+        found: list[str | None] = [None] * self.value.dim()
+        batch_dims = self.value.dim() - len(getattr(self.fn, "event_shape", ()))
+        for frame in (frame for frame in self.plates if frame.vectorized):
+            if batch_dims + frame.dim >= 0 and self.value.shape[batch_dims + frame.dim] == frame.size:
+                found[batch_dims + frame.dim] = frame.name
+            elif self.is_deterministic and self.value.shape.count(frame.size) == 1:  # it is all one event
+                found[self.value.shape.index(frame.size)] = frame.name
+        return tuple(found)
+
     def _masks(self) -> Iterator[Any]:
         yield self.mask
         fn = self.fn
@@ -111,6 +123,27 @@ class Site:
             if frame.full_size is not None and frame.full_size != frame.size:
                 result = result * (frame.full_size / frame.size)
         return result
+
+
+@dataclass
+class SiteFacts:
+    """What the runs so far have shown of the model's sites. Two of the dicts serve as ordered sets."""
+
+    seen: dict[str, tuple[str | None, ...]] = field(default_factory=dict)  # the plate of each dimension
+    latent: dict[str, None] = field(default_factory=dict)
+    improper: dict[str, None] = field(default_factory=dict)
+
+    def learn(self, site: Site) -> bool:
+        """Take note of a site, and return whether it is of a kind that results hold."""
+        if not site.is_latent and not site.is_deterministic:
+            return False
+        if site.name not in self.seen:
+            self.seen[site.name] = site.plate_names
+            if site.is_latent:
+                self.latent[site.name] = None
+            if site.is_improper:
+                self.improper[site.name] = None
+        return True
 
 
 def total(log_prob: Tensor) -> Tensor:

@@ -223,6 +223,10 @@ class Lenient(_RandomFills):
     `torch.tensor([a, b])` stacks; an integer draw can index; a failed factorisation flags its own draw.
     """
 
+    def __init__(self, own_copies: bool = True) -> None:
+        super().__init__()
+        self._own_copies = own_copies
+
     def _apply(self, func: Any, name: str, args: Any, kwargs: Any) -> Any:
         context = _CONTEXT.get()
         if context is None:
@@ -247,7 +251,8 @@ class Lenient(_RandomFills):
             if classes > 0:
                 return (args[0][..., None] == torch.arange(classes, device=args[0].device)).long()
         result = func(*args, **kwargs)
-        return _own_copy(result) if name in _FACTORIES and result.is_floating_point() else result
+        is_new = self._own_copies and name in _FACTORIES and result.is_floating_point()
+        return _own_copy(result) if is_new else result
 
 
 def _fills_by_mask(tensor: Tensor, index: Any, value: Any) -> bool:

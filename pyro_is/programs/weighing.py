@@ -2,8 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Collection
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -12,33 +11,12 @@ from pyro_is.errors import SiteError, WeightError
 from pyro_is.programs.batching import Batched, Columns, concatenate
 from pyro_is.programs.guide_checks import is_auxiliary, names
 from pyro_is.programs.pairing import Pairing
-from pyro_is.programs.sites import DENSITY_ARGUMENT, Site, total
+from pyro_is.programs.sites import DENSITY_ARGUMENT, Site, SiteFacts, total
 from pyro_is.programs.supports import leaves_gap
 from pyro_is.programs.target import add_terms
 from pyro_is.programs.vmap_rules import factorisation_failed
 
-_LOG_WEIGHT: Any = object()  # a key that no site can have
-
-
-@dataclass
-class SiteFacts:
-    """What the runs so far have shown of the model's sites. The dicts serve as ordered sets."""
-
-    seen: dict[str, None] = field(default_factory=dict)
-    latent: dict[str, None] = field(default_factory=dict)
-    improper: dict[str, None] = field(default_factory=dict)
-
-    def learn(self, site: Site) -> bool:
-        """Take note of a site, and return whether it is of a kind that results hold."""
-        if not site.is_latent and not site.is_deterministic:
-            return False
-        if site.name not in self.seen:
-            self.seen[site.name] = None
-            if site.is_latent:
-                self.latent[site.name] = None
-            if site.is_improper:
-                self.improper[site.name] = None
-        return True
+_LOG_WEIGHT, _LOG_TARGET = ("log_weight",), ("log_target",)  # keys that no site can have
 
 
 @dataclass
@@ -48,6 +26,7 @@ class Draws:
     samples: dict[str, Tensor]
     present: dict[str, Tensor]
     log_weights: Tensor
+    log_target: Tensor
 
     @staticmethod
     def join(parts: "list[Draws]") -> "Draws":
@@ -55,7 +34,7 @@ class Draws:
         log_weights = torch.cat([part.log_weights for part in parts])
         columns = (Columns(len(part.log_weights), part.samples, part.present) for part in parts)
         _, samples, present = concatenate(columns, len(log_weights))
-        return Draws(samples, present, log_weights)
+        return Draws(samples, present, log_weights, torch.cat([part.log_target for part in parts]))
 
 
 class Weigher:
@@ -68,10 +47,13 @@ class Weigher:
         keep: Collection[str] | None = None,
         chunk_size: int | None = None,
         loop: bool = False,
+        compile: bool | str = False,
     ) -> None:
         self.pairing = pairing
         self.keep = keep
-        self.batched = Batched(self._one_draw, "The model or guide", chunk_size=chunk_size, loop=loop)
+        self.batched = Batched(
+            self._one_draw, "The model or guide", chunk_size=chunk_size, loop=loop, compile=compile
+        )
         self.facts = SiteFacts()
         self.from_prior: dict[str, None] = {}
         self.uncovered: dict[str, None] = {}
@@ -91,13 +73,14 @@ class Weigher:
             return self._reduce(chunk)
 
         with torch.no_grad():
+            self.batched.expect({}, size)
             _, values, present = concatenate(map(reduce, self.batched.chunks({}, size)), size)
-        log_weights = values.pop(_LOG_WEIGHT)
+        log_weights, log_target = values.pop(_LOG_WEIGHT), values.pop(_LOG_TARGET)
         alive = log_weights > -torch.inf
         if alive.any():
             self._check_guide_sites()
         varying = {name: mask for name, mask in present.items() if not mask[alive].all()}
-        return Draws(values, varying, log_weights)
+        return Draws(values, varying, log_weights, log_target)
 
     def check_weights(self, log_weights: Tensor, nan_policy: str) -> None:
         """Raise, naming the sites at fault, if some weights are undefined or all are zero."""
@@ -129,6 +112,10 @@ class Weigher:
         for name, site in model.items():
             if self.facts.learn(site) and (self.keep is None or name in self.keep):
                 result["value", name] = site.value
+            if site.is_latent and (
+                site.drawn or site.is_padded
+            ):  # the weight has another term for it, or none
+                result["joint", name] = _prior_density(site)
             if site.is_latent and site.drawn:
                 self.from_prior[name] = None
             elif site.is_latent and name in guide and site.infer.get(DENSITY_ARGUMENT, True):
@@ -141,7 +128,9 @@ class Weigher:
         return result
 
     def _reduce(self, chunk: Columns) -> Columns:
-        parts: dict[str, dict[str, Tensor]] = {key: {} for key in ("target", "proposal", "gap", "value")}
+        parts: dict[str, dict[str, Tensor]] = {
+            key: {} for key in ("target", "proposal", "joint", "gap", "value")
+        }
         failed = chunk.values.pop(("failed", ""))
         for key, value in chunk.values.items():
             if key in chunk.present and key[0] != "value":
@@ -160,7 +149,12 @@ class Weigher:
             (name, None) for name, gap in parts["gap"].items() if (gap.to(zero) & ~zero).any()
         )
         present = {name: mask for (part, name), mask in chunk.present.items() if part == "value"}
-        return Columns(chunk.size, {_LOG_WEIGHT: log_weights} | parts["value"], present)
+        if parts["joint"]:
+            parts["target"] |= parts["joint"]
+            log_target = add("target")
+        return Columns(
+            chunk.size, {_LOG_WEIGHT: log_weights, _LOG_TARGET: log_target, **parts["value"]}, present
+        )
 
     def _blame(
         self, target: dict[str, Tensor], proposal: dict[str, Tensor], log_weights: Tensor, failed: Tensor
@@ -184,6 +178,14 @@ class Weigher:
         if unknown:
             hint = f" The guide leaves out {names(self.from_prior)}: is it a typo?" if self.from_prior else ""
             raise SiteError(f"The guide draws {names(unknown)}, which the model does not have.{hint}")
+
+
+def _prior_density(site: Site) -> Tensor:
+    """NaN where the density is unknown or cannot be batched, since the weights do without it."""
+    try:
+        return site.log_prob_sum()
+    except (AttributeError, RuntimeError):
+        return torch.tensor(torch.nan, dtype=torch.float64)
 
 
 def _tally(counter: Counter[str]) -> str:

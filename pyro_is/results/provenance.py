@@ -1,8 +1,11 @@
 """What a sampler knows about its draws that the weights alone do not show."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
+
+from pyro_is.programs.sites import SiteFacts
+from pyro_is.weights.design import Design
 
 
 class Stage(NamedTuple):
@@ -25,6 +28,8 @@ class Provenance:
         problems: sentences, each of which makes the result and all its estimates unreliable.
         notes: sentences worth printing that do not affect the verdict.
         advice: what to try if the weights are poor, in place of advice on the guide.
+        dims: for each site, the name of the plate along each of its dimensions, or None.
+        design: how the draws depend on each other, if they are not independent.
         stages, proposal: an adaptive run's record, and its proposal as a Pyro guide unless it annealed.
     """
 
@@ -34,5 +39,14 @@ class Provenance:
     problems: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     advice: str | None = None
+    dims: Mapping[str, tuple[str | None, ...]] = field(default_factory=dict)
+    design: Design | None = None
     stages: tuple[Stage, ...] = ()
     proposal: Callable[..., Any] | None = None
+
+    @staticmethod
+    def of(facts: SiteFacts, **fields: Any) -> "Provenance":
+        """With the fields that the model's sites settle."""
+        return Provenance(
+            latent_sites=tuple(facts.latent), improper_sites=tuple(facts.improper), dims=facts.seen, **fields
+        )

@@ -50,6 +50,7 @@ class WeightedSamples:
         provenance: what the sampler knows about the draws.
         present: site -> bool `(N,)`, for sites that only some draws have. Estimates of such a site are
             conditional on its being there.
+        log_target: `(N,)`, the model's log joint at each draw, which `reweight` needs.
 
     >>> result = WeightedSamples({"x": [0.0, 4.0]}, torch.tensor([3.0, 1.0]).log())
     >>> round(float(result.mean("x")), 6), result.diagnostics.reliable
@@ -64,6 +65,7 @@ class WeightedSamples:
         nan_policy: str = "raise",
         provenance: Provenance | None = None,
         present: Mapping[str, Tensor] | None = None,
+        log_target: Any = None,
     ) -> None:
         check_choice("nan_policy", nan_policy, ("raise", "zero"))
         given = as_tensor("log_weights", log_weights)
@@ -75,6 +77,7 @@ class WeightedSamples:
         self.samples = {name: self._per_draw(f"Site '{name}'", value) for name, value in named.items()}
         self.provenance = provenance or Provenance()
         self.present = dict(present or {})
+        self.log_target = None if log_target is None else self._per_draw("log_target", log_target).double()
         latent = self.provenance.latent_sites
         latents = {name: value for name, value in self.samples.items() if latent is None or name in latent}
         self.diagnostics = Diagnostics(self.log_weights, latents, self.provenance, int(given.isnan().sum()))

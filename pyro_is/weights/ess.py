@@ -29,3 +29,13 @@ def forward_kl(log_weights: Tensor) -> Tensor:
 def reverse_kl(log_weights: Tensor) -> Tensor:
     """KL(proposal ‖ target) = log mean w − mean log w; infinite if any weight is zero."""
     return (log_mean_weight(log_weights) - log_weights.mean(0)).clamp(min=0)
+
+
+def tempered(log_weights: Tensor, least_fraction: float) -> Tensor:
+    """Log weights flattened just enough that their ESS is that fraction of the draws that have weight."""
+    least = least_fraction * float(log_weights.isfinite().sum())
+    for _ in range(200):
+        if not effective_sample_size(log_weights) < least:
+            break
+        log_weights = 0.7 * log_weights
+    return log_weights

@@ -9,15 +9,23 @@ from pyro.infer import SVI, Predictive, Trace_ELBO, autoguide
 
 from pyro_is.errors import ArgumentError, ReliabilityWarning, SiteError
 from pyro_is.guides.defensive import Defensive
+from pyro_is.guides.flow import AutoFlow
 from pyro_is.guides.mixture import AutoMixture
 from pyro_is.guides.student_t import AutoStudentT
 from pyro_is.infer.fitter import GuideFitter
 from pyro_is.infer.importance import ImportanceSampler
 from tests.truth import BASE_LOG_Z, ONE, assert_estimates, base_model, log_normal
 
+
+def flow(model):
+    pytest.importorskip("zuko")
+    return AutoFlow(model, init_scale=1.0)
+
+
 GUIDES = {
     "student_t": lambda model: AutoStudentT(model, init_scale=1.0),
     "mixture": AutoMixture,
+    "flow": flow,
     "defensive": lambda model: Defensive(model, AutoStudentT(model, init_scale=1.0), 0.3),
     "wide": lambda model: Defensive(model, AutoStudentT(model, df=20, init_scale=0.7), 0.3, fallback="wide"),
 }
@@ -117,6 +125,17 @@ def test_forward_kl_learns_a_mixtures_modes_and_weights():
     assert guide.loc[order, 0].tolist() == pytest.approx([-3, 3], abs=0.15)
     assert guide.weights[order].tolist() == pytest.approx([0.25, 0.75], abs=0.05)
     assert_right(model, guide, 0.0, {"x": 1.5})
+
+
+def test_a_trained_flow_follows_a_banana():
+    def model():
+        x = pyro.sample("x", dist.Normal(0.0, 1.0))
+        pyro.sample("y", dist.Normal(x**2, 0.5))
+
+    result = GuideFitter(model, flow(model), seed=0, progress=False).run().posterior
+    assert result.diagnostics.ess_fraction > 0.6
+    for estimate, truth in ((result.log_evidence, 0.0), (result.expectation("y"), 1.0)):
+        assert_estimates(estimate, truth, 0.025)
 
 
 def test_subsampled_local_latents_train_and_are_weighed_in_full():

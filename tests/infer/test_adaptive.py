@@ -12,11 +12,10 @@ from pyro_is import (
     AnnealedSampler,
     ImportanceSampler,
     LoopWarning,
-    PyroISError,
     ReliabilityWarning,
     Target,
 )
-from tests.truth import BASE_LOG_Z, ONE, assert_estimates, base_model, log_normal
+from tests.truth import ONE, assert_estimates, base_model, log_normal
 
 
 def run(model, *args, **options):
@@ -158,24 +157,58 @@ def test_a_density_without_gradients():
     assert_estimates(run(target).log_evidence, math.log(2 * math.pi * 0.09), 0.03)
 
 
-def test_models_that_cannot_be_adapted_to_fall_back_on_the_prior():
+def test_varying_structure_gets_a_fitted_proposal():
     def varying():
         if pyro.sample("u", dist.Normal(0.0, 1.0)) > 0:
-            base_model()
-
-    def counts(prior):
-        pyro.sample("x", prior)
-        pyro.sample("y", dist.Binomial(pyro.sample("n", dist.Poisson(3.0)), 0.5), obs=ONE)
+            pyro.sample("y", dist.Normal(pyro.sample("z", dist.Normal(0.0, 10.0)), 0.2), obs=5 * ONE)
+        else:
+            pyro.sample("y", dist.Normal(0.0, 2.0), obs=5 * ONE)
 
     with pytest.warns(LoopWarning):
-        assert_estimates(
-            run(varying, target_ess=500).log_evidence, math.log((1 + math.exp(BASE_LOG_Z)) / 2), 0.04
+        result = run(varying, target_ess=500)
+    evidence = (math.exp(log_normal(5, 100.04)) + math.exp(log_normal(5, 4))) / 2
+    assert_estimates(result.log_evidence, math.log(evidence), 0.05)
+    assert result.diagnostics.ess_fraction > 0.25  # the prior has 4%
+
+
+@pytest.mark.parametrize("prior", [dist.Normal(0.0, 30.0), dist.ImproperUniform(constraints.real, (), ())])
+def test_counts_far_from_their_prior_get_a_fitted_proposal(prior):
+    def model():
+        pyro.sample("w", dist.Normal(pyro.sample("x", prior), 0.5), obs=9 * ONE)
+        with pyro.plate("ponds", 4):
+            pyro.sample("y", dist.Binomial(pyro.sample("n", dist.Poisson(10.0)), 0.5), obs=15 * ONE)
+
+    result = run(model)
+    assert_estimates(result.expectation("n"), 20.0, 0.07)
+    assert_estimates(result.expectation("x"), 9.0 if "Improper" in str(prior) else 9 / (1 + 0.25 / 900), 0.02)
+
+
+@pytest.mark.parametrize("sequences", [(), (3,)])
+def test_a_markov_chain_is_summed_out_and_drawn(float64, sequences):
+    moves = torch.tensor([[0.8, 0.2, 0.0], [0.1, 0.7, 0.2], [0.3, 0.0, 0.7]])
+    data = torch.randn(12, *sequences) + torch.arange(12).reshape(12, *[1] * len(sequences)) // 4 * 2
+
+    def model():
+        gap, state = pyro.sample("gap", dist.Gamma(4.0, 2.0)), 0
+        with pyro.plate_stack("sequences", sequences):
+            for t in pyro.markov(range(12)):
+                state = pyro.sample(f"x{t}", dist.Categorical(moves[state]), infer={"enumerate": "parallel"})
+                pyro.sample(f"y{t}", dist.Normal(gap * state, 1.0), obs=data[t])
+
+    grid = torch.linspace(0.01, 6, 1000)
+    forward = torch.eye(3)[0]
+    for row in data.reshape(12, -1, 1):
+        forward = (
+            forward @ moves * dist.Normal(grid[:, None, None] * torch.arange(3), 1.0).log_prob(row).exp()
         )
-    result = run(counts, dist.Normal(0.0, 1.0))
-    assert_estimates(result.expectation("n"), 2.5, 0.04)
-    assert "prior is the proposal" in str(result)
-    with pytest.raises(PyroISError, match="'x'"):
-        run(counts, dist.ImproperUniform(constraints.real, (), ()))
+    log_joint = forward.sum(2).log().sum(1) + dist.Gamma(4.0, 2.0).log_prob(grid)
+    log_z, mean = quadrature(lambda _: log_joint, grid)
+    result = run(model)
+    assert result.stages[0].name == "Finding modes"
+    assert_estimates(result.log_evidence, log_z, 0.02)
+    assert_estimates(result.expectation("gap"), mean, 0.015)
+    last = log_joint.softmax(0) @ (forward @ torch.arange(3.0) / forward.sum(2))
+    assert_estimates(result.expectation("x11"), last.reshape(sequences), 0.03)
 
 
 @pytest.mark.parametrize("build", [lambda: exact.funnel(3), exact.banana])

@@ -8,11 +8,16 @@ from pyro_is.infer.adaptation import refinement
 from pyro_is.infer.adaptation.annealing import Annealer
 from pyro_is.infer.adaptation.budget import Budget
 from pyro_is.infer.adaptation.modes import find_modes
-from pyro_is.infer.adaptation.refinement import LARGE_PILOT_SIZE, Pilot, better, try_out
-from pyro_is.infer.adaptation.transport import Transport
-from pyro_is.programs.flat_density import FlatDensity
+from pyro_is.infer.adaptation.refinement import LARGE_PILOT_SIZE, PILOT_SIZE, Pilot, better, try_out
+from pyro_is.infer.adaptation.sitewise import LOG_WEIGHT, SitewiseGuide, features, fitting_weights
+from pyro_is.infer.adaptation.straightening import straightened
+from pyro_is.programs.flat_density import FlatDensity, defined
+from pyro_is.programs.latent_space import LatentSpace
+from pyro_is.programs.pairing import Pairing
 from pyro_is.programs.proposal import Proposal
-from pyro_is.weights.pareto import smooth
+from pyro_is.weights.ess import tempered
+
+MOST_SITEWISE_ROUNDS = 25
 
 
 class Adapted(NamedTuple):
@@ -34,11 +39,10 @@ class Adapted(NamedTuple):
 def adapt(centred: FlatDensity, guide: Proposal, budget: Budget, *, always_anneal: bool) -> Adapted | None:
     """Build a proposal; None if no point of positive density was found."""
     points = centred.starting_points(guide, 8)  # also shows which sites are hierarchical
-    if centred.discrete.plate:
-        centred.check_items(points.nan_to_num(0.0, 0.0, 0.0))
+    centred.prepare(points)
     densities = [centred]
     if centred.hierarchical and not centred.discrete.table:
-        densities.insert(0, FlatDensity(centred.space, centred.discrete, frozenset(centred.hierarchical)))
+        densities.insert(0, centred.noncentred_twin())
     budget.densities += densities
     best, complete = None, False
     for density in densities:
@@ -49,17 +53,8 @@ def adapt(centred: FlatDensity, guide: Proposal, budget: Budget, *, always_annea
             break
     if best is None:
         return None
-    if not (best.is_good and best.pareto_k < 0) and budget.may_adapt():
-        best = try_out(
-            best.density, best.mixture, budget, LARGE_PILOT_SIZE
-        )  # the best of several is flattered
-    single = len(best.mixture.weights) == 1  # a transport ends in one component, which could lose a mode
-    if (
-        single
-        and best.density.dim > 1
-        and not best.is_good
-        and (best.ess_fraction < 0.4 or best.pareto_k > 0.7)
-    ):
+    best = _confirmed(best, budget)
+    if best.density.dim > 1 and not best.is_good and budget.may_adapt():
         best = _straighten(best, budget)
     if not best.is_good and best.density.dim <= refinement.MOST_SPLIT_DIM and budget.may_adapt():
         with budget.stage("Adding components") as outcome:
@@ -81,7 +76,7 @@ def _fit_mixture(density: FlatDensity, guide: Proposal, budget: Budget) -> tuple
             moved = try_out(density, refinement.follow_gradients(density, mixture, budget), budget)
             pilot = moved if pilot.ess_fraction < 0.01 else better(pilot, moved)
             outcome.append(str(moved))
-    if not pilot.is_good and budget.may_adapt():
+    if not pilot.is_good and pilot.ess_fraction * PILOT_SIZE > density.dim / 2 and budget.may_adapt():
         with budget.stage("Matching moments") as outcome:
             pilot = refinement.match_moments(pilot, budget, rounds=8)
             outcome.append(str(pilot))
@@ -89,40 +84,35 @@ def _fit_mixture(density: FlatDensity, guide: Proposal, budget: Budget) -> tuple
 
 
 def _straighten(pilot: Pilot, budget: Budget) -> Pilot:
-    """Fit a transport to the pilot's draws, or to annealed particles while those have too little weight."""
-    base, best = pilot.density, pilot
-    scalars = [block.span.start for block in base.space.blocks.values() if block.shape.numel() == 1]
-    for _ in range(5):
-        if best.is_good or not budget.may_adapt():
-            break
-        with budget.stage("Learning a transport") as outcome:
-            points, log_weights = pilot.points, pilot.log_weights
-            if pilot.ess_fraction * len(points) > 40 * base.dim:
-                log_weights = smooth(log_weights)[0]
-            elif (particles := Annealer(pilot.density, pilot.mixture).tune(budget, sweeps=24)) is not None:
-                points, log_weights = particles, particles.new_zeros(len(particles))
-            else:
-                break
-            transport = Transport(pilot.density.transport(points)[0], log_weights, scalars)
-            budget.densities.append(base.transported(transport))
-            pilot = try_out(budget.densities[-1], transport.mixture, budget, LARGE_PILOT_SIZE)
+    best, stalls = pilot, 0
+    with budget.stage("Learning a transport") as outcome:
+        for trial in straightened(pilot, budget):
+            trial = _confirmed(trial, budget)
             # Weights this poor cannot rank two proposals; the later one has seen more of the posterior.
-            helped = pilot.ess_fraction > 1.5 * best.ess_fraction or best.ess_fraction < 0.02
-            best = pilot if best.ess_fraction < 0.02 else better(best, pilot)
-            outcome.append(str(pilot))
-        if not helped:
-            break
+            stalls += best.ess_fraction > 0.05 and trial.ess_fraction < 1.2 * best.ess_fraction
+            best = trial if best.ess_fraction < 0.03 else better(best, trial)
+            if best.is_good or stalls == 2 or not budget.may_adapt():
+                break
+        outcome.append(str(best))
     return best
+
+
+def _confirmed(pilot: Pilot, budget: Budget) -> Pilot:
+    """A promising pilot tried again on more draws: the best of several is flattered, and its k is noisy."""
+    clear = pilot.ess_fraction < 0.1 or (pilot.is_good and pilot.pareto_k < 0)
+    if clear or len(pilot.points) > PILOT_SIZE or not budget.may_adapt():
+        return pilot
+    return try_out(pilot.density, pilot.mixture, budget, LARGE_PILOT_SIZE)
 
 
 def _anneal(plain: Adapted, budget: Budget) -> Adapted:
     density, mixture = plain.pilot.density, plain.pilot.mixture
-    if plain.pilot.ess_fraction < 0.05 and len(mixture.weights) > 1:
+    if plain.pilot.ess_fraction < 0.05:
         with budget.stage("Refitting to annealed particles") as outcome:
             particles = Annealer(density, mixture).tune(budget, sweeps=24)
             if particles is None:
                 return plain
-            mixture = mixture.refitted(particles, particles.new_zeros(len(particles)), steps=8)
+            mixture = mixture.refitted(particles, particles.new_zeros(len(particles)), steps=8 if len(mixture.weights) > 1 else 2)
             outcome.append(str(try_out(density, mixture, budget)))
     with budget.stage("Tuning the annealing path") as outcome:
         annealer = Annealer(density, mixture)
@@ -131,3 +121,30 @@ def _anneal(plain: Adapted, budget: Budget) -> Adapted:
         ess_fraction, pareto_k = annealer.lengthen(budget)
         outcome.append(f"{len(annealer.rungs)} temperatures, ESS {ess_fraction:.1%}, Pareto k {pareto_k:.2f}")
     return plain._replace(annealer=annealer, ess_fraction=ess_fraction)
+
+
+def fit_sitewise(space: LatentSpace, start: Proposal, budget: Budget) -> tuple[Pairing, float, bool]:
+    """The best of the starting guide and its refits, its ESS fraction, and whether it needs a loop."""
+    guide, best, stalls = SitewiseGuide(space.target), None, 0
+    with budget.stage("Fitting site by site") as outcome:
+        for round_ in range(MOST_SITEWISE_ROUNDS):
+            proposal = Proposal(guide) if round_ or start.source is None else start
+            pairing = Pairing(space.target, proposal, space.args, space.kwargs)
+            draw = features(pairing)
+            draw.settle({}, 2)
+            size = int(min(500 if draw.looped else 2 * PILOT_SIZE, max(50, budget.evaluations_left / 8)))
+            draws = draw({}, size)
+            budget.other_evaluations += size
+            log_weights = defined(draws.values[LOG_WEIGHT])
+            ess_fraction, pareto_k = refinement.judge(log_weights)
+            merit = refinement.merit(ess_fraction, pareto_k)
+            stalls = 0 if best is None or merit > best[0] + 0.1 or ess_fraction < 0.02 else stalls + 1
+            if best is None or merit > best[0] or best[2] < 0.005:
+                best = merit, pairing, ess_fraction
+            done = ess_fraction > 0.4 and pareto_k < 0.3
+            if done or stalls == 2 or not budget.may_adapt():
+                break
+            guide = guide.refitted(draws, fitting_weights(draws))
+        assert best is not None
+        outcome.append(f"ESS {best[2]:.1%}")
+    return best[1], max(best[2], 0.01), draw.looped

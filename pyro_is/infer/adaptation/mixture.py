@@ -5,16 +5,17 @@ far too thin where a single coordinate is extreme, as in the long tail of a log 
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
 
 DEFENCE_WEIGHT, DEFENCE_SCALE = 0.05, 1.5
 STRETCH_WEIGHT, STRETCH = 0.15, 3.5
+FLOOR = 0.1  # of the weight is split evenly
 
 
-@dataclass(frozen=True)
+@dataclass
 class Mixture:
     """`weights` `(K,)`, `locs` `(K, D)`, and the Cholesky `factors` `(K, D, D)` of the scale matrices."""
 
@@ -22,11 +23,22 @@ class Mixture:
     locs: Tensor
     factors: Tensor
     defence_df: float = 1.5
+    _whiteners: Tensor = field(init=False)
+
+    def __post_init__(self) -> None:
+        identity = torch.eye(self.locs.shape[1]).to(self.locs)
+        self._whiteners = torch.linalg.solve_triangular(self.factors, identity, upper=False).mT
 
     @property
     def df(self) -> float:
         """Grows with the dimension, where heavy tails cost more."""
         return 5 + self.locs.shape[1] / 5
+
+    @property
+    def material(self) -> Tensor:
+        """Which components, besides the heaviest, have more weight than their floor gives them."""
+        above = self.weights - FLOOR / len(self.weights) > 1e-4
+        return above.index_fill(0, self.weights.argmax(), False)
 
     def sample(self, size: int) -> Tensor:
         choice = torch.multinomial(self.weights, size, replacement=True)
@@ -45,32 +57,40 @@ class Mixture:
         return points
 
     def log_prob(self, points: Tensor) -> Tensor:
-        return self._terms(points)[0].logsumexp(0)
+        if len(points) > (chunk := max(256, 2**17 // self.locs.shape[1])):
+            return torch.cat([self.log_prob(part) for part in points.split(chunk)])
+        dim, terms = self.locs.shape[1], []
+        for loc, factor, distance in zip(self.locs, self.factors, self._distances(points), strict=True):
+            along = (points - loc).square() * ((STRETCH**-2 - 1) / factor.square().sum(1))
+            stretched = (distance[:, None] + along).clamp(min=0)
+            copies = [
+                self._student(distance, self.df, 1 - DEFENCE_WEIGHT - STRETCH_WEIGHT),
+                self._student(distance / DEFENCE_SCALE**2, self.defence_df, DEFENCE_WEIGHT)
+                - dim * math.log(DEFENCE_SCALE),
+                self._student(stretched, self.df, STRETCH_WEIGHT / STRETCH / dim).logsumexp(1),
+            ]
+            terms.append(torch.stack(copies))
+        return (torch.stack(terms) + self._log_heights[:, None, None]).logsumexp((0, 1))
+
+    @property
+    def _log_heights(self) -> Tensor:
+        return self.weights.log() - self.factors.diagonal(dim1=1, dim2=2).log().sum(1)
+
+    def _distances(self, points: Tensor) -> Tensor:
+        """Squared distances from each component, `(K, N)`."""
+        pairs = zip(self.locs, self._whiteners, strict=True)
+        return torch.stack([((points - loc) @ whitener).square().sum(1) for loc, whitener in pairs])
+
+    def _student(self, distance: Tensor, df: float, weight: float) -> Tensor:
+        dim = self.locs.shape[1]
+        constant = math.lgamma((df + dim) / 2) - math.lgamma(df / 2) + df / 2 * math.log(df)
+        constant += math.log(weight) - dim / 2 * math.log(math.pi)
+        return torch.rsub((distance + df).log(), constant, alpha=(df + dim) / 2)
 
     def _terms(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """Each component's weighted log density and squared distance, `(K, N)`."""
-        dim = self.locs.shape[1]
-
-        def student(distance: Tensor, df: float, weight: float) -> Tensor:
-            constant = math.lgamma((df + dim) / 2) - math.lgamma(df / 2) - dim / 2 * math.log(df * math.pi)
-            return math.log(weight) + constant - (df + dim) / 2 * torch.log1p(distance / df)
-
-        terms, distances = [], []
-        for weight, loc, factor in zip(self.weights, self.locs, self.factors, strict=True):
-            distance = (
-                torch.linalg.solve_triangular(factor.T, points - loc, upper=True, left=False).square().sum(1)
-            )
-            along = (points - loc).square() / factor.square().sum(1)
-            stretched = (distance[:, None] - (1 - STRETCH**-2) * along).clamp(min=0)
-            copies = [
-                student(distance, self.df, 1 - DEFENCE_WEIGHT - STRETCH_WEIGHT),
-                student(distance / DEFENCE_SCALE**2, self.defence_df, DEFENCE_WEIGHT)
-                - dim * math.log(DEFENCE_SCALE),
-                student(stretched, self.df, STRETCH_WEIGHT / STRETCH / dim).logsumexp(1),
-            ]
-            terms.append(torch.stack(copies).logsumexp(0) + weight.log() - factor.diagonal().log().sum())
-            distances.append(distance)
-        return torch.stack(terms), torch.stack(distances)
+        """Each undefended component's weighted log density and squared distance, `(K, N)`."""
+        distances = self._distances(points)
+        return self._student(distances, self.df, 1.0) + self._log_heights[:, None], distances
 
     def refitted(self, points: Tensor, log_weights: Tensor, steps: int = 1) -> "Mixture":
         """Weighted EM steps, shrunk towards the present fit as far as each component's ESS is too small."""
@@ -107,4 +127,4 @@ class Mixture:
 
 def floored(weights: Tensor) -> Tensor:
     """Normalised weights under which no component starves: a mode must stay in sight to be reweighted."""
-    return 0.9 * weights / weights.sum() + 0.1 / len(weights)
+    return (1 - FLOOR) * weights / weights.sum() + FLOOR / len(weights)

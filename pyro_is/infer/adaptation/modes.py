@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from pyro_is.infer.adaptation.budget import Budget
+from pyro_is.infer.adaptation.curvature import curvature, line_search, newton_direction, scale_factors
 from pyro_is.infer.adaptation.mixture import Mixture, floored
 from pyro_is.programs.flat_density import FlatDensity
 from pyro_is.programs.proposal import Proposal
 
-STEP_LENGTHS = (8.0, 2.0, 1.0, 0.4, 0.1, 1e-2, 1e-3, 1e-5)
 MOST_STEPS = 60
 MOST_ROUNDS = 7
 MOST_MODES = 48
@@ -97,7 +97,7 @@ def find_modes(density: FlatDensity, guide: Proposal, budget: Budget) -> tuple[M
     """A component at each mode with mass (None if no start has any density), and whether that seems all.
 
     The search goes on while it gains mass, or has a mode that only one or two starts reached: that hints
-    at others which none did.
+    at others which none did. It ends early if no start comes to rest at all, as on a long bent ridge.
     """
     found: Modes | None = None
 
@@ -118,12 +118,12 @@ def find_modes(density: FlatDensity, guide: Proposal, budget: Budget) -> tuple[M
         gained = gains_mass(_dispersed_starts(density, guide, affordable(20 * count), count))
         if found is not None and budget.may_adapt():
             masses = found.log_masses
-            lone = bool((found.hits[masses > masses.max() - MATERIAL] < 3).any())
-            size = affordable(
-                min(32_000, 2 * (density.batched.chunk_size or 200) // density.discrete.size + 100)
-            )  # more if cheap
+            hits = found.hits[masses > masses.max() - MATERIAL]
+            lone = bool((hits < 3).any())
+            size = affordable(min(32_000, 2 * density.chunk_size + 100))  # more if cheap
             surprised = gains_mass(_surprising_starts(density, found, size, count // 4))
             complete = not surprised and (not lone or (round_ > 1 and not gained))
+            complete = complete or (round_ > 0 and not hits.any() and budget.may_adapt())
         if complete or not budget.may_adapt():
             break
         count = min(2 * count, max(count, 2000 // density.dim), 400)
@@ -138,42 +138,32 @@ def find_modes(density: FlatDensity, guide: Proposal, budget: Budget) -> tuple[M
 
 def climb(density: FlatDensity, points: Tensor, budget: Budget) -> Modes:
     """Newton's method on all points at once. Points that meet are merged, and those that stall are done."""
-    lengths, hits, done = points.new_tensor(STEP_LENGTHS), points.new_ones(len(points)), []
+    hits, done = points.new_ones(len(points)), []
     for step in range(MOST_STEPS):
-        log_probs, gradients, factors = _curvature(density, points)
-        direction = (factors @ (factors.mT @ gradients[..., None]))[..., 0]
-        trials = points[:, None] + lengths[:, None] * direction[:, None]
-        best, choice = density.log_prob(trials.flatten(0, 1)).reshape(len(points), -1).max(1)
+        log_probs, gradients, precision = curvature(density, points)
+        factors = scale_factors(precision)
+        trials, best = line_search(density, points, newton_direction(factors, gradients))
         moving = best > log_probs + 1e-3
         if step == MOST_STEPS - 1 or not budget.may_adapt():
-            moving[:] = False
+            # A point that is still climbing has reached no mode.
+            hits, moving = hits * ~moving, torch.zeros_like(moving)
         state = Modes(points, log_probs, factors, hits)
         done.append(state.select(~moving))
         if not moving.any():
             break
-        moved = state._replace(points=trials[torch.arange(len(points)), choice], log_probs=best)
+        moved = state._replace(points=trials, log_probs=best)
         points, _, _, hits = moved.select(moving).merged(0.3)
-    return join(*done)
+    return _narrowed(density, join(*done).merged(0.1))
 
 
-def _curvature(density: FlatDensity, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Log densities, gradients, and lower factors of the inverse absolute Hessians, by finite differences."""
-    size, dim = points.shape
-    steps = 1e-6 * (1 + points.abs())
-    shifted = torch.cat([points[:, None], points[:, None] + torch.diag_embed(steps)], 1)
-    log_probs, gradients = density.with_gradient(shifted.flatten(0, 1))
-    gradients = gradients.reshape(size, dim + 1, dim)
-    hessian = ((gradients[:, 1:] - gradients[:, :1]) / steps[..., None]).nan_to_num(0.0, 0.0, 0.0)
-    diagonal = hessian.diagonal(dim1=1, dim2=2).abs()
-    scale = torch.where(diagonal > 1e-200, diagonal, 1.0).rsqrt()
-    flat = torch.diag_embed((diagonal <= 1e-200).to(hessian))
-    scaled = (hessian + hessian.mT) / 2 * scale[:, None] * scale[..., None] - flat
-    spectrum, axes = torch.linalg.eigh(scaled.nan_to_num(0.0).clamp(-1e6, 1e6))
-    root = scale[..., None] * axes * spectrum.abs().clamp(min=1e-9).rsqrt()[:, None]
-    return log_probs.reshape(size, dim + 1)[:, 0], gradients[:, 0], lower_factor(root)
-
-
-def lower_factor(root: Tensor) -> Tensor:
-    """The Cholesky factor of `root @ root.mT`, without squaring the condition number."""
-    lower = torch.linalg.qr(root.mT).R.mT
-    return lower * lower.diagonal(dim1=-2, dim2=-1).sign()[..., None, :]
+def _narrowed(density: FlatDensity, modes: Modes) -> Modes:
+    """Shrink each axis along which the density falls far faster than the Hessian says, as on a bent ridge."""
+    factors = modes.factors
+    for _ in range(4):
+        probes = modes.points[:, None] + torch.cat([factors.mT, -factors.mT], 1)
+        heights = density.log_prob(probes.flatten(0, 1)).reshape(len(probes), 2, -1).amax(1)
+        falls = (modes.log_probs[:, None] - heights).nan_to_num(0.0, 1e4)
+        if not (falls > 2).any():
+            break
+        factors = factors * torch.where(falls > 2, falls.clamp(1, 1e4) ** -0.35, 1.0)[:, None]
+    return modes._replace(factors=factors)

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from pyro_is.infer.adaptation.budget import Budget
+from pyro_is.infer.adaptation.curvature import lower_factor
 from pyro_is.infer.adaptation.mixture import Mixture, floored
-from pyro_is.infer.adaptation.modes import NEGLIGIBLE, Modes, join, lower_factor
+from pyro_is.infer.adaptation.modes import NEGLIGIBLE, Modes
 from pyro_is.programs.flat_density import FlatDensity
 from pyro_is.weights.ess import effective_sample_size
 from pyro_is.weights.pareto import smooth
@@ -16,6 +17,7 @@ from pyro_is.weights.pareto import smooth
 PILOT_SIZE = 2000
 LARGE_PILOT_SIZE = 10_000
 MOST_SPLIT_DIM = 30
+MOST_GRADIENT_STEPS = 300
 
 
 class Pilot(NamedTuple):
@@ -30,7 +32,8 @@ class Pilot(NamedTuple):
 
     @property
     def is_good(self) -> bool:
-        return self.ess_fraction > 0.25 and self.pareto_k < 0.3
+        """A larger trial pins Pareto k down better, and so needs less of a margin."""
+        return self.ess_fraction > 0.25 and self.pareto_k < (0.3 if len(self.points) <= PILOT_SIZE else 0.4)
 
     @property
     def is_usable(self) -> bool:
@@ -38,13 +41,17 @@ class Pilot(NamedTuple):
 
     @property
     def merit(self) -> float:
-        return math.log(self.ess_fraction + 1e-9) - 2 * min(max(self.pareto_k, 0.2), 1.0)
+        return merit(self.ess_fraction, self.pareto_k)
 
     def __str__(self) -> str:
         count = len(self.mixture.weights)
         return (
             f"{count} component{'s' * (count > 1)}, ESS {self.ess_fraction:.1%}, Pareto k {self.pareto_k:.2f}"
         )
+
+
+def merit(ess_fraction: float, pareto_k: float) -> float:
+    return math.log(ess_fraction + 1e-9) - 2 * min(max(pareto_k, 0.2), 1.0)
 
 
 def better(first: Pilot, second: Pilot) -> Pilot:
@@ -81,7 +88,9 @@ def match_moments(pilot: Pilot, budget: Budget, rounds: int, size: int = PILOT_S
 def add_components(pilot: Pilot, budget: Budget) -> Pilot:
     """Grow the mixture along curved or skewed mass, which is affordable in a few dimensions only."""
     size = LARGE_PILOT_SIZE
-    best = pilot = try_out(pilot.density, pilot.mixture, budget, size)
+    if len(pilot.points) <= PILOT_SIZE:
+        pilot = try_out(pilot.density, pilot.mixture, budget, size)
+    best = pilot
     for count in (2, 3, 4, 6):
         if best.is_good or not pilot.ess_fraction or not budget.may_adapt():
             break
@@ -93,44 +102,46 @@ def add_components(pilot: Pilot, budget: Budget) -> Pilot:
 
 
 def follow_gradients(density: FlatDensity, mixture: Mixture, budget: Budget) -> Mixture:
-    """Move each of the heaviest components to the nearest Gaussian in reverse KL.
+    """Move each component to the nearest Gaussian in reverse KL.
 
     Unlike weights, gradients still lead to the mass when it is far from the mode.
     """
-    order = mixture.weights.argsort(descending=True)[:8]
-    fits = join(
-        *(_natural_gradient(density, mixture.locs[i], mixture.factors[i], budget) for i in order)
-    ).merged(1.5)
+    fits = _natural_gradient(density, mixture.locs, mixture.factors, budget).merged(1.5)
     masses = fits.log_masses.nan_to_num(-1e300, neginf=-1e300)
-    fits = fits.select(masses >= masses.max() - NEGLIGIBLE)
-    rest = mixture.weights.argsort(descending=True)[8:]
-    weights = fits.log_masses.nan_to_num(-1e300, neginf=-1e300).softmax(0) * mixture.weights[order].sum()
-    return Mixture(
-        floored(torch.cat([weights, mixture.weights[rest]])),
-        torch.cat([fits.points, mixture.locs[rest]]),
-        torch.cat([fits.factors, mixture.factors[rest]]),
-    )
+    kept = masses >= masses.max() - NEGLIGIBLE
+    return Mixture(floored(masses[kept].softmax(0)), fits.points[kept], fits.factors[kept])
 
 
-def _natural_gradient(density: FlatDensity, loc: Tensor, factor: Tensor, budget: Budget) -> Modes:
-    dim, steps = len(loc), 50
-    for step in range(steps):
-        noise = loc.new_empty(max(64, 2 * dim), dim).normal_()
-        noise = torch.cat([noise, -noise])
-        log_probs, gradients = density.with_gradient(loc + noise @ factor.T)
+def _natural_gradient(density: FlatDensity, locs: Tensor, factors: Tensor, budget: Budget) -> Modes:
+    """Long steps until the fits stop gaining, then a few short ones that average out the noise."""
+    dim, short_steps, heights = locs.shape[1], 0, []
+    fits = Modes(locs, torch.zeros_like(locs[:, 0]), factors, torch.ones_like(locs[:, 0]))
+    for step in range(MOST_GRADIENT_STEPS):
+        noise = locs.new_empty(len(locs), max(64, 2 * dim), dim).normal_()
+        noise = torch.cat([noise, -noise], 1)
+        log_probs, gradients = density.with_gradient((locs[:, None] + noise @ factors.mT).flatten(0, 1))
+        log_probs, gradients = log_probs.reshape(noise.shape[:2]), gradients.reshape(noise.shape)
         # Zero for an exact fit. Draws outside the support push inwards; wild gradients are clipped.
-        residual = torch.where(log_probs.isfinite()[:, None], gradients @ factor + noise, -noise)
-        norms = residual.norm(dim=1, keepdim=True).nan_to_num(math.inf)
-        residual = (residual * (5 * norms.median() / norms).clamp(max=1)).nan_to_num(0.0, 0.0, 0.0)
-        excess = -noise.T @ residual / len(noise)
-        spectrum, axes = torch.linalg.eigh((excess + excess.T).clamp(-1e100, 1e100) / 2)
-        rate = 0.5 if step < 0.6 * steps else 0.15
-        root = axes * (1 + rate * spectrum).clamp(0.5, 4).rsqrt()
-        move = rate * root @ (root.T @ residual.mean(0))
-        loc = loc + factor @ (move * (2 * math.sqrt(dim) / move.norm()).clamp(max=1)).nan_to_num(
-            0.0, 0.0, 0.0
-        )
-        factor = lower_factor(factor @ root)
-        if not budget.may_adapt():
+        residual = torch.where(log_probs.isfinite()[..., None], gradients @ factors + noise, -noise)
+        norms = residual.norm(dim=2, keepdim=True).nan_to_num(math.inf)
+        typical = norms.median(1, keepdim=True).values
+        residual = (residual * (5 * typical / norms).clamp(max=1)).nan_to_num(0.0, 0.0, 0.0)
+        excess = -noise.mT @ residual / noise.shape[1]
+        spectrum, axes = torch.linalg.eigh((excess + excess.mT).clamp(-1e100, 1e100) / 2)
+        rate = 0.15 if short_steps else 0.5
+        root = axes * (1 + rate * spectrum).clamp(0.5, 4).rsqrt()[:, None]
+        move = rate * root @ (root.mT @ residual.mean(1)[..., None])
+        move = move * (2 * math.sqrt(dim) / move.norm(dim=1, keepdim=True)).clamp(max=1)
+        locs = locs + (factors @ move.nan_to_num(0.0, 0.0, 0.0))[..., 0]
+        ratios = log_probs + noise.square().sum(2) / 2
+        fits = Modes(locs, ratios.median(1).values, lower_factor(factors @ root), torch.ones_like(locs[:, 0]))
+        masses = fits.log_masses.nan_to_num(-1e300, neginf=-1e300)
+        heights.append(float(masses.clamp(min=masses.max() - 40).mean()))
+        if len(locs) > 1:
+            fits = fits.merged(0.7)
+        locs, factors = fits.points, fits.factors
+        settled = step > 8 and sum(heights[-3:]) - sum(heights[-8 - step // 4 :][:3]) < 0.3
+        short_steps += bool(short_steps or settled or step >= MOST_GRADIENT_STEPS - 8)
+        if short_steps > 6 or not budget.may_adapt():
             break
-    return Modes(loc[None], log_probs.median()[None], factor[None], loc.new_ones(1))
+    return fits

@@ -1,93 +1,144 @@
-"""A learned change of coordinates that straightens funnels and bananas.
+"""A change of coordinates that straightens funnels and bananas.
 
-A few hub coordinates, such as a hierarchy's scales, set the shift and the log scale of all later ones:
-x = shift(hubs) + exp(log_scale(hubs)) · (z + offset). The shift is quadratic; the log scale levels off.
+Given a few hub coordinates h, such as a hierarchy's scales, the rest is often close to Gaussian. Laplace's
+approximation gives its mode and scale at some anchors, and x = mode(h) + scale(h) z interpolates them.
 """
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from pyro_is.infer.adaptation.mixture import Mixture
-from pyro_is.infer.adaptation.modes import lower_factor
+from pyro_is.infer.adaptation.budget import Budget
+from pyro_is.infer.adaptation.curvature import curvature, line_search, newton_direction, scale_factors
+from pyro_is.infer.adaptation.hubs import other_coordinates
+from pyro_is.programs.flat_density import FlatDensity, defined
 
-MOST_HUBS = 8
-MOST_DRAWS = 8000
-REACH = 4.0  # standard deviations of a hub beyond which it stops changing the others' scales
+MOST_STEPS = 15
+TAIL = 0.08
+SMOOTHNESS = 2.5  # in standard deviations of the hubs
+UNPENALISED = 100.0
+RANK = 16  # of the scale matrices' variation between anchors
+MOST_FEATURES = 768
+CHUNK = 1024
+
+
+class Anchors(NamedTuple):
+    """Points at which the rest is at its mode given the hubs, that mode's slopes, and its scale factors."""
+
+    points: Tensor
+    log_probs: Tensor
+    slopes: Tensor
+    factors: Tensor
+
+    @property
+    def log_masses(self) -> Tensor:
+        """Laplace's approximation to the hubs' marginal density."""
+        return defined(self.log_probs + self.factors.diagonal(dim1=1, dim2=2).log().sum(1))
+
+
+def find_anchors(density: FlatDensity, points: Tensor, hubs: list[int], budget: Budget) -> Anchors:
+    """Newton's method on all but the hubs."""
+    rest, size = other_coordinates(hubs, density.dim), len(points)
+    found = Anchors(
+        points.clone(),
+        points.new_empty(size),
+        points.new_empty(size, len(rest), len(hubs)),
+        points.new_empty(size, len(rest), len(rest)),
+    )
+    active = torch.arange(size)
+    for _ in range(MOST_STEPS):
+        points = found.points[active]
+        log_probs, gradients, precision = curvature(density, points)
+        factors = scale_factors(precision[:, rest][:, :, rest])
+        direction = torch.zeros_like(points)
+        direction[:, rest] = newton_direction(factors, gradients[:, rest])
+        moved, best = line_search(density, points, direction)
+        gain = (best - log_probs).nan_to_num(0.0)
+        found.points[active] = torch.where(gain[:, None] > 0, moved, points)
+        found.log_probs[active], found.factors[active] = torch.maximum(best, log_probs), factors
+        found.slopes[active] = -factors @ (factors.mT @ precision[:, rest][:, :, hubs])
+        active = active[gain > 0.3]
+        if not len(active) or not budget.may_adapt():
+            break
+    return found
 
 
 class Transport:
-    """Fitted by maximum likelihood to weighted points. Calling it maps z to x, with the log Jacobian."""
+    """Maps (u, z) to a point, with the log Jacobian.
 
-    def __init__(self, points: Tensor, log_weights: Tensor, scalars: list[int]) -> None:
-        """`scalars` lists the coordinates of one-element sites, which are the first choice as hubs."""
-        keep = (log_weights > log_weights.max() - 15).nonzero()[:, 0]
-        keep = keep[torch.randperm(len(keep))[:MOST_DRAWS]]
-        points, weights = points[keep], log_weights[keep].softmax(0)
-        self.centre = weights @ points
-        self.spread = (weights @ (points - self.centre).square()).sqrt().clamp(min=1e-150)
-        standard = (points - self.centre) / self.spread
-        self.hubs = _choose_hubs(standard, weights, scalars)
-        count, dim = len(self.hubs), points.shape[1]
-        rank = torch.full((dim,), count).index_put((torch.tensor(self.hubs),), torch.arange(count))
-        self._pairs = torch.triu_indices(count, count)
-        latest = torch.cat([torch.arange(count), self._pairs[1]])
-        self._mask = (latest[:, None] < rank).to(points)  # a hub depends on earlier hubs only
-        self._coefficients = points.new_zeros(2, len(latest), dim)
-        self._offset = points.new_zeros(dim)
-        self._fit(standard, weights)
-        straight = self._inverse(standard)[0]
-        loc = weights @ straight
-        root = torch.cat([(straight - loc).T * weights.sqrt(), 1e-6 * torch.eye(dim).to(loc)], 1)
-        self.mixture = Mixture(loc.new_ones(1), loc[None], lower_factor(root)[None])
+    The hubs are `centre + spread (u + TAIL u³)`: a log scale has a long tail, which a Student-t in many
+    dimensions lacks.
+    """
+
+    def __init__(self, anchors: Anchors, hubs: list[int], centre: Tensor, spread: Tensor) -> None:
+        rest = other_coordinates(hubs, anchors.points.shape[1])
+        self._count, self._order = len(hubs), torch.tensor(hubs + rest).argsort()
+        self._centre, self._spread, self._whiten = centre, spread, torch.linalg.inv(spread).T
+        places = (anchors.points[:, hubs] - centre) @ self._whiten
+        self._places = places[-MOST_FEATURES:]
+        weights = ((anchors.log_masses - anchors.log_masses.max()) / 4).exp()[:, None]
+        features = self._features(places)
+        shifted = self._features(places[:, None] + 1e-6 * torch.eye(len(hubs)).to(places))
+        self._modes = _fit(
+            torch.cat([features[:, None], (shifted - features[:, None]) / 1e-6 / 3], 1),
+            torch.cat([anchors.points[:, None, rest], (anchors.slopes @ spread).mT / 3], 1),
+            weights[..., None],
+            ridge=1e-7,
+        )
+        self._reference = anchors.factors[anchors.log_masses.argmax()]
+        relative = torch.linalg.solve_triangular(self._reference, anchors.factors, upper=False)
+        diagonals = relative.diagonal(dim1=1, dim2=2)
+        shears = (relative / diagonals[:, None]).tril(-1).flatten(1)
+        weighted = shears * weights
+        basis = torch.linalg.eigh(weighted @ weighted.T).eigenvectors[:, -RANK:].T @ weighted
+        basis = basis / basis.norm(dim=1, keepdim=True).clamp(min=1e-12)
+        self._shears = basis.reshape(-1, len(rest)).T
+        self._log_scales = _fit(features, diagonals.log(), weights, ridge=1e-5)
+        self._loadings = _fit(features, shears @ basis.T, weights, ridge=1e-5)
+
+    def _features(self, places: Tensor) -> Tensor:
+        """Multiquadrics around the anchors, which are smooth and go on linearly, with a plane."""
+        squares = (
+            places.square().sum(-1, keepdim=True) + self._places.square().sum(1) - 2 * places @ self._places.T
+        )
+        plane = torch.cat([torch.ones_like(places[..., :1]), places], -1)
+        return torch.cat([UNPENALISED * plane, (squares.clamp(min=0) + SMOOTHNESS**2).sqrt()], -1)
 
     def __call__(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        hubs = moved = points[..., self.hubs] + self._offset[self.hubs]
-        for _ in self.hubs[1:]:  # each pass settles one more hub
-            shift, log_scale = self._conditioner(hubs, self.hubs)
-            hubs = shift + log_scale.exp() * moved
-        shift, log_scale = self._conditioner(hubs, slice(None))
-        standard = shift + log_scale.exp() * (points + self._offset)
-        return self.centre + self.spread * standard, log_scale.sum(-1) + self.spread.log().sum()
+        if points.dim() > 1 and len(points) > CHUNK:
+            moved, log_jacobians = zip(*map(self, points.split(CHUNK)), strict=True)
+            return torch.cat(moved), torch.cat(log_jacobians)
+        core, noise = points[..., : self._count], points[..., self._count :]
+        moved, log_jacobian = self.given(self.hubs_at(core), noise)
+        stretch = (1 + 3 * TAIL * core.square()).log().sum(-1) + self._spread.diagonal().log().sum()
+        return moved, log_jacobian + stretch
 
-    def _conditioner(self, hubs: Tensor, columns: list[int] | slice) -> tuple[Tensor, Tensor]:
-        def features(values: Tensor) -> Tensor:
-            return torch.cat([values, values[..., self._pairs[0]] * values[..., self._pairs[1]] / 4], -1)
+    def hubs_at(self, core: Tensor) -> Tensor:
+        """The hubs for a value of u."""
+        return self._centre + (core + TAIL * core**3) @ self._spread.T
 
-        shifts, scales = (self._coefficients * self._mask)[..., columns]
-        return features(hubs) @ shifts, features(REACH * (hubs / REACH).tanh()) @ scales
+    def reaches(self, point: Tensor) -> bool:
+        """Whether a point lies where ordinary values of (u, z) go."""
+        hubs, rest = point[self._order.argsort()].tensor_split([self._count])
+        noise = torch.eye(len(rest) + 1, len(rest)).to(point)
+        found = self.given(hubs.expand(len(noise), -1), noise)[0][:, self._order.argsort()[self._count :]]
+        z = torch.linalg.solve_ex((found[:-1] - found[-1]).T, rest - found[-1]).result
+        return bool(((hubs - self._centre) @ self._whiten).norm() < 8 and z.square().sum() < 2 * len(z) + 10)
 
-    def _inverse(self, standard: Tensor) -> tuple[Tensor, Tensor]:
-        shift, log_scale = self._conditioner(standard[:, self.hubs], slice(None))
-        return (standard - shift) * (-log_scale).exp() - self._offset, log_scale.sum(1)
-
-    def _fit(self, standard: Tensor, weights: Tensor) -> None:
-        """Maximise the likelihood under the best Gaussian for z, with a ridge that fades as the ESS grows."""
-        parameters = [self._coefficients.requires_grad_(), self._offset.requires_grad_()]
-        optimiser = torch.optim.LBFGS(parameters, max_iter=80, history_size=20, line_search_fn="strong_wolfe")
-        ridge, jitter = 10 * weights.square().sum(), 1e-10 * torch.eye(standard.shape[1]).to(standard)
-
-        def loss() -> Tensor:
-            optimiser.zero_grad()
-            straight, log_jacobian = self._inverse(standard)
-            straight = straight - weights @ straight
-            covariance = (straight.T * weights) @ straight + jitter
-            penalty = self._coefficients.square().sum() + self._offset.square().sum() / 100
-            value = covariance.slogdet().logabsdet / 2 + weights @ log_jacobian + ridge * penalty
-            value.backward()
-            return value.nan_to_num(1e10, 1e10, 1e10)
-
-        optimiser.step(loss)
-        self._coefficients, self._offset = (part.detach().nan_to_num(0.0, 0.0, 0.0) for part in parameters)
+    def given(self, hubs: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """The point with these hubs and this z, and the log Jacobian of z."""
+        features = self._features((hubs - self._centre) @ self._whiten)
+        mode, log_scales = features @ self._modes, (features @ self._log_scales).clamp(-40, 40)
+        scaled = noise * log_scales.exp()
+        sheared = (scaled @ self._shears).unflatten(-1, (self._loadings.shape[1], -1))
+        scaled = scaled + ((features @ self._loadings)[..., None, :] @ sheared)[..., 0, :]
+        moved = torch.cat([hubs, mode + scaled @ self._reference.T], -1)[..., self._order]
+        return moved, log_scales.sum(-1) + self._reference.diagonal().log().sum()
 
 
-def _choose_hubs(standard: Tensor, weights: Tensor, scalars: list[int]) -> list[int]:
-    """Coordinates in order of how much they bend or stretch the others."""
-    bent = standard.square().clamp(max=16)
-    bent = bent - weights @ bent
-    bent = bent / (weights @ bent.square()).sqrt().clamp(min=1e-9)
-    skew = ((bent.T * weights) @ standard).fill_diagonal_(0).square()  # [i, j]: of x_i² with x_j
-    # Both a bend of j by i and a stretch of i by j show here; only a bend makes the dependent one skewed.
-    lopsided = (weights @ standard.clamp(-4, 4) ** 3).abs()
-    influence = (skew.sum(0) + skew.sum(1)) / (1 + lopsided)
-    order = sorted(range(len(influence)), key=lambda index: (index not in scalars, -float(influence[index])))
-    return order[: min(MOST_HUBS, max(len(scalars), 3))]
+def _fit(features: Tensor, values: Tensor, weights: Tensor, ridge: float) -> Tensor:
+    """Weighted ridge regression."""
+    design, values = (features * weights).flatten(0, -2), (values * weights).flatten(0, -2)
+    q, r = torch.linalg.qr(torch.cat([design, ridge**0.5 * torch.eye(design.shape[1]).to(design)]))
+    return torch.linalg.solve_triangular(r, q[: len(design)].T @ values.nan_to_num(0.0, 0.0, 0.0), upper=True)

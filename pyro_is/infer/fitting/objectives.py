@@ -13,7 +13,7 @@ from pyro_is.programs.batching import Batched, Columns, map_draws, run_once
 from pyro_is.programs.pairing import Pairing
 from pyro_is.programs.sites import Recorder, total
 from pyro_is.programs.target import add_terms
-from pyro_is.weights.ess import effective_sample_size, forward_kl, log_mean_weight
+from pyro_is.weights.ess import effective_sample_size, forward_kl, log_mean_weight, tempered
 
 OBJECTIVES = ("reverse_kl", "forward_kl", "chi2", "variance")
 LEAST_ESS_FRACTION = 0.04  # below this, a gradient's weights are tempered
@@ -60,7 +60,7 @@ class Objectives:
             logits = 2 * relative + (self._log_square(draws, relative) if objective == "variance" else 0)
             loss = log_mean_weight(logits)
         # The score has mean zero under the guide, so subtracting 1/size only removes noise.
-        coefficients = _tempered(logits) - 1 / size
+        coefficients = tempered(logits, LEAST_ESS_FRACTION).softmax(0) - 1 / size
         return Step(-coefficients @ scores["", "log_prob"], float(loss), _ess_fraction(log_weights))
 
     def _reverse_kl(self, size: int) -> Step:
@@ -93,15 +93,12 @@ class Objectives:
 
     def _one_draw(self, _: object) -> dict[tuple[str, str], Tensor]:
         guide, model, _ = self.pairing.trace(self._minibatch)
-        target, proposal = (
-            add_terms([total(x) for x in part.values()]) for part in self.pairing.terms(guide, model)
-        )
         result = {("guide", name): s.value for name, s in guide.items() if not s.observed and not s.is_delta}
         if self.f:
             result |= {
                 ("model", name): s.value for name, s in model.items() if s.is_latent or s.is_deterministic
             }
-        return result | {("", "log_weight"): target - proposal}
+        return result | {("", "log_weight"): self.pairing.terms(guide, model).log_weight}
 
     def _rescore(self, draws: Columns) -> Columns:
         return self._scores(
@@ -133,12 +130,3 @@ def _part(columns: dict[Any, Tensor], kind: str) -> dict[str, Tensor]:
 
 def _ess_fraction(log_weights: Tensor) -> float:
     return float(effective_sample_size(log_weights)) / len(log_weights)
-
-
-def _tempered(logits: Tensor) -> Tensor:
-    """Normalised weights, flattened just enough that more than a few draws steer the gradient."""
-    for _ in range(100):
-        if not _ess_fraction(logits) * len(logits) < LEAST_ESS_FRACTION * logits.isfinite().sum():
-            break
-        logits = 0.7 * logits
-    return logits.softmax(0)

@@ -1,0 +1,74 @@
+"""Fitting a transport, and the hubs' own distribution, by turns."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from pyro_is.infer.adaptation.budget import Budget
+from pyro_is.infer.adaptation.curvature import lower_factor
+from pyro_is.infer.adaptation.hubs import choose_hubs, other_coordinates
+from pyro_is.infer.adaptation.mixture import Mixture
+from pyro_is.infer.adaptation.refinement import Pilot, try_out
+from pyro_is.infer.adaptation.transport import Anchors, Transport, find_anchors
+from pyro_is.weights.ess import tempered
+from pyro_is.weights.pareto import smooth
+
+ANCHORS_BY_HUBS = {1: 32, 2: 80, 3: 160, 4: 256}
+GROWTH = (1, 1, 2, 3)  # of the number of new anchors, by round
+MOST_ELEMENTS = 2**24  # of a round's Hessians
+OVERSPREAD = 1.7  # of the anchors, in standard deviations of the hubs
+
+
+def straightened(pilot: Pilot, budget: Budget) -> Iterator[Pilot]:
+    """Ever better pilots in transported coordinates. None that would lose one of the pilot's components."""
+    density, mixture = pilot.density, pilot.mixture
+    loc, factor = mixture.locs[mixture.weights.argmax()], mixture.factors[mixture.weights.argmax()]
+    hubs = choose_hubs(density, loc, factor)
+    rest = other_coordinates(hubs, density.dim)
+    centre, spread = loc[hubs], lower_factor(factor[hubs])
+    slopes = factor @ factor[hubs].T @ torch.cholesky_inverse(spread)
+    transport, found = None, []
+    for growth in GROWTH:
+        count = min(growth * ANCHORS_BY_HUBS[len(hubs)], max(8, MOST_ELEMENTS // density.dim**2))
+        engine = torch.quasirandom.SobolEngine(len(hubs), scramble=True, seed=int(torch.randint(2**31, ())))
+        noise = torch.special.ndtri(engine.draw(count, dtype=torch.float64).clamp(1e-3, 1 - 1e-3)).to(loc)
+        places = centre + OVERSPREAD * noise @ spread.T
+        if transport is None:
+            starts = loc + (places - loc[hubs]) @ slopes.T
+        else:
+            starts = transport.given(places, places.new_zeros(count, len(rest)))[0]
+        found.append(find_anchors(density, starts, hubs, budget))
+        anchors = Anchors(*map(torch.cat, zip(*found, strict=True)))
+        usable = anchors.log_masses > anchors.log_masses.max() - 40
+        if usable.sum() < 2 or not found[-1].log_masses.isfinite().any():
+            return
+        centre, spread = _moments(places, found[-1].log_masses + noise.square().sum(1) / 2, spread)
+        transport = Transport(Anchors(*(part[usable] for part in anchors)), hubs, centre, spread)
+        if not all(map(transport.reaches, mixture.locs[mixture.material])):
+            continue
+        budget.densities.append(moved := density.transported(transport))
+        origin = torch.zeros_like(loc)
+        trial = try_out(
+            moved, _standard_but_for(origin[hubs], torch.eye(len(hubs)).to(loc), density.dim), budget
+        )
+        if trial.ess_fraction > 0.03:
+            log_weights, cores = smooth(trial.log_weights)[0], trial.points[:, : len(hubs)]
+            centre, spread = _moments(transport.hubs_at(cores), log_weights, spread)
+            fitted = _moments(cores, log_weights, torch.eye(len(hubs)).to(loc))
+            trial = try_out(moved, _standard_but_for(*fitted, density.dim), budget)
+        yield trial
+
+
+def _moments(points: Tensor, log_weights: Tensor, previous: Tensor) -> tuple[Tensor, Tensor]:
+    """The weighted mean and scale factor; the factor keeps a little of the `previous` one."""
+    weights = tempered(log_weights, min(0.1, 50 / len(points))).softmax(0)
+    centre = weights @ points
+    return centre, lower_factor(torch.cat([(points - centre).T * weights.sqrt(), 0.1 * previous], 1))
+
+
+def _standard_but_for(centre: Tensor, spread: Tensor, dim: int) -> Mixture:
+    """One component: this location and scale for the first coordinates, and standard in the others."""
+    loc = torch.cat([centre, centre.new_zeros(dim - len(centre))])
+    factor = torch.block_diag(spread, torch.eye(dim - len(centre)).to(loc))
+    return Mixture(loc.new_ones(1), loc[None], factor[None])
