@@ -10,10 +10,17 @@ from pyro_is.infer.annealed import AnnealedSampler
 from pyro_is.infer.comparison import compare_objectives
 from pyro_is.infer.fitter import GuideFitter
 from pyro_is.infer.importance import ImportanceSampler
+from pyro_is.infer.integrals import expect, integrate
+from pyro_is.infer.multiple import MultipleImportanceSampler
+from pyro_is.infer.rare_events import RareEventEstimate, RareEventSampler
 from pyro_is.programs.proposal import Proposal
 from pyro_is.programs.target import Target
+from pyro_is.results.combination import combine
 from pyro_is.results.diagnostics import Diagnostics
 from pyro_is.results.estimate import Estimate
+from pyro_is.results.items import ItemSamples
+from pyro_is.results.planning import plan
+from pyro_is.results.streamed import StreamedEstimates
 from pyro_is.results.weighted_samples import WeightedSamples
 from pyro_is.weights.ess import effective_sample_size
 from pyro_is.weights.pareto import psis
@@ -31,14 +38,23 @@ __all__ = [
     "Estimate",
     "GuideFitter",
     "ImportanceSampler",
+    "ItemSamples",
     "LoopWarning",
+    "MultipleImportanceSampler",
     "Proposal",
     "PyroISError",
     "PyroISWarning",
+    "RareEventEstimate",
+    "RareEventSampler",
     "ReliabilityWarning",
+    "StreamedEstimates",
     "Target",
     "WeightedSamples",
+    "combine",
     "compare_objectives",
     "effective_sample_size",
+    "expect",
+    "integrate",
+    "plan",
     "psis",
 ]

@@ -36,6 +36,14 @@ class UnknownSiteError(PyroISError, KeyError):
         return str(self.args[0])  # KeyError would print the message's repr
 
 
+class FileFormatError(PyroISError, ValueError):
+    """A file is not a saved result, is damaged, or comes from a later release."""
+
+
+class TooLargeError(PyroISError, MemoryError):
+    """The draws that were asked for do not fit in memory."""
+
+
 class MissingExtraError(PyroISError, ImportError):
     """An optional dependency is not installed."""
 

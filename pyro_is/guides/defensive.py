@@ -77,6 +77,11 @@ class Defensive(VectorGuide):
         if isinstance(guide, torch.nn.Module):
             self.add_module("guide", guide)  # assignment would rename its parameters in Pyro's store
 
+    @property
+    def covers_the_prior(self) -> bool:
+        """Whether it draws every value that the prior does, whatever `guide` leaves out."""
+        return self.fallback == "prior"
+
     def _build(self, space: LatentSpace) -> None:
         latents = {name: site for name, site in space.prototype.items() if site.is_latent}
         if not latents:

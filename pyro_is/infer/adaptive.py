@@ -12,8 +12,8 @@ from pyro_is.infer.adaptation.budget import Budget
 from pyro_is.infer.adaptation.fitted_guide import FittedGuide
 from pyro_is.infer.adaptation.ladder import Adapted, adapt, fit_sitewise
 from pyro_is.infer.adaptation.refinement import judge
-from pyro_is.infer.importance import weighted_samples
 from pyro_is.infer.progress import progress_bar
+from pyro_is.infer.reporting import weighted_samples
 from pyro_is.programs.enumeration import StructureVaries
 from pyro_is.programs.flat_density import FlatDensity, defined
 from pyro_is.programs.latent_space import LatentSpace
@@ -130,7 +130,9 @@ class AdaptiveSampler:
 
     def _adapted(self, adapted: Adapted, budget: Budget) -> WeightedSamples:
         density = adapted.pilot.density
-        largest = 1024 if adapted.annealer else 20_000
+        if not adapted.annealer:
+            density.expect(math.ceil(1.1 * self.target_ess / max(adapted.ess_fraction, 0.01)))
+        largest = 512 if adapted.annealer else 20_000
         # A pilot's tail that is not plainly light takes more draws to judge than the ESS asks for.
         doubtful = adapted.pilot.pareto_k > 0.15 and not adapted.annealer and not density.batched.looped
         parts, log_weights, notes = self._draw_enough(
@@ -140,12 +142,7 @@ class AdaptiveSampler:
             budget,
             int(min(4 * self.target_ess, 8000)) * doubtful,
         )
-        problems = []
-        if not adapted.found_all_modes:
-            problems.append(
-                "The search for modes ended before it was complete, so some may be missing. "
-                "Allow a larger budget, or remove symmetries from the model."
-            )
+        problems = list(adapted.problems)
         ess_fraction, pareto_k = judge(defined(log_weights))
         if notes and adapted.annealer and (ess_fraction < 0.1 or pareto_k > 0.5):
             problems.append("The annealed weights are too uneven to rule out a missed part of the posterior.")
@@ -189,9 +186,8 @@ class AdaptiveSampler:
 
         parts, _, notes = self._draw_enough(draw, ess_fraction, 2000 if looped else 20_000, budget)
         return weighted_samples(
-            weigher,
+            weigher.take_findings(),
             Draws.join(parts),
-            "raise",
             notes=notes,
             stages=tuple(budget.stages),
             advice="The proposal was fitted site by site, without correlations. Try a guide of your own.",

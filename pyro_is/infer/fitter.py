@@ -14,8 +14,8 @@ from pyro_is.errors import ArgumentError, WeightError, check_choice, check_count
 from pyro_is.infer.fitting.descent import WINDOW, Descent
 from pyro_is.infer.fitting.objectives import OBJECTIVES, Integrand, Objectives
 from pyro_is.infer.fitting.parameters import GuideParameters, assign
-from pyro_is.infer.importance import weighted_samples
 from pyro_is.infer.progress import progress_bar
+from pyro_is.infer.reporting import weighted_samples
 from pyro_is.programs.pairing import Pairing
 from pyro_is.programs.proposal import Proposal
 from pyro_is.programs.target import Target
@@ -125,6 +125,8 @@ class GuideFitter:
             weigher, objectives = Weigher(pairing), Objectives(pairing, self.f, self.method)
             weigher.batched.label = None  # the objectives give the notice of a loop
             first = weigher.draw(256).log_weights  # also raises if the guide does not match the model
+            if first.isfinite().any():
+                weigher.findings.check_guide_sites()
             # Where one draw has all the weight, only gradients of the model show the way.
             cold = self.objective != "reverse_kl" and float(first.softmax(0).max()) > 0.9
             try:
@@ -134,12 +136,15 @@ class GuideFitter:
             except KeyboardInterrupt:
                 history.converged, history.interrupted = False, True
             if not history.losses and not history.interrupted:
-                weigher.check_weights(first, "raise")
+                weigher.findings.check_weights(first, "raise")
                 raise WeightError(
                     f"All {history.skipped} steps had a non-finite loss or gradient. The guide must stay "
                     "in the model's support for reverse_kl, and reach where f is not zero for variance."
                 )
-            posterior = weighted_samples(weigher, weigher.draw(self.num_samples), "raise")
+            weigher.take_findings()  # those of the unfitted guide are void
+            weigher.findings.uncovered.clear()
+            draws = weigher.draw(self.num_samples)
+            posterior = weighted_samples(weigher.take_findings(), draws)
             pairing.proposal.prepare(args, kwargs)
         if history.skipped > len(history.losses):
             warn(f"{history.skipped} steps were skipped for a non-finite loss or gradient.")

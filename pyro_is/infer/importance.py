@@ -1,18 +1,36 @@
 """Importance sampling from one given proposal."""
 
-from collections.abc import Callable, Collection
+import math
+from collections.abc import Callable, Collection, Mapping
+from functools import partial
 from typing import Any
 
-from pyro_is.errors import ArgumentError, check_choice, check_count, warn
-from pyro_is.infer.progress import progress_bar
-from pyro_is.programs.guide_checks import names
+import torch
+from torch import Tensor
+
+from pyro_is.errors import (
+    ArgumentError,
+    ArgumentTypeError,
+    check_choice,
+    check_count,
+    check_positive,
+)
+from pyro_is.infer.blocks import SamplingJob, Stream
+from pyro_is.infer.rounds import Run
+from pyro_is.programs.batching import run_once
+from pyro_is.programs.execution import check_executor
+from pyro_is.programs.items import ItemPlate
+from pyro_is.programs.memory import check_memory
 from pyro_is.programs.pairing import Pairing
 from pyro_is.programs.proposal import Guide, Proposal
+from pyro_is.programs.quasi import REPLICATES
 from pyro_is.programs.target import Target
-from pyro_is.programs.weighing import Draws, Weigher
-from pyro_is.results.provenance import Provenance
-from pyro_is.results.weighted_samples import WeightedSamples
+from pyro_is.programs.tracing.traced import check_compile
+from pyro_is.programs.weighing import Weigher
 from pyro_is.seeding import check_seed, seeded
+from pyro_is.weights.accumulator import kept_tail
+
+Function = Callable[[dict[str, Tensor]], Any]
 
 
 class ImportanceSampler:
@@ -27,6 +45,15 @@ class ImportanceSampler:
         nan_policy: "raise" on a NaN log weight, or give such draws "zero" weight and report them.
         chunk_size: draws in a batch; by default it follows from the size of the model's tensors.
         vectorize: False runs one draw at a time, as when debugging a model.
+        target_ess, target_mcse: draw on after `num_samples` until the ESS reaches the one, or the MCSE of `f`
+            (by default, of the log evidence) the other.
+        max_samples, max_seconds: the budget for that.
+        quasi: take the guide's random numbers from scrambled Sobol sequences.
+        items: the name of a plate of independent problems; the result is then an `ItemSamples`.
+        stream: True, or a dict of named functions of one draw, to keep estimates of them and of `sites` but
+            no draws; the result is then a `StreamedEstimates`.
+        executor: a Dask `Client` or a `concurrent.futures.Executor` to make the draws on.
+        compile: whether to use `torch.compile`; "auto" does where the work ahead repays it.
         progress: True or False; by default a bar appears on long runs.
 
     >>> import pyro, torch
@@ -50,64 +77,91 @@ class ImportanceSampler:
         nan_policy: str = "raise",
         chunk_size: int | None = None,
         vectorize: bool = True,
+        target_ess: float | None = None,
+        target_mcse: float | None = None,
+        f: Function | str | None = None,
+        max_samples: int = 10_000_000,
+        max_seconds: float = math.inf,
+        quasi: bool = False,
+        items: str | None = None,
+        stream: bool | Mapping[str, Function] = False,
+        executor: Any = None,
+        compile: bool | str = "auto",
         progress: bool | None = None,
     ) -> None:
         check_choice("nan_policy", nan_policy, ("raise", "zero"))
-        self.target = Target(model)
-        self.proposal = Proposal(guide)
-        self.num_samples = check_count("num_samples", num_samples)
+        self.target, self.proposal = Target(model), Proposal(guide)
+        self.num_samples = check_count("num_samples", num_samples, 4 * REPLICATES if quasi else 1)
         self.seed = check_seed(seed)
-        self.sites = (sites,) if isinstance(sites, str) else sites
-        self.nan_policy = nan_policy
+        self.sites = (sites,) if isinstance(sites, str) else None if sites is None else tuple(sites)
         self.chunk_size = None if chunk_size is None else check_count("chunk_size", chunk_size)
-        self.vectorize = vectorize
-        self.progress = progress
+        self.nan_policy, self.vectorize, self.progress = nan_policy, vectorize, progress
+        self.target_ess = None if target_ess is None else check_positive("target_ess", target_ess)
+        self.target_mcse = None if target_mcse is None else check_positive("target_mcse", target_mcse)
+        self.max_samples = check_count("max_samples", max_samples)
+        self.max_seconds = check_positive("max_seconds", max_seconds)
+        self.f, self.quasi, self.items, self.stream = f, quasi, items, stream
+        self.executor, self.compile = check_executor(executor), check_compile(compile)
+        if not (
+            isinstance(stream, bool) or isinstance(stream, Mapping) and all(map(callable, stream.values()))
+        ):
+            raise ArgumentTypeError(
+                f"stream must be True, False or a dict of named functions, not {stream!r}."
+            )
+        if f is not None and target_mcse is None:
+            raise ArgumentError("f says whose MCSE target_mcse is: pass that too.")
+        if stream is not False and (quasi or items):
+            raise ArgumentError("stream cannot be combined with quasi or items, which need the draws.")
+        if stream is not False and callable(f):
+            raise ArgumentError("With stream, f must be the name of a site or of one of stream's functions.")
 
-    def run(self, /, *args: Any, **kwargs: Any) -> WeightedSamples:
-        """Draw and weigh. Every argument goes to the model and the guide."""
-        # Set-up has its own random stream: a guide's first call takes more numbers than later ones.
-        with seeded(self.seed):
-            pairing = Pairing(self.target, self.proposal, args, kwargs)
-        weigher = Weigher(pairing, keep=self.sites, chunk_size=self.chunk_size, loop=not self.vectorize)
-        with seeded(self.seed), progress_bar(self.progress, "Sampling", self.num_samples) as bar:
-            draws = weigher.draw(self.num_samples, bar.update)
-            pairing.proposal.prepare(args, kwargs)
-        result = weighted_samples(weigher, draws, self.nan_policy)
-        result.warn_if_unreliable()
+    def run(self, /, *args: Any, **kwargs: Any) -> Any:
+        """Draw and weigh, and return `WeightedSamples`. Every argument goes to the model and the guide.
+
+        Ctrl-C returns the draws that are finished.
+        """
+        result = self.sample(args, kwargs)
+        (result if self.items else result.diagnostics).warn_if_unreliable()
         return result
 
+    def sample(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        """`run`, without the warning on an unreliable result."""
+        # Set-up has its own random stream: a guide's first call takes more numbers than later ones.
+        seed = int(torch.randint(2**62, ())) if self.seed is None else self.seed
+        with seeded(seed):
+            pairing = Pairing(self.target, self.proposal, args, kwargs)
+            with torch.no_grad():
+                plate = ItemPlate(pairing, self.items) if self.items else None
+            self.check_memory_for(pairing, self.num_samples)
+        try:
+            return Run(self, self._job(pairing, plate, seed), pairing).result()
+        finally:
+            with seeded(seed):
+                pairing.proposal.prepare(args, kwargs)
 
-def weighted_samples(weigher: Weigher, draws: Draws, nan_policy: str, **provenance: Any) -> WeightedSamples:
-    """Check the draws, and wrap them with what the weigher found; `provenance` adds fields."""
-    weigher.check_weights(draws.log_weights, nan_policy)
-    facts, proposal = weigher.facts, weigher.pairing.proposal
-    if unknown := [name for name in weigher.keep or () if name not in facts.seen]:
-        raise ArgumentError(f"sites names {names(unknown)}, but the model has only {names(facts.seen)}.")
-    notes = []
-    if weigher.from_prior and proposal.source is not None:
-        notes.append(f"The guide has no site {names(weigher.from_prior)}, so the prior proposes it.")
-    if weigher.failed_factorisations:
-        notes.append(
-            f"A matrix factorisation failed in {weigher.failed_factorisations} of {len(draws.log_weights)} "
-            "draws, which have zero weight. If the model should allow them, add jitter or use float64."
+    def _job(self, pairing: Pairing, plate: ItemPlate | None, seed: int) -> SamplingJob:
+        functions = self.stream if isinstance(self.stream, Mapping) else {}
+        open_ended = self.target_ess or self.target_mcse
+        length = kept_tail(max(self.num_samples, self.max_samples) if open_ended else self.num_samples)
+        build = partial(
+            Weigher,
+            pairing,
+            keep=None if functions else self.sites,
+            chunk_size=self.chunk_size,
+            loop=not self.vectorize,
+            compile=self.compile,
+            quasi=self.quasi,
+            items=plate,
         )
-    for note in notes:
-        warn(note)
-    notes += filter(None, [weigher.batched.notice])
-    problems = [
-        f"The guide's support at '{name}' is smaller than the model's, so some of the posterior is never "
-        "drawn. Give the site a distribution that covers its prior's support."
-        for name in weigher.uncovered
-    ]
-    notes += provenance.pop("notes", ())
-    found = Provenance.of(
-        facts, path=weigher.batched.path, notes=tuple(notes), problems=tuple(problems), **provenance
-    )
-    return WeightedSamples(
-        draws.samples,
-        draws.log_weights,
-        nan_policy=nan_policy,
-        provenance=found,
-        log_target=draws.log_target,
-        present=draws.present or None,
-    )
+        stream = None if self.stream is False else Stream(self.sites, functions, length)
+        return SamplingJob(build, seed, self.num_samples, stream)
+
+    def check_memory_for(self, pairing: Pairing, size: int) -> None:
+        """Raise if that many draws could not be kept."""
+        if self.stream is not False or size < 10_000:
+            return
+        with torch.no_grad(), torch.random.fork_rng():
+            sites = [s for s in run_once(pairing.trace)[1].values() if s.is_latent or s.is_deterministic]
+        kept = [site.value for site in sites if self.sites is None or site.name in self.sites]
+        site_bytes = sum(value.numel() * value.element_size() for value in kept)
+        check_memory(size, site_bytes, kept[0].device if kept else torch.device("cpu"))

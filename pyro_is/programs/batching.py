@@ -36,7 +36,7 @@ class Columns(NamedTuple):
 
 
 def concatenate(parts: Iterable[Columns], size: int) -> Columns:
-    """Join `size` draws, holding one part at a time. Gaps and ragged ends are NaN (absent integers, 0)."""
+    """Join up to `size` draws, holding one part at a time. Gaps and ragged ends are NaN, or 0 for integers."""
     values: dict[Any, Tensor] = {}
     present: dict[Any, Tensor] = {}
     start = 0
@@ -56,7 +56,9 @@ def concatenate(parts: Iterable[Columns], size: int) -> Columns:
             values[key][rows] = value
             present[key][rows] = part.present.get(key, True)
         start += part.size
-    return Columns(size, values, {key: mask for key, mask in present.items() if not mask.all()})
+    if start < size:
+        values, present = ({key: x[:start].clone() for key, x in part.items()} for part in (values, present))
+    return Columns(start, values, {key: mask for key, mask in present.items() if not mask.all()})
 
 
 def _pad_alike(*tensors: Tensor) -> list[Tensor]:
@@ -111,7 +113,7 @@ class Batched:
     ) -> None:
         self.function = function
         self.label = label
-        self.chunk_size = chunk_size
+        self.chunk_size, self._chooses_chunks = chunk_size, chunk_size is None
         self.looped = loop
         self.cause: str | None = None
         self.traced = Traced(self._vmap, compile)
@@ -146,14 +148,19 @@ class Batched:
         return not self.looped and (self.chunk_size or 0) >= SMALLEST_TRACED_CHUNK
 
     def expect(self, inputs: Mapping[str, Tensor], size: int) -> None:
-        """Trace and compile as far as `size` draws repay it. There are no gradients after that."""
+        """Trace and compile as far as `size` draws repay it. Gradients then flow to the inputs alone."""
         self.settle(inputs, size)
         chunk = min(size, self.chunk_size or 1)
-        if self.traceable and (size >= TRACED_CHUNKS * chunk or self.traced.compile is True):
+        is_long = size >= TRACED_CHUNKS * chunk
+        if self.traceable and (is_long or self.traced.compile is True):
             if not self.traced.tried:
                 self.guarded = True
                 self.traced.trace(inputs)
-            self.traced.plan({name: value[:chunk] for name, value in inputs.items()}, chunk, size / chunk)
+                if is_long and self._chooses_chunks and self.traced.chunk_size:
+                    chunk = self.chunk_size = min(self.traced.chunk_size, 8 * chunk, size)
+            self.traced.plan(
+                {name: x[torch.arange(chunk) % len(x)] for name, x in inputs.items()}, chunk, size / chunk
+            )
 
     def chunks(self, inputs: Mapping[str, Tensor], size: int) -> Iterator[Columns]:
         """The same results, a chunk at a time."""
@@ -214,12 +221,17 @@ class Batched:
         columns = concatenate(map(run, range(size)), size)
         if self.cause and self.label and not self._announced:
             self._announced = True
-            warn(
-                f"{self.label} runs one draw at a time, which is slower but gives the same answer: "
-                f"{self.cause}. Use torch.where for `if`, and tensors for .item(), to have it batched.",
-                LoopWarning,
-            )
+            warn_of_loop(self.label, self.cause)
         return columns
+
+
+def warn_of_loop(label: str, cause: str) -> None:
+    """Say why a program is not batched."""
+    warn(
+        f"{label} runs one draw at a time, which is slower but gives the same answer: {cause}. Use "
+        "torch.where for `if`, and tensors for .item(), to have it batched.",
+        LoopWarning,
+    )
 
 
 def run_once(function: Callable[..., Any], *args: Any) -> Any:

@@ -103,7 +103,9 @@ def _confine(result: Tensor, distribution: Any, value: Tensor) -> Tensor:
         return result
     undefined, overflowed = value.isnan(), value == math.inf
     if distribution.event_shape:
-        undefined, overflowed = (x.flatten(-len(distribution.event_shape)).any(-1) for x in (undefined, overflowed))
+        undefined, overflowed = (
+            x.flatten(-len(distribution.event_shape)).any(-1) for x in (undefined, overflowed)
+        )
     valid = valid & ~overflowed
     return torch.where(valid, result, torch.where(undefined, math.nan, -math.inf).to(result.dtype))
 

@@ -45,12 +45,12 @@ class FlatDensity:
         compile: bool | str = False,
     ) -> None:
         self.space, self.discrete, self.noncentred = space, discrete, noncentred
-        self.dim, self._compile = space.dim, compile
+        self.dim, self.compile = space.dim, compile
         self.hierarchical: set[str] = set()  # sites whose prior's location or scale depends on other latents
         self.evaluations = 0
         self.transport: Callable[[Tensor], tuple[Tensor, Tensor]] | None = None
         self._value = Traced(self._marginal, compile)
-        self._gradient = Traced(partial(differentiate, self._marginal), compile)
+        self._gradient = Traced(partial(differentiate, self._marginal))
         self.batched = Batched(self._parts, "The model")
         self._values = Batched(self._kept_values, None)
         dtypes = {site.value.dtype for site in space.prototype.values()} | {torch.get_default_dtype()}
@@ -69,7 +69,7 @@ class FlatDensity:
 
     def noncentred_twin(self) -> "FlatDensity":
         """The same model with its hierarchical sites non-centred."""
-        return FlatDensity(self.space, self.discrete, frozenset(self.hierarchical), self._compile)
+        return FlatDensity(self.space, self.discrete, frozenset(self.hierarchical), self.compile)
 
     def transported(self, transport: Callable[[Tensor], tuple[Tensor, Tensor]]) -> "FlatDensity":
         """The same density in other coordinates, which `transport` maps to the unconstrained ones."""
@@ -99,10 +99,16 @@ class FlatDensity:
             (gradient,) = torch.autograd.grad((moved * found["gradient"]).sum() + log_jacobian.sum(), points)
         return defined(found["value"] + log_jacobian.detach()), gradient.nan_to_num(0.0, 0.0, 0.0)
 
-    def expect_gradients(self, points: Tensor, calls: float) -> None:
-        """Compile the gradient, if that many calls on batches like `points` repay it."""
-        first = self._chunks(self.unconstrained(points))[0]
-        self._gradient.plan({"": first}, len(first), calls * len(points) / len(first))
+    @property
+    def is_traced(self) -> bool:
+        """Whether the gradient runs from a tape."""
+        return self._gradient.tape is not None
+
+    def expect(self, size: int) -> None:
+        """Compile the density, if that is asked for or that many evaluations repay it."""
+        with torch.random.fork_rng(), torch.no_grad():
+            points = torch.randn(min(size, self.chunk_size), self.dim, dtype=torch.float64)
+            self._value.plan({"": points}, len(points), size / len(points))
 
     def unconstrained(self, points: Tensor) -> Tensor:
         """The points without the transport."""
@@ -157,6 +163,28 @@ class FlatDensity:
                 joint = joint + self._in_chunks(self._value, points)["value"]
                 self.evaluations -= len(points)
         return {name: x.to(self.space.prototype[name].value.dtype) for name, x in found.items()}, joint
+
+    def function_of_draws(
+        self, function: Callable[[dict[str, Tensor]], Tensor]
+    ) -> Callable[[Tensor], Tensor]:
+        """A function of one draw's dict, as a function of many points. It runs in float64."""
+
+        def one_draw(row: Mapping[str, Tensor]) -> dict[str, Tensor]:
+            sites = self._trace(row)[0]
+            with self._precision():
+                return {
+                    "": function({n: s.value for n, s in sites.items() if s.is_latent or s.is_deterministic})
+                }
+
+        batched = Batched(one_draw, "The function")
+
+        def evaluate(points: Tensor) -> Tensor:
+            rows = {"": self.unconstrained(points)}
+            if not batched.traced.tried:
+                batched.expect(rows, 10**9)
+            return batched(rows).values[""]
+
+        return evaluate
 
     def constrain(self, point: Tensor) -> tuple[dict[str, Site], dict[str, Tensor]]:
         """The model's sites at one point, and the log Jacobian, shared out among the blocks."""

@@ -1,5 +1,6 @@
 """Every private name of torch and Pyro that the package relies on, behind small functions."""
 
+import os
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from types import SimpleNamespace
@@ -34,6 +35,18 @@ def written_arguments(op: Any, args: Any, kwargs: dict[str, Any]) -> list[Any]:
         for index, argument in enumerate(op._schema.arguments)
         if argument.alias_info and argument.alias_info.is_write
     ]
+
+
+def autoguide_state(guide: Any) -> dict[str, Any]:
+    """What an AutoGuide pickles, with its model and its master."""
+    return guide.__getstate__() | {
+        name: vars(guide)[name] for name in ("_model", "master") if name in vars(guide)
+    }
+
+
+def pool_size(executor: Any) -> int:
+    """The workers of a `concurrent.futures` pool; for other executors, a guess."""
+    return getattr(executor, "_max_workers", None) or os.cpu_count() or 1
 
 
 def fast_call(op: Any) -> Any:

@@ -70,7 +70,7 @@ class Pairing:
         check_sites(guide, recorder.sites)
         return guide, recorder.sites, rejected
 
-    def terms(self, guide: Mapping[str, Site], model: Mapping[str, Site]) -> Terms:
+    def terms(self, guide: Mapping[str, Site], model: Mapping[str, Site], *, summed: bool = True) -> Terms:
         """Split a draw's weight by site.
 
         A guide site that this draw of the model does not reach is left out, which integrates it away. So
@@ -101,7 +101,7 @@ class Pairing:
             elif site.is_latent and site.is_padded:
                 terms.target[name] = site.log_prob(masked=_mask_guide(site, guide, terms.proposal))
             else:
-                terms.target[name] = site.log_prob_sum()
+                terms.target[name] = site.log_prob_sum() if summed else site.log_prob()
         return terms
 
 

@@ -42,6 +42,11 @@ class Proposal:
             return {name: pyro.sample(name, as_pyro_distribution(fn)) for name, fn in source.items()}
         return None if source is None else source(*args, **kwargs)
 
+    @property
+    def label(self) -> str:
+        """A name for messages."""
+        return getattr(self.source, "__name__", type(self.source).__name__)
+
     def prepare(self, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> None:
         """Run the guide once as Pyro would, so that it creates its parameters outside `vmap`.
 
@@ -59,7 +64,7 @@ class Proposal:
     def fixed_priors(self) -> dict[str, Any]:
         """The priors from which an AutoGuide took its supports, once, when it was set up."""
         guide = getattr(self.source, "__self__", self.source)
-        if getattr(guide, "fallback", None) == "prior":  # a defensive mixture with the prior covers it all
+        if getattr(guide, "covers_the_prior", False):
             return {}
         parts = guide.modules() if isinstance(guide, torch.nn.Module) else []
         traces = [getattr(part, "prototype_trace", None) for part in parts]

@@ -13,6 +13,7 @@ from torch.distributions import biject_to
 from pyro_is.errors import SiteError
 from pyro_is.programs.guide_checks import names
 from pyro_is.programs.latent_space import hidden
+from pyro_is.programs.pairing import Pairing
 from pyro_is.programs.proposal import Proposal
 from pyro_is.programs.sites import Recorder, total
 from pyro_is.programs.supports import in_support, unwrap
@@ -49,18 +50,26 @@ def guide_log_prob(
             name for name in values if name in sites and sites[name].is_delta and _has_point_part(guide, name)
         ]
         if unknown or points:
-            label = getattr(guide, "__name__", type(guide).__name__)
             cause = (
                 f"its site {names(unknown)} cannot be recovered from them"
                 if unknown
                 else f"it is a point mass at {names(dict.fromkeys(points))}"
             )
             raise SiteError(
-                f"The guide {label} cannot be scored at given latent values: {cause}. Draw each latent "
+                f"The guide {proposal.label} cannot be scored at given latent values: {cause}. Draw each latent "
                 "directly, from a TransformedDistribution if need be, or use a guide such as AutoNormal."
             )
         terms += [total(site.draw_log_prob()) for site in sites.values() if not site.observed]
     return add_terms(terms), [name for name in values if name in sites]
+
+
+def proposal_log_prob(pairing: Pairing, values: Mapping[str, Tensor]) -> Tensor:
+    """The density with which a pairing draws these latents: the guide's, and the prior's for the rest."""
+    log_prob, covered = guide_log_prob(pairing.proposal, values, pairing.args, pairing.kwargs)
+    rest = [name for name in values if name not in covered]
+    with hidden():
+        model = pairing.target.trace(values, pairing.args, pairing.kwargs) if rest else {}
+        return add_terms([log_prob, *(total(model[name].draw_log_prob()) for name in rest)])
 
 
 def _is_delta(fn: Any) -> bool:

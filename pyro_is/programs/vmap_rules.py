@@ -18,6 +18,7 @@ from torch.distributions import Distribution, Transform
 from torch.overrides import TorchFunctionMode
 
 from pyro_is.programs.internals import is_batched, lifted_functions
+from pyro_is.programs.quasi import Uniforms
 
 
 @dataclass
@@ -45,6 +46,19 @@ def draw_context(one: Tensor | None) -> Iterator[DrawContext]:
             yield context
     finally:
         _CONTEXT.reset(token)
+
+
+_UNIFORMS: ContextVar[Uniforms | None] = ContextVar("uniforms", default=None)
+
+
+@contextmanager
+def quasi_random(uniforms: Uniforms | None) -> Iterator[None]:
+    """Have `sample` take its random numbers from `uniforms`, where it can."""
+    token = _UNIFORMS.set(uniforms)
+    try:
+        yield
+    finally:
+        _UNIFORMS.reset(token)
 
 
 def _one() -> Tensor | None:
@@ -148,14 +162,16 @@ def _sample(distribution: Any, shape: tuple[int, ...] = ()) -> Tensor:
 def sample(distribution: Any) -> Tensor:
     """One value for each draw, reparameterised where the distribution allows it."""
     one = _one()
-    if one is None:
+    if one is None and _UNIFORMS.get() is None:
         return _sample(distribution)
     try:
-        with _RandomFills():
+        with _RandomFills(_UNIFORMS.get()):
             return _sample(distribution)
     except NotImplementedError:
         raise
     except RuntimeError:
+        if one is None:
+            raise
         return _sample_outside_vmap(distribution, one)
 
 
@@ -165,8 +181,9 @@ _FILLS = {"normal_", "uniform_", "exponential_", "cauchy_", "log_normal_", "geom
 class _RandomFills(TorchFunctionMode):
     """Redirects an in-place random fill of a shared tensor, and its later uses, to a batched one."""
 
-    def __init__(self) -> None:
+    def __init__(self, uniforms: Uniforms | None = None) -> None:
         super().__init__()
+        self._uniforms = uniforms
         self._replaced: dict[int, tuple[Tensor, Tensor]] = {}
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -175,6 +192,12 @@ class _RandomFills(TorchFunctionMode):
             args = self._redirect(args)
             kwargs = {key: self._redirect(value) for key, value in kwargs.items()}
         name = getattr(func, "__name__", "")
+        if self._uniforms and self._uniforms.can_replace(name, args, kwargs):
+            like = args[0] if name in _FILLS else func(*args, **kwargs)
+            if (found := self._uniforms.replacement(name, args, like)) is not None:
+                if name in _FILLS:
+                    self._replaced[id(like)] = (like, found)
+                return found
         if name in _FILLS and args and (own := _own_copy(args[0])) is not args[0]:
             self._replaced[id(args[0])] = (args[0], own)
             args = (own, *args[1:])

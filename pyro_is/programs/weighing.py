@@ -1,22 +1,29 @@
 """Many weighted draws from a pairing, with an account of what went wrong at which site."""
 
+import copy
 from collections import Counter
-from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from pyro_is.errors import SiteError, WeightError
-from pyro_is.programs.batching import Batched, Columns, concatenate
-from pyro_is.programs.guide_checks import is_auxiliary, names
+from pyro_is.programs.batching import Batched, Columns, concatenate, run_once
+from pyro_is.programs.findings import Findings
+from pyro_is.programs.guide_checks import is_auxiliary
+from pyro_is.programs.items import ItemPlate
 from pyro_is.programs.pairing import Pairing
-from pyro_is.programs.sites import DENSITY_ARGUMENT, Site, SiteFacts, total
+from pyro_is.programs.quasi import Uniforms, sobol_engine, sobol_points
+from pyro_is.programs.sites import DENSITY_ARGUMENT, Site, total
 from pyro_is.programs.supports import leaves_gap
 from pyro_is.programs.target import add_terms
-from pyro_is.programs.vmap_rules import factorisation_failed
+from pyro_is.programs.vmap_rules import factorisation_failed, quasi_random
 
-_LOG_WEIGHT, _LOG_TARGET = ("log_weight",), ("log_target",)  # keys that no site can have
+# Keys that no site can have.
+_LOG_WEIGHT: Any = ("log_weight",)
+_LOG_TARGET: Any = ("log_target",)
+ITEM_WEIGHTS: Any = ("item_weights",)
 
 
 @dataclass
@@ -29,16 +36,38 @@ class Draws:
     log_target: Tensor
 
     @staticmethod
-    def join(parts: "list[Draws]") -> "Draws":
-        """Batches of draws as one."""
-        log_weights = torch.cat([part.log_weights for part in parts])
-        columns = (Columns(len(part.log_weights), part.samples, part.present) for part in parts)
-        _, samples, present = concatenate(columns, len(log_weights))
-        return Draws(samples, present, log_weights, torch.cat([part.log_target for part in parts]))
+    def join(parts: "Iterable[Draws]", size: int | None = None) -> "Draws":
+        """Batches of draws as one. Given the most draws that there can be, it holds one batch at a time."""
+        if size is None:
+            parts = list(parts)
+            size = sum(len(part.log_weights) for part in parts)
+        columns = (
+            Columns(
+                len(p.log_weights),
+                {_LOG_WEIGHT: p.log_weights, _LOG_TARGET: p.log_target} | p.samples,
+                p.present,
+            )
+            for p in parts
+        )
+        _, values, present = concatenate(columns, size)
+        log_weights, log_target = values.pop(_LOG_WEIGHT), values.pop(_LOG_TARGET)
+        varying = {name: mask for name, mask in present.items() if not mask[log_weights > -torch.inf].all()}
+        return Draws(values, varying, log_weights, log_target)
+
+    def first(self, size: int) -> "Draws":
+        """A copy of the first few."""
+        samples, present = (
+            {k: x[:size].clone() for k, x in part.items()} for part in (self.samples, self.present)
+        )
+        return Draws(samples, present, self.log_weights[:size].clone(), self.log_target[:size].clone())
 
 
 class Weigher:
-    """Draws from a pairing in chunks, keeping only the sites in `keep` (all if None)."""
+    """Draws from a pairing in chunks, keeping only the sites in `keep` (all if None).
+
+    With `quasi`, each call of `draw` is one scrambled Sobol sample. With `items`, the samples also have each
+    item's log weight, under `ITEM_WEIGHTS`.
+    """
 
     def __init__(
         self,
@@ -48,86 +77,95 @@ class Weigher:
         chunk_size: int | None = None,
         loop: bool = False,
         compile: bool | str = False,
+        quasi: bool = False,
+        items: ItemPlate | None = None,
     ) -> None:
-        self.pairing = pairing
-        self.keep = keep
+        self.pairing, self.keep, self.items = pairing, keep, items
         self.batched = Batched(
             self._one_draw, "The model or guide", chunk_size=chunk_size, loop=loop, compile=compile
         )
-        self.facts = SiteFacts()
-        self.from_prior: dict[str, None] = {}
-        self.uncovered: dict[str, None] = {}
-        self.failed_factorisations = 0
-        self._proposed: dict[str, None] = {}
+        self.findings = Findings(has_guide=pairing.proposal.source is not None)
         self._fixed_priors = pairing.proposal.fixed_priors()
-        self._undefined: Counter[str] = Counter()
-        self._rejections: Counter[str] = Counter()
+        self._sobol_dim = 0
+        if quasi:
+            with torch.random.fork_rng(), quasi_random(uniforms := Uniforms(None)):
+                run_once(pairing.trace)
+            self._sobol_dim = uniforms.asked
+
+    def expect(self, size: int) -> None:
+        """Get ready for that many draws."""
+        with torch.no_grad(), torch.random.fork_rng():
+            self.batched.expect(self._inputs(min(size, 2)), size)
 
     def draw(self, size: int, advance: Callable[[int], object] = lambda count: None) -> Draws:
         """Draw and weigh; `advance` hears of each finished chunk."""
+        self.expect(size)
+        return Draws.join(self._chunks(size, advance), size)
 
-        def reduce(chunk: Columns) -> Columns:
+    def batches(self, size: int, elements: int) -> Iterator[Draws]:
+        """The same draws, in batches of whole chunks that hold about that many elements."""
+        held: list[Draws] = []
+        for chunk in self._chunks(size, lambda count: None):
+            held.append(chunk)
+            if len(held) * sum(x.numel() for x in (chunk.log_weights, *chunk.samples.values())) >= elements:
+                yield Draws.join(held)
+                held = []
+        if held:
+            yield Draws.join(held)
+
+    def take_findings(self) -> Findings:
+        """The findings so far. The counts of spoilt draws then start again."""
+        batched = self.batched
+        found = replace(self.findings, looped=batched.looped, cause=batched.cause, notice=batched.notice)
+        self.findings = replace(found, undefined=Counter(), rejections=Counter())
+        return copy.deepcopy(found)
+
+    def _inputs(self, size: int) -> dict[str, Tensor]:
+        return {"": sobol_points(sobol_engine(self._sobol_dim), size)} if self._sobol_dim else {}
+
+    def _chunks(self, size: int, advance: Callable[[int], object]) -> Iterator[Draws]:
+        chunks = self.batched.chunks(self._inputs(size), size)
+        while True:
+            with torch.no_grad():
+                if (chunk := next(chunks, None)) is None:
+                    return
+                if not self.batched.looped:
+                    self.findings.check_guide_sites()
+                draws = self._reduce(chunk)
             advance(chunk.size)
-            if not self.batched.looped:
-                self._check_guide_sites()
-            return self._reduce(chunk)
+            yield draws
 
-        with torch.no_grad():
-            self.batched.expect({}, size)
-            _, values, present = concatenate(map(reduce, self.batched.chunks({}, size)), size)
-        log_weights, log_target = values.pop(_LOG_WEIGHT), values.pop(_LOG_TARGET)
-        alive = log_weights > -torch.inf
-        if alive.any():
-            self._check_guide_sites()
-        varying = {name: mask for name, mask in present.items() if not mask[alive].all()}
-        return Draws(values, varying, log_weights, log_target)
-
-    def check_weights(self, log_weights: Tensor, nan_policy: str) -> None:
-        """Raise, naming the sites at fault, if some weights are undefined or all are zero."""
-        size = len(log_weights)
-        nans, infinities = int(log_weights.isnan().sum()), int(log_weights.isposinf().sum())
-        if infinities or (nans and nan_policy == "raise"):
-            count = infinities + (nans if nan_policy == "raise" else 0)
-            raise WeightError(
-                f"{count} of {size} log weights are {'+inf or NaN' if infinities else 'NaN'}, from "
-                f"{_tally(self._undefined)}. Check that site's parameters and data for values outside their "
-                "range." + ("" if infinities else ' nan_policy="zero" gives such draws zero weight.')
-            )
-        if not log_weights.isfinite().any():
-            raise WeightError(
-                f"All {size} draws have zero weight: they are rejected by "
-                f"{_tally(self._rejections + self._undefined)}. Check that the data lie in their sites' "
-                "supports and that the guide draws values that the model allows."
-            )
-
-    def _one_draw(self, _: object) -> dict[tuple[str, str], Tensor]:
-        guide, model, _ = self.pairing.trace()
+    def _one_draw(self, row: dict[str, Tensor]) -> dict[tuple[str, str], Tensor]:
+        with quasi_random(Uniforms(row[""]) if row else None):
+            guide, model, _ = self.pairing.trace()
         terms = self.pairing.terms(guide, model)
         result = {
             (part, name): total(term) for part in terms._fields for name, term in getattr(terms, part).items()
         }
-        self._proposed.update(
+        self.findings.proposed.update(
             (name, None) for name, s in guide.items() if not s.observed and not is_auxiliary(s, model)
         )
         for name, site in model.items():
-            if self.facts.learn(site) and (self.keep is None or name in self.keep):
+            if self.findings.facts.learn(site) and (self.keep is None or name in self.keep):
                 result["value", name] = site.value
             if site.is_latent and (
                 site.drawn or site.is_padded
             ):  # the weight has another term for it, or none
                 result["joint", name] = _prior_density(site)
             if site.is_latent and site.drawn:
-                self.from_prior[name] = None
+                self.findings.from_prior[name] = None
             elif site.is_latent and name in guide and site.infer.get(DENSITY_ARGUMENT, True):
                 fn = self._fixed_priors.get(name) if guide[name].is_delta else guide[name].fn
                 gap = fn is not None and leaves_gap(fn, site.fn)
                 if gap is not False:
                     result["gap", name] = torch.as_tensor(gap)
+        if self.items:
+            result["value", ITEM_WEIGHTS] = self.items.log_weights(guide, model)
         failed = factorisation_failed()
         result["failed", ""] = torch.tensor(False) if failed is None else failed
         return result
 
-    def _reduce(self, chunk: Columns) -> Columns:
+    def _reduce(self, chunk: Columns) -> Draws:
         parts: dict[str, dict[str, Tensor]] = {
             key: {} for key in ("target", "proposal", "joint", "gap", "value")
         }
@@ -145,16 +183,14 @@ class Weigher:
         log_weights = torch.where(zero, -torch.inf, log_target - add("proposal"))
         if not log_weights.isfinite().all():
             self._blame(parts["target"], parts["proposal"], log_weights, failed)
-        self.uncovered.update(
+        self.findings.uncovered.update(
             (name, None) for name, gap in parts["gap"].items() if (gap.to(zero) & ~zero).any()
         )
         present = {name: mask for (part, name), mask in chunk.present.items() if part == "value"}
         if parts["joint"]:
             parts["target"] |= parts["joint"]
             log_target = add("target")
-        return Columns(
-            chunk.size, {_LOG_WEIGHT: log_weights, _LOG_TARGET: log_target, **parts["value"]}, present
-        )
+        return Draws(parts["value"], present, log_weights, log_target)
 
     def _blame(
         self, target: dict[str, Tensor], proposal: dict[str, Tensor], log_weights: Tensor, failed: Tensor
@@ -164,20 +200,12 @@ class Weigher:
         signed = [(f"the guide's site '{name}'", -term) for name, term in proposal.items()]
         for label, term in signed + [(f"site '{name}'", term) for name, term in target.items()]:
             for remaining, spoils, counter in (
-                (undefined, ~(term < torch.inf), self._undefined),
-                (zero, term == -torch.inf, self._rejections),
+                (undefined, ~(term < torch.inf), self.findings.undefined),
+                (zero, term == -torch.inf, self.findings.rejections),
             ):
                 counter[label] += int((remaining & spoils).sum())
                 remaining &= ~spoils
-        count = int((zero & failed.to(zero)).sum())
-        self.failed_factorisations += count
-        self._rejections["a failed matrix factorisation"] += count
-
-    def _check_guide_sites(self) -> None:
-        unknown = [name for name in self._proposed if name not in self.facts.seen]
-        if unknown:
-            hint = f" The guide leaves out {names(self.from_prior)}: is it a typo?" if self.from_prior else ""
-            raise SiteError(f"The guide draws {names(unknown)}, which the model does not have.{hint}")
+        self.findings.rejections["a failed matrix factorisation"] += int((zero & failed.to(zero)).sum())
 
 
 def _prior_density(site: Site) -> Tensor:
@@ -186,7 +214,3 @@ def _prior_density(site: Site) -> Tensor:
         return site.log_prob_sum()
     except (AttributeError, RuntimeError):
         return torch.tensor(torch.nan, dtype=torch.float64)
-
-
-def _tally(counter: Counter[str]) -> str:
-    return ", ".join(f"{label} ({count} draws)" for label, count in counter.most_common(3) if count)

@@ -8,9 +8,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from pyro_is.errors import ReliabilityWarning, warn
 from pyro_is.results import verdict
 from pyro_is.results.provenance import Provenance
-from pyro_is.weights import attribution, ess, pareto
+from pyro_is.results.tables import paragraphs
+from pyro_is.weights import attribution, pareto
+from pyro_is.weights.ess import WeightMeasures
 
 _REMEDIES = {
     "too narrow": "widen the guide there or give it heavier tails",
@@ -41,22 +44,24 @@ class Diagnostics:
     """
 
     def __init__(
-        self, log_weights: Tensor, latents: Mapping[str, Tensor], provenance: Provenance, num_nan: int
+        self,
+        log_weights: Tensor,
+        latents: Mapping[str, Tensor],
+        provenance: Provenance,
+        num_nan: int,
+        measures: WeightMeasures | None = None,
     ) -> None:
+        """With `measures`, the draws are only a sample, which serves to blame sites."""
         self._log_weights, self._latents, self._remedy = log_weights, latents, provenance.advice
-        self.num_samples = size = len(log_weights)
-        self.ess = float(ess.effective_sample_size(log_weights))
-        self.ess_fraction = self.ess / size
-        self.chi2 = max(0.0, size / self.ess - 1)
-        self.forward_kl = float(ess.forward_kl(log_weights))
-        self.reverse_kl = float(ess.reverse_kl(log_weights))
-        self.max_weight = float(log_weights.softmax(0).max())
-        self.pareto_k = pareto.smooth(log_weights)[1]
+        found = measures or WeightMeasures.of(log_weights)
+        self.num_samples = size = found.size
+        self.ess, self.ess_fraction, self.chi2 = found.ess, found.ess / size, max(0.0, size / found.ess - 1)
+        self.forward_kl, self.reverse_kl = found.forward_kl, found.reverse_kl
+        self.max_weight, self.pareto_k = found.max_weight, found.pareto_k
         self.pareto_k_threshold = pareto.pareto_k_threshold(size)
         self.draws_needed = pareto.draws_needed(self.pareto_k)
         self.convergence_rate = pareto.convergence_rate(self.pareto_k, size)
-        self.num_zero_weights = int(log_weights.isneginf().sum())
-        self.num_nan = num_nan
+        self.num_zero_weights, self.num_nan = found.zeros, num_nan
         self._weight_reasons = verdict.ess_reasons(self.ess, size) + verdict.tail_reasons(self.pareto_k, size)
         self.reasons = (*provenance.problems, *self._weight_reasons)
         self.reliable = not self.reasons
@@ -69,10 +74,10 @@ class Diagnostics:
     @cached_property
     def sites(self) -> dict[str, SiteDiagnosis]:
         """Each latent site's part in the weight variance, largest first; empty with too few draws."""
-        size = min(self.num_samples, attribution.MOST_DRAWS)
+        size = min(len(self._log_weights), attribution.MOST_DRAWS)
         widths = [math.prod(value.shape[1:]) for value in self._latents.values()]
         size = min(size, max(1000, 5_000_000 // max(1, sum(widths))))
-        rows = torch.linspace(0, self.num_samples - 1, size, dtype=torch.float64).long()
+        rows = torch.linspace(0, len(self._log_weights) - 1, size, dtype=torch.float64).long()
         log_weights = self._log_weights[rows]
         if size < attribution.FEWEST_DRAWS or not sum(widths) or not log_weights.isfinite().any():
             return {}
@@ -98,6 +103,14 @@ class Diagnostics:
         if self.reliable:
             return "Reliable."
         return " ".join(["Unreliable:", *self.reasons, *(self._advice() if self._weight_reasons else ())])
+
+    def warn_if_unreliable(self) -> None:
+        """Raise one `ReliabilityWarning` if the run is unreliable."""
+        if not self.reliable:
+            warn(self.verdict, ReliabilityWarning)
+
+    def _repr_html_(self) -> str:
+        return paragraphs(repr(self).splitlines())
 
     def _advice(self) -> list[str]:
         if self.num_samples < 2 * verdict.MIN_ESS:

@@ -4,9 +4,11 @@ import math
 from dataclasses import dataclass
 from statistics import NormalDist
 
+import torch
 from torch import Tensor
 
-from pyro_is.errors import ArgumentError
+from pyro_is.errors import ArgumentError, ReliabilityWarning, warn
+from pyro_is.results.tables import paragraphs
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -14,6 +16,7 @@ class Estimate:
     """`value`, its standard error `mcse`, and its estimated `bias`, `ess` and `pareto_k`, all of one shape.
 
     `reasons` has a sentence for each thing that makes some element unreliable; `notes` are harmless.
+    `degrees_of_freedom` is finite where `mcse` comes from a few replicates.
     """
 
     value: Tensor
@@ -24,6 +27,7 @@ class Estimate:
     method: str
     reasons: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    degrees_of_freedom: float = math.inf
 
     @property
     def reliable(self) -> bool:
@@ -34,8 +38,13 @@ class Estimate:
         """The ends of the central confidence interval for the Monte Carlo error."""
         if not 0 < prob < 1:
             raise ArgumentError(f"prob must lie between 0 and 1, not {prob!r}.")
-        half_width = NormalDist().inv_cdf((1 + prob) / 2) * self.mcse
+        half_width = _central_quantile(prob, self.degrees_of_freedom) * self.mcse
         return self.value - half_width, self.value + half_width
+
+    def warn_if_unreliable(self) -> None:
+        """Raise one `ReliabilityWarning` if the estimate is unreliable."""
+        if not self.reliable:
+            warn(" ".join(["Unreliable:", *self.reasons]), ReliabilityWarning)
 
     def __float__(self) -> float:
         return float(self.value)
@@ -47,6 +56,18 @@ class Estimate:
             text = f"[{text}{', ...' if self.value.numel() > 8 else ''}]"
         verdict = "(reliable)" if self.reliable else f"(unreliable: {' '.join(self.reasons)})"
         return " ".join([text, verdict, *self.notes])
+
+    def _repr_html_(self) -> str:
+        return paragraphs([repr(self)])
+
+
+def _central_quantile(prob: float, df: float) -> float:
+    """Of Student's t, by quadrature over the angle θ with t = √df tan θ."""
+    if df > 1000:
+        return NormalDist().inv_cdf((1 + prob) / 2)
+    angles = (torch.arange(200_000, dtype=torch.float64) + 0.5) * math.pi / 400_000
+    masses = (angles.cos() ** (df - 1)).cumsum(0)
+    return math.sqrt(df) * float(angles[torch.searchsorted(masses, prob * masses[-1])].tan())
 
 
 def round_to_error(value: float, mcse: float) -> tuple[str, str]:

@@ -30,6 +30,7 @@ class Provenance:
         advice: what to try if the weights are poor, in place of advice on the guide.
         dims: for each site, the name of the plate along each of its dimensions, or None.
         design: how the draws depend on each other, if they are not independent.
+        relative_evidence: whether the weights lack a constant, as those of reweighted MCMC draws do.
         stages, proposal: an adaptive run's record, and its proposal as a Pyro guide unless it annealed.
     """
 
@@ -39,10 +40,15 @@ class Provenance:
     problems: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     advice: str | None = None
-    dims: Mapping[str, tuple[str | None, ...]] = field(default_factory=dict)
-    design: Design | None = None
     stages: tuple[Stage, ...] = ()
     proposal: Callable[..., Any] | None = None
+    dims: Mapping[str, tuple[str | None, ...]] = field(default_factory=dict)
+    design: Design | None = None
+    relative_evidence: bool = False
+
+    @property
+    def degrees_of_freedom(self) -> float:
+        return self.design.degrees_of_freedom if self.design else float("inf")
 
     @staticmethod
     def of(facts: SiteFacts, **fields: Any) -> "Provenance":

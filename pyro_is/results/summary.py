@@ -2,12 +2,15 @@
 
 import itertools
 import math
-import textwrap
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from pyro_is.results.estimate import round_to_error
+from pyro_is.errors import import_extra
+from pyro_is.results.diagnostics import Diagnostics
+from pyro_is.results.estimate import Estimate, round_to_error
+from pyro_is.results.provenance import Provenance
+from pyro_is.results.tables import Tabular, pareto_k_text
 
 
 class Row(NamedTuple):
@@ -31,26 +34,55 @@ def element_names(site: str, shape: Sequence[int]) -> Iterator[str]:
 
 
 @dataclass(frozen=True, repr=False)
-class Summary:
-    """The rows of a result's table, and the lines printed under it."""
+class Summary(Tabular):
+    """The rows of a result's table, and the lines printed under it. `prob` is NaN without quantiles."""
 
     rows: tuple[Row, ...]
     prob: float
     footer: tuple[str, ...]
 
-    def __repr__(self) -> str:
+    @staticmethod
+    def of(
+        rows: Sequence[Row],
+        prob: float,
+        evidence: Estimate,
+        diagnostics: Diagnostics,
+        provenance: Provenance,
+        notes: Sequence[str] = (),
+    ) -> "Summary":
+        """The rows, above the evidence, the verdict and the notes."""
+        notes = [*provenance.notes, *evidence.notes, *notes]
+        if diagnostics.num_nan:
+            notes.append(f"{diagnostics.num_nan:,} draws had a NaN log weight, and have zero weight.")
+        if diagnostics.reliable and not (evidence.reliable and all(row.reliable for row in rows)):
+            notes.append(
+                "Estimates marked ! are unreliable on their own; expectation() and log_evidence say why."
+            )
+        value, mcse = round_to_error(float(evidence.value), float(evidence.mcse))
+        headline = f"log evidence {value} ± {mcse}{'' if evidence.reliable else ' !'}, {provenance.path} path"
+        return Summary(tuple(rows), prob, (headline, *repr(diagnostics).splitlines(), *notes))
+
+    def to_pandas(self) -> Any:
+        """The rows as a `DataFrame`, with the footer in its `attrs`. Needs the extra "pandas"."""
+        frame = import_extra("pandas", "pandas").DataFrame(self.rows, columns=Row._fields).set_index("name")
+        frame.attrs["footer"] = list(self.footer)
+        return frame
+
+    def _layout(self) -> tuple[list[list[str]], Sequence[str]]:
         ends = [f"{50 * (1 + sign * self.prob):g}%" for sign in (-1, 1)]
         table = [["", "mean", "mcse", "sd", *ends, "ess", "k", ""], *map(_cells, self.rows)]
-        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-        lines = [
-            "  ".join([cells[0].ljust(widths[0]), *map(str.rjust, cells[1:], widths[1:])]).rstrip()
-            for cells in table
-        ]
-        return "\n".join([*lines, "", *(textwrap.fill(line, 100) for line in self.footer)])
+        return [cells[:4] + cells[6:] for cells in table] if math.isnan(self.prob) else table, self.footer
 
 
 def _cells(row: Row) -> list[str]:
     mean, mcse = round_to_error(row.mean, row.mcse)
     spread = [round_to_error(value, row.sd / 10)[0] for value in (row.sd, row.lower, row.upper)]
-    tail = "flat" if row.pareto_k == -math.inf else "-" if math.isnan(row.pareto_k) else f"{row.pareto_k:.2f}"
-    return [row.name, mean, mcse, *spread, f"{row.ess:,.0f}", tail, "" if row.reliable else "!"]
+    return [
+        row.name,
+        mean,
+        mcse,
+        *spread,
+        f"{row.ess:,.0f}",
+        pareto_k_text(row.pareto_k),
+        "" if row.reliable else "!",
+    ]

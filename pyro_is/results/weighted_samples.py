@@ -1,6 +1,7 @@
 """Weighted draws from a posterior."""
 
 import math
+import os
 from collections.abc import Callable, Collection, Iterator, Mapping
 from functools import cached_property
 from typing import Any
@@ -10,6 +11,8 @@ from torch import Tensor
 
 from pyro_is.errors import (
     ArgumentError,
+    FileFormatError,
+    PyroISError,
     ReliabilityWarning,
     UnknownSiteError,
     WeightError,
@@ -18,17 +21,19 @@ from pyro_is.errors import (
     warn,
 )
 from pyro_is.programs.batching import map_draws
-from pyro_is.results import expectations, verdict
+from pyro_is.results import expectations, files, verdict
+from pyro_is.results.arviz_export import to_arviz
 from pyro_is.results.diagnostics import Diagnostics
-from pyro_is.results.estimate import Estimate, round_to_error
+from pyro_is.results.estimate import Estimate
 from pyro_is.results.provenance import Provenance, Stage
 from pyro_is.results.summary import Row, Summary, element_names
 from pyro_is.seeding import check_seed, seeded
 from pyro_is.weights.arrays import as_log_weights, as_tensor
-from pyro_is.weights.estimators import quantiles, standard_deviation
+from pyro_is.weights.estimators import Variance, log_evidence, quantiles, standard_deviation
 from pyro_is.weights.resampling import resample_indices
 
 PRINTED_ELEMENTS = 10
+Quantity = str | Callable[[dict[str, Tensor]], Any] | Any
 
 
 class Resampled(dict[str, Tensor]):
@@ -51,6 +56,7 @@ class WeightedSamples:
         present: site -> bool `(N,)`, for sites that only some draws have. Estimates of such a site are
             conditional on its being there.
         log_target: `(N,)`, the model's log joint at each draw, which `reweight` needs.
+        components: `(N, K)`, the density of each of several proposals over that of their mixture.
 
     >>> result = WeightedSamples({"x": [0.0, 4.0]}, torch.tensor([3.0, 1.0]).log())
     >>> round(float(result.mean("x")), 6), result.diagnostics.reliable
@@ -66,6 +72,7 @@ class WeightedSamples:
         provenance: Provenance | None = None,
         present: Mapping[str, Tensor] | None = None,
         log_target: Any = None,
+        components: Any = None,
     ) -> None:
         check_choice("nan_policy", nan_policy, ("raise", "zero"))
         given = as_tensor("log_weights", log_weights)
@@ -78,9 +85,11 @@ class WeightedSamples:
         self.provenance = provenance or Provenance()
         self.present = dict(present or {})
         self.log_target = None if log_target is None else self._per_draw("log_target", log_target).double()
+        self.components = None if components is None else self._per_draw("components", components).double()
+        self._was_nan = given.isnan()
         latent = self.provenance.latent_sites
         latents = {name: value for name, value in self.samples.items() if latent is None or name in latent}
-        self.diagnostics = Diagnostics(self.log_weights, latents, self.provenance, int(given.isnan().sum()))
+        self.diagnostics = Diagnostics(self.log_weights, latents, self.provenance, int(self._was_nan.sum()))
 
     @property
     def path(self) -> str:
@@ -105,27 +114,27 @@ class WeightedSamples:
     @cached_property
     def log_evidence(self) -> Estimate:
         """The log normalising constant of the target, from the raw weights."""
-        dtypes = [torch.float64, *map(expectations.float_dtype, self.samples.values())]
-        eps = max(torch.finfo(dtype).eps for dtype in dtypes)
-        return expectations.log_evidence(self.log_weights, self.diagnostics, self.provenance, eps)
+        moments = log_evidence(self.log_weights, Variance(self.provenance.design))
+        return expectations.log_evidence(moments, self.diagnostics, self.provenance, self.samples.values())
 
-    def expectation(
-        self, f: str | Callable[[dict[str, Tensor]], Any] | Any, method: str = "snis"
-    ) -> Estimate:
+    def expectation(self, f: Quantity, method: str = "snis", *, controls: Any = None) -> Estimate:
         """The posterior mean of `f`: a site's name, a function of one draw's dict, or an array `(N, ...)`.
 
         `method` is "snis" (self-normalised), "psis" (Pareto-smoothed), "truncated", or "standard"
-        (unbiased, but only for a normalised target).
+        (unbiased, but only for a normalised target). `controls` lists control variates: pairs of a quantity
+        and its known mean under the target, and "components" for the guides of a multiple sampler.
         """
-        log_weights = self.log_weights
+        values, estimator = self.values(f), self._estimator_for(f)
+        terms = None if controls is None else self._control_terms(controls, estimator, method)
+        return estimator.expectation(
+            values, method, expectations.is_event(values, estimator.log_weights), terms
+        )
+
+    def values(self, f: Quantity) -> Tensor:
+        """A quantity in each draw, `(N, ...)`."""
         if isinstance(f, str):
-            values, log_weights = self._site(f)
-        elif callable(f):
-            values = self._evaluate(f)
-        else:
-            values = self._per_draw("f", f)
-        is_event = expectations.is_event(values, log_weights)
-        return expectations.expectation(log_weights, values, method, self.provenance.problems, is_event)
+            return self._site(f)[0]
+        return self._evaluate(f) if callable(f) else self._per_draw("f", f)
 
     def mean(self, site: str) -> Tensor:
         """The posterior mean of a site; `expectation` gives it with its error."""
@@ -175,7 +184,7 @@ class WeightedSamples:
         if not 0 < prob < 1:
             raise ArgumentError(f"prob must lie between 0 and 1, not {prob!r}.")
         rows: list[Row] = []
-        notes = [*self.provenance.notes, *self.log_evidence.notes]
+        notes = []
         for name in self.samples if sites is None else [sites] if isinstance(sites, str) else sites:
             shown = list(self._rows(name, prob, max_elements))
             rows += shown
@@ -184,24 +193,78 @@ class WeightedSamples:
             if name in self.present:
                 share = float(self.weights[self.present[name]].sum())
                 notes.append(f"'{name}' exists with probability {share:.3g}, and is summarised given that.")
-        if self.diagnostics.num_nan:
-            notes.append(f"{self.diagnostics.num_nan:,} draws had a NaN log weight, and have zero weight.")
-        evidence = self.log_evidence
-        if self.diagnostics.reliable and not (evidence.reliable and all(row.reliable for row in rows)):
-            notes.append(
-                "Estimates marked ! are unreliable on their own; expectation() and log_evidence say why."
-            )
-        value, mcse = round_to_error(float(evidence.value), float(evidence.mcse))
-        headline = f"log evidence {value} ± {mcse}{'' if evidence.reliable else ' !'}, {self.path} path"
-        return Summary(tuple(rows), prob, (headline, *repr(self.diagnostics).splitlines(), *notes))
+        return Summary.of(rows, prob, self.log_evidence, self.diagnostics, self.provenance, notes)
 
     def warn_if_unreliable(self) -> None:
         """Raise one `ReliabilityWarning` if the run is unreliable."""
-        if not self.diagnostics.reliable:
-            warn(self.diagnostics.verdict, ReliabilityWarning)
+        self.diagnostics.warn_if_unreliable()
+
+    def to_arviz(self, num_draws: int | None = None, *, seed: int | None = 0) -> Any:
+        """Resampled draws for ArviZ, with the diagnostics as attributes. Needs the extra "arviz".
+
+        By default there are as many as the ESS, so that ArviZ's own error bars are about right.
+        """
+        self.warn_if_unreliable()
+        size = (
+            max(4, round(self.diagnostics.ess)) if num_draws is None else check_count("num_draws", num_draws)
+        )
+        with seeded(check_seed(seed)):
+            chosen = Resampled(self.samples, resample_indices(self.log_weights, size))
+        return to_arviz(chosen, self.diagnostics, self.log_evidence, self.provenance)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a safetensors file, in whole or not at all. A fitted `proposal` is code, and is left out."""
+        weights = self.log_weights.masked_fill(self._was_nan, math.nan)
+        vectors = {"log_weights": weights, "log_target": self.log_target, "components": self.components}
+        files.write(path, files.Contents(self.samples, self.present, vectors, self.provenance))
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "WeightedSamples":
+        """Read a file that `save` wrote. No code in it is run."""
+        samples, present, vectors, provenance = files.read(path)
+        try:
+            return cls(samples, nan_policy="zero", provenance=provenance, present=present, **vectors)
+        except (PyroISError, TypeError) as error:
+            raise FileFormatError(f"{os.fspath(path)} is damaged: {error}") from error
 
     def __repr__(self) -> str:
         return repr(self.summary(max_elements=PRINTED_ELEMENTS))
+
+    def _repr_html_(self) -> str:
+        return self.summary(max_elements=PRINTED_ELEMENTS)._repr_html_()
+
+    @cached_property
+    def _estimator(self) -> expectations.Estimator:
+        return expectations.Estimator(self.log_weights, self.provenance)
+
+    def _estimator_for(self, f: Quantity) -> expectations.Estimator:
+        if isinstance(f, str) and f in self.present:
+            return expectations.Estimator(self._site(f)[1], self.provenance)
+        return self._estimator
+
+    def _control_terms(self, controls: Any, estimator: expectations.Estimator, method: str) -> Tensor | None:
+        """Columns with expectation zero under the proposal."""
+        columns = []
+        for control in [controls] if isinstance(controls, str) else controls:
+            if isinstance(control, str) and control == "components" and self.components is not None:
+                columns.append(self.components - 1)
+                continue
+            if not isinstance(control, tuple | list) or len(control) != 2:
+                raise ArgumentError(
+                    'controls must list (quantity, known mean) pairs, or "components" for a result of '
+                    f"MultipleImportanceSampler; not {control!r}."
+                )
+            values, mean = self.values(control[0]).to(self.log_weights), as_tensor("controls", control[1])
+            if mean.shape not in ((), values.shape[1:]):
+                raise ArgumentError(f"A mean in controls has shape {tuple(mean.shape)}, unlike its quantity.")
+            values = torch.where(estimator.alive[:, None], values.reshape(self.num_samples, -1), 0.0)
+            if method == "standard":
+                columns.append(estimator.log_weights.exp()[:, None] * values - mean.flatten().to(values))
+            else:
+                columns.append(estimator.weights(method)[:, None] * (values - mean.flatten().to(values)))
+            if not columns[-1].isfinite().all():
+                raise ArgumentError("A quantity or mean in controls is NaN or infinite.")
+        return torch.cat(columns, 1) if columns else None
 
     def _per_draw(self, label: str, array: Any) -> Tensor:
         values = as_tensor(label, array)
@@ -244,14 +307,14 @@ class WeightedSamples:
         values, log_weights = self._site(site)
         columns = values.reshape(self.num_samples, -1)[:, :limit]
         levels = log_weights.new_tensor([1 - prob, 1 + prob]) / 2
-        is_event = expectations.is_event(values, log_weights)
+        is_event, estimator = expectations.is_event(values, log_weights), self._estimator_for(site)
         for name, column, (weights, alive) in zip(
             element_names(site, values.shape[1:]),
             columns.T,
             _weighted_columns(columns, log_weights),
             strict=False,
         ):
-            mean = expectations.expectation(log_weights, column, "snis", self.provenance.problems, is_event)
+            mean = estimator.expectation(column, "snis", is_event)
             sd = standard_deviation(weights, alive)
             lower, upper = quantiles(weights, alive, levels)
             value, mcse, spread, low, high, ess, k = map(

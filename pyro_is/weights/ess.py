@@ -1,9 +1,12 @@
 """Effective sample size, and the divergences that weights estimate."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+
+from pyro_is.weights.pareto import smooth
 
 
 def effective_sample_size(log_weights: Tensor) -> Tensor:
@@ -39,3 +42,27 @@ def tempered(log_weights: Tensor, least_fraction: float) -> Tensor:
             break
         log_weights = 0.7 * log_weights
     return log_weights
+
+
+class WeightMeasures(NamedTuple):
+    """What the diagnostics need to know of a set of weights."""
+
+    size: int
+    ess: float
+    forward_kl: float
+    reverse_kl: float
+    max_weight: float
+    pareto_k: float
+    zeros: int
+
+    @staticmethod
+    def of(log_weights: Tensor) -> "WeightMeasures":
+        return WeightMeasures(
+            len(log_weights),
+            float(effective_sample_size(log_weights)),
+            float(forward_kl(log_weights)),
+            float(reverse_kl(log_weights)),
+            float(log_weights.softmax(0).max()),
+            smooth(log_weights)[1],
+            int(log_weights.isneginf().sum()),
+        )

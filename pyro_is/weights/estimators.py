@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from pyro_is.weights.design import Design
 from pyro_is.weights.ess import log_mean_weight
 
 
@@ -24,34 +25,74 @@ def contributing_draws(terms: Tensor) -> float:
     return float((terms / largest).abs().sum() ** 2 / (terms / largest).square().sum()) if largest else 0.0
 
 
-def self_normalised(weights: Tensor, values: Tensor) -> Moments:
+class Variance:
+    """The variance of a sum of terms with mean zero, under a design and after any control variates.
+
+    `controls` `(N, C)` have expectation zero. Regression on them rescales each draw by `factors`.
+    """
+
+    def __init__(self, design: Design | None = None, controls: Tensor | None = None) -> None:
+        self.design, self._basis = design, None
+        self.factors: Tensor | float = 1.0
+        if controls is not None:
+            controls = controls / controls.abs().amax(0).clamp(min=1e-300)
+            basis, sizes, axes = torch.linalg.svd(controls - controls.mean(0), full_matrices=False)
+            kept = sizes > 1e-6 * math.sqrt(len(controls))
+            self._basis = basis[:, kept]
+            self.factors = 1 - self._basis @ (axes[kept] @ controls.sum(0) / sizes[kept])
+
+    def __call__(self, terms: Tensor) -> Tensor:
+        if self._basis is not None:
+            leverage = (
+                self._basis.square().sum(1).clamp(max=0.99)
+            )  # a draw that steers the fit hides its error
+            terms = (terms - self._basis @ (self._basis.T @ terms)) / (1 - leverage)
+        return self.design.variance(terms) if self.design else terms.square().sum()
+
+
+INDEPENDENT = Variance()
+
+
+def self_normalised(weights: Tensor, values: Tensor, variance_of: Variance = INDEPENDENT) -> Moments:
     """Σ w̄ f, with variance Σ w̄² (f − μ)² and bias −Σ w̄² (f − μ).
 
     Its ESS is the number of exact draws that would give the same variance.
     """
-    mean = weights @ values
+    adjusted = weights * variance_of.factors
+    mean = adjusted @ values / adjusted.sum()
     terms = weights * (values - mean)
-    variance = terms.square().sum()
+    variance = variance_of(terms)
     ess = terms @ (values - mean) / variance if variance > 0 else 1 / weights.square().sum()
     return Moments(float(mean), float(variance.sqrt()), float(-(weights @ terms)), float(ess))
 
 
-def standard(log_weights: Tensor, values: Tensor) -> Moments:
+def standard(log_weights: Tensor, values: Tensor, variance_of: Variance = INDEPENDENT) -> Moments:
     """The mean of w f, which is unbiased for a normalised target."""
-    log_terms = log_weights + values.abs().log()
+    log_terms, size = log_weights + values.abs().log(), len(values)
     shift = log_terms.max().nan_to_num(neginf=0.0)
     terms = values.sign() * (log_terms - shift).exp()
-    mcse = terms.std() / math.sqrt(len(terms)) if len(terms) > 1 else terms.new_tensor(math.inf)
-    return Moments(
-        float(terms.mean() * shift.exp()), float(mcse * shift.exp()), 0.0, contributing_draws(terms)
-    )
+    mcse = (variance_of(terms - terms.mean()) / (size * (size - 1))).sqrt() if size > 1 else math.inf
+    value = (terms * variance_of.factors).mean()
+    return Moments(float(value * shift.exp()), float(mcse * shift.exp()), 0.0, contributing_draws(terms))
 
 
-def log_evidence(log_weights: Tensor) -> Moments:
+def log_evidence(log_weights: Tensor, variance_of: Variance = INDEPENDENT) -> Moments:
     """The log of the mean weight, with the delta method's error and bias."""
     value = log_mean_weight(log_weights)
-    relative = standard(log_weights - value, torch.ones_like(log_weights))
+    relative = standard(log_weights - value, torch.ones_like(log_weights), variance_of)
     return Moments(float(value), relative.mcse, -(relative.mcse**2) / 2, relative.ess)
+
+
+class Column(NamedTuple):
+    """What the draws show of one scalar quantity: its moments, the tail of w f, and what the verdict needs."""
+
+    moments: Moments
+    pareto_k: float
+    constant: float | None  # its value, if it is the same in every draw with weight
+    contributing: float
+
+
+UNDEFINED = Column(Moments(math.nan, math.nan, math.nan, math.nan), math.nan, None, math.nan)
 
 
 def truncate(log_weights: Tensor) -> Tensor:

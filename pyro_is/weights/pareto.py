@@ -74,7 +74,7 @@ def fit_generalized_pareto(excess: Tensor) -> tuple[float, float]:
     return (size * float(shape) + 5) / (size + 10), float(-shape / theta)
 
 
-def _fit_tail(top: Tensor, mass: float) -> tuple[float, float, int]:
+def fit_tail(top: Tensor, mass: float) -> tuple[float, float, int]:
     """Shape, scale and length of the tail of the ascending `top` over its first value.
 
     Values tied with that cutoff are no part of the tail. `mass` is the absolute sum of all values.
@@ -101,7 +101,7 @@ def smooth(log_weights: Tensor, r_eff: float = 1.0) -> tuple[Tensor, float]:
         return log_weights, -math.inf
     top, where = (part.flip(0) for part in log_weights.topk(length + 1))
     top = (top - largest).exp()
-    shape, scale, length = _fit_tail(top, float((finite - largest).exp().sum()))
+    shape, scale, length = fit_tail(top, float((finite - largest).exp().sum()))
     if not math.isfinite(shape):
         return log_weights, shape
     log_survival = torch.log1p(-(torch.arange(length).to(top) + 0.5) / length)
@@ -120,14 +120,16 @@ def two_tailed_pareto_k(values: Tensor) -> float:
     length = tail_length(len(values))
     if length < SHORTEST_TAIL:
         return math.nan
-    if values.max() - values.min() <= ROUNDING * values.abs().max():
+    values = values / values.abs().max().clamp(min=1e-300)
+    tails = [signed.topk(length + 1).values.flip(0) for signed in (values, -values)]
+    return larger_tail_shape(tails, float((values - values.mean()).square().sum()), float(values.abs().sum()))
+
+
+def larger_tail_shape(tails: list[Tensor], squares: float, mass: float) -> float:
+    """`two_tailed_pareto_k` from the ascending largest values and negated smallest, and two sums over all."""
+    if tails[0][-1] + tails[1][-1] <= ROUNDING * max(tails[0][-1].abs(), tails[1][-1].abs()):
         return -math.inf
-    values = values / values.abs().max()
-    squares, mass = (values - values.mean()).square().sum(), float(values.abs().sum())
-    shapes = []
-    for signed in (values, -values):
-        top = signed.topk(length + 1).values.flip(0)
-        shapes.append((_fit_tail(top, mass)[0], bool((top - top[0]).square().sum() >= squares / 20)))
+    shapes = [(fit_tail(top, mass)[0], bool((top - top[0]).square().sum() >= squares / 20)) for top in tails]
     relevant = [shape for shape, matters in shapes if matters]
     if not relevant:
         return min((shape for shape, _ in shapes if not math.isnan(shape)), default=-math.inf)

@@ -5,6 +5,7 @@ independent, properly weighted draw, so every diagnostic applies unchanged.
 """
 
 import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import torch
@@ -13,7 +14,8 @@ from torch import Tensor
 from pyro_is.infer.adaptation.budget import Budget
 from pyro_is.infer.adaptation.mixture import Mixture
 from pyro_is.infer.adaptation.refinement import judge
-from pyro_is.programs.flat_density import FlatDensity
+from pyro_is.programs.flat_density import FlatDensity, differentiate
+from pyro_is.programs.tracing.traced import Traced
 from pyro_is.weights.ess import effective_sample_size
 from pyro_is.weights.resampling import resample_indices
 
@@ -53,6 +55,7 @@ class Annealer:
         self.density, self.mixture = density, mixture
         self.metric = mixture.factors[mixture.weights.argmax()]
         self.rungs: list[Rung] = []
+        self._evaluate = Traced(self._densities, density.compile)
 
     def draw(self, size: int) -> tuple[Tensor, Tensor]:
         """Independent points and their log weights."""
@@ -91,13 +94,14 @@ class Annealer:
     def lengthen(self, budget: Budget) -> tuple[float, float]:
         """Double the rungs until trial weights are even enough, or the budget could not pay for more."""
         while True:
+            self.expect(12 * PARTICLES)
             before = budget.spent()
             ess_fraction, pareto_k = judge(self.draw(PARTICLES)[1])
             cost = budget.spent() - before
             if (
                 (ess_fraction > 0.4 and pareto_k < 0.5)
                 or ess_fraction > 0.6
-                or budget.spent() + 16 * cost > 1
+                or budget.spent() + 20 * cost > 1
             ):
                 return ess_fraction, pareto_k
             starts = [0.0] + [rung.beta for rung in self.rungs]
@@ -107,19 +111,38 @@ class Annealer:
                 for half in (Rung((start + rung.beta) / 2, rung.step_size), rung)
             ]
 
+    def expect(self, draws: float) -> None:
+        """Compile the moves, if that many chains repay it."""
+        steps = sum(map(_leapfrogs, self.rungs))
+        with torch.random.fork_rng():
+            points = self.mixture.sample(self._chunk_size)
+        self._evaluate.plan({"": points}, len(points), steps * draws / len(points))
+
     def _at(self, points: Tensor) -> Chains:
-        with torch.enable_grad():
-            leaf = points.detach().requires_grad_()
-            log_start = self.mixture.log_prob(leaf)
-            (gradient,) = torch.autograd.grad(log_start.sum(), leaf)
-        return Chains(points, *self.density.with_gradient(points), log_start.detach(), gradient)
+        before = self.density.evaluations
+        if not self._evaluate.tried:
+            self.density.with_gradient(points[:8])  # its own tape comes first
+            self._evaluate.tried = True
+            if self.density.is_traced:
+                self._evaluate.trace({"": points}, self._evaluate.eager)
+        parts = [self._evaluate({"": part}, len(part)).values() for part in points.split(self._chunk_size)]
+        self.density.evaluations = before + len(points)
+        return Chains(points, *map(torch.cat, zip(*parts, strict=True)))
+
+    @property
+    def _chunk_size(self) -> int:
+        return min(PARTICLES, self.density.chunk_size)
+
+    def _densities(self, rows: Mapping[str, Tensor], size: int) -> dict[int, Tensor]:
+        start = differentiate(lambda rows, _: {"value": self.mixture.log_prob(rows[""])}, rows, size)
+        return dict(enumerate([*self.density.with_gradient(rows[""]), *start.values()]))
 
     def _move(self, chains: Chains, rung: Rung) -> tuple[Chains, float]:
         """One Hamiltonian move of each chain. Step sizes vary between chains, so that none stays stuck."""
         step = rung.step_size * (0.3 + torch.rand_like(chains.points[:, :1]))
         initial = momentum = torch.randn_like(chains.points)
         moved = chains
-        for _ in range(min(MOST_LEAPFROGS, math.ceil(TRAJECTORY / rung.step_size))):
+        for _ in range(_leapfrogs(rung)):
             momentum = momentum + step / 2 * moved.gradient(rung.beta) @ self.metric
             moved = self._at(moved.points + step * momentum @ self.metric.T)
             momentum = momentum + step / 2 * moved.gradient(rung.beta) @ self.metric
@@ -131,6 +154,10 @@ class Annealer:
             for new, old in zip(moved, chains, strict=True)
         )
         return Chains(*kept), float(accept.double().mean())
+
+
+def _leapfrogs(rung: Rung) -> int:
+    return min(MOST_LEAPFROGS, math.ceil(TRAJECTORY / rung.step_size))
 
 
 def _next_increment(log_ratios: Tensor, most: float) -> float:

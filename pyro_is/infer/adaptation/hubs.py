@@ -15,7 +15,7 @@ def other_coordinates(hubs: list[int], dim: int) -> list[int]:
     return [index for index in range(dim) if index not in hubs]
 
 
-def choose_hubs(density: FlatDensity, loc: Tensor, factor: Tensor) -> list[int]:
+def choose_hubs(density: FlatDensity, loc: Tensor, factor: Tensor, generous: bool) -> list[int]:
     """Hubs near a Gaussian fit. If the model has small and large sites, they come from the small ones."""
     small = [
         index
@@ -24,7 +24,7 @@ def choose_hubs(density: FlatDensity, loc: Tensor, factor: Tensor) -> list[int]:
         for index in range(block.span.start, block.span.stop)
     ]
     if 0 < len(small) < density.dim and len(small) <= MOST_CANDIDATES:
-        return _among_small(density, loc, factor, small)
+        return _among_small(density, loc, factor, small, 0.02 if generous else 1.0)
     return _among_all(density, loc + 0.3 * factor @ torch.randn_like(loc), factor)
 
 
@@ -37,14 +37,16 @@ def _size(changes: Tensor, root: Tensor) -> Tensor:
     return (root.T @ changes @ root).square().sum((1, 2)).nan_to_num(0.0)
 
 
-def _among_small(density: FlatDensity, loc: Tensor, factor: Tensor, small: list[int]) -> list[int]:
+def _among_small(
+    density: FlatDensity, loc: Tensor, factor: Tensor, small: list[int], least: float
+) -> list[int]:
     """Those that change the large sites' curvature, when each moves alone and the large sites follow."""
     bulk = other_coordinates(small, density.dim)
     directions = (factor @ torch.linalg.pinv(factor[small] / factor[small].norm(dim=1, keepdim=True))).T
     inverse = torch.linalg.inv_ex(factor).inverse[:, bulk]
     changes = _hessian_changes(density, loc, directions)[:, bulk][:, :, bulk]
     sizes, order = _size(changes, scale_factors((inverse.T @ inverse)[None])[0]).sort(descending=True)
-    count = int((sizes > min(sizes[0] / 20, 0.5)).sum())
+    count = int((sizes > min(sizes[0] / 10, 1.0) * least).sum())
     return [small[place] for place in order[: max(1, min(count, MOST_HUBS))]]
 
 

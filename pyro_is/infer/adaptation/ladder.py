@@ -15,7 +15,6 @@ from pyro_is.programs.flat_density import FlatDensity, defined
 from pyro_is.programs.latent_space import LatentSpace
 from pyro_is.programs.pairing import Pairing
 from pyro_is.programs.proposal import Proposal
-from pyro_is.weights.ess import tempered
 
 MOST_SITEWISE_ROUNDS = 25
 
@@ -27,6 +26,15 @@ class Adapted(NamedTuple):
     annealer: Annealer | None
     ess_fraction: float
     found_all_modes: bool
+
+    @property
+    def problems(self) -> tuple[str, ...]:
+        if self.found_all_modes:
+            return ()
+        return (
+            "The search for modes ended before it was complete, so some may be missing. Allow a larger "
+            "budget, or remove symmetries from the model.",
+        )
 
     def draw(self, size: int) -> tuple[Tensor, Tensor]:
         """Fresh points, and log weights that are NaN or +inf where the model's density is."""
@@ -112,7 +120,9 @@ def _anneal(plain: Adapted, budget: Budget) -> Adapted:
             particles = Annealer(density, mixture).tune(budget, sweeps=24)
             if particles is None:
                 return plain
-            mixture = mixture.refitted(particles, particles.new_zeros(len(particles)), steps=8 if len(mixture.weights) > 1 else 2)
+            mixture = mixture.refitted(
+                particles, particles.new_zeros(len(particles)), steps=8 if len(mixture.weights) > 1 else 2
+            )
             outcome.append(str(try_out(density, mixture, budget)))
     with budget.stage("Tuning the annealing path") as outcome:
         annealer = Annealer(density, mixture)

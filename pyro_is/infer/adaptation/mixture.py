@@ -10,6 +10,8 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
+from pyro_is.programs.internals import is_batched
+
 DEFENCE_WEIGHT, DEFENCE_SCALE = 0.05, 1.5
 STRETCH_WEIGHT, STRETCH = 0.15, 3.5
 FLOOR = 0.1  # of the weight is split evenly
@@ -41,19 +43,22 @@ class Mixture:
         return above.index_fill(0, self.weights.argmax(), False)
 
     def sample(self, size: int) -> Tensor:
-        choice = torch.multinomial(self.weights, size, replacement=True)
-        dim, kind = self.locs.shape[1], self.locs.new_empty(size).uniform_()
+        dim, (component, kind, axis) = self.locs.shape[1], self.locs.new_empty(3, size).uniform_()
+        choice = (component[:, None] >= self.weights.cumsum(0)[:-1]).sum(1)
         defensive = kind < DEFENCE_WEIGHT
         df = torch.where(defensive, self.defence_df, self.locs.new_tensor(self.df))
         radius = (df / torch.distributions.Chi2(df).sample()).sqrt() * torch.where(
             defensive, DEFENCE_SCALE, 1.0
         )
         points = self.locs.new_empty(size, dim).normal_() * radius[:, None]
-        axes = self.factors[choice, torch.randint_like(choice, dim)]
+        axes = self.factors[choice, (axis * dim).long()]
         along = (points * axes).sum(1) / axes.square().sum(1)
-        points += ((STRETCH - 1) * along * (kind > 1 - STRETCH_WEIGHT))[:, None] * axes
+        points = points + ((STRETCH - 1) * along * (kind > 1 - STRETCH_WEIGHT))[:, None] * axes
         for index, (loc, factor) in enumerate(zip(self.locs, self.factors, strict=True)):
-            points[choice == index] = loc + points[choice == index] @ factor.T
+            if is_batched(points):
+                points = torch.where(choice[:, None] == index, loc + points @ factor.T, points)
+            else:
+                points[choice == index] = loc + points[choice == index] @ factor.T
         return points
 
     def log_prob(self, points: Tensor) -> Tensor:
@@ -71,6 +76,10 @@ class Mixture:
             ]
             terms.append(torch.stack(copies))
         return (torch.stack(terms) + self._log_heights[:, None, None]).logsumexp((0, 1))
+
+    def responsibilities(self, points: Tensor) -> Tensor:
+        """Each component's share in each point, `(K, N)`."""
+        return self._terms(points)[0].softmax(0)
 
     @property
     def _log_heights(self) -> Tensor:

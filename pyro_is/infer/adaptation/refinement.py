@@ -140,7 +140,10 @@ def _natural_gradient(density: FlatDensity, locs: Tensor, factors: Tensor, budge
         if len(locs) > 1:
             fits = fits.merged(0.7)
         locs, factors = fits.points, fits.factors
-        settled = step > 8 and sum(heights[-3:]) - sum(heights[-8 - step // 4 :][:3]) < 0.3
+        # Where the best fit is still poor, its noisy heights can seem level while it creeps along a ridge.
+        best = ratios[masses.argmax()]
+        earliest = 8 if (best - best.median()).abs().median() < 1.2 else MOST_GRADIENT_STEPS // 2
+        settled = step > earliest and abs(sum(heights[-3:]) - sum(heights[-8 - step // 4 :][:3])) < 0.3
         short_steps += bool(short_steps or settled or step >= MOST_GRADIENT_STEPS - 8)
         if short_steps > 6 or not budget.may_adapt():
             break

@@ -20,7 +20,7 @@ from pyro_is.programs.densities import log_density
 from pyro_is.programs.flat_density import defined
 from pyro_is.programs.latent_space import bijection
 from pyro_is.programs.pairing import Pairing
-from pyro_is.programs.sites import Site
+from pyro_is.programs.sites import Site, total
 from pyro_is.programs.supports import bounds, support_of, unwrap
 from pyro_is.programs.target import Target, add_terms
 from pyro_is.programs.vmap_rules import sample
@@ -92,6 +92,13 @@ class SitewiseGuide(Messenger):
         with self:
             return self.target(*args, **kwargs)
 
+    def log_prob(self, model: Mapping[str, Site]) -> Tensor:
+        """The guide's log density at the latents of one run of the model."""
+        latents = [site for site in model.values() if site.is_latent and hasattr(site.fn, "batch_shape")]
+        return add_terms(
+            [total(log_density(self._proposal(s.name, s.fn), s.value, masked=False)) for s in latents]
+        )
+
     def _pyro_sample(self, msg: dict[str, Any]) -> None:
         if site_is_subsample(msg):
             return
@@ -153,7 +160,9 @@ def _tilted(prior: Any, log_factors: Tensor) -> Any:
 def fitting_weights(draws: Columns) -> Tensor:
     """Log weights to refit by. While nearly all are zero, draws that rule out fewer observations count more."""
     log_weights = defined(draws.values[LOG_WEIGHT])
-    return tempered(log_weights if log_weights.isfinite().sum() > 100 else -20 * draws.values[VIOLATIONS], 0.1)
+    return tempered(
+        log_weights if log_weights.isfinite().sum() > 100 else -20 * draws.values[VIOLATIONS], 0.1
+    )
 
 
 def _feature(site: Site) -> tuple[str, Tensor] | None:
@@ -169,7 +178,7 @@ def _feature(site: Site) -> tuple[str, Tensor] | None:
     return "moments", bijection(site.name, site.fn).inv(value)
 
 
-def features(pairing: Pairing, score: Callable[[dict[str, Tensor]], Any] | None = None) -> Batched:
+def features(pairing: Pairing, score: Callable[[dict[str, Site]], Tensor] | None = None) -> Batched:
     """Draws from a pairing as `refitted` needs them, with `LOG_WEIGHT`, `VIOLATIONS` and any `SCORE`."""
 
     def one_draw(_: object) -> dict[Any, Tensor]:
@@ -181,10 +190,7 @@ def features(pairing: Pairing, score: Callable[[dict[str, Tensor]], Any] | None 
             if site.is_latent and hasattr(site.fn, "batch_shape") and (found := _feature(site)):
                 result[(name, site.fn.shape()), found[0]] = found[1]
         if score and not rejected:
-            draw = {
-                name: site.value for name, site in model.items() if site.is_latent or site.is_deterministic
-            }
-            result[SCORE] = torch.as_tensor(score(draw)).double()
+            result[SCORE] = score(model)
         return result
 
     return Batched(one_draw, None)

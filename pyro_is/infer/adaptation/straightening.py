@@ -11,12 +11,14 @@ from pyro_is.infer.adaptation.hubs import choose_hubs, other_coordinates
 from pyro_is.infer.adaptation.mixture import Mixture
 from pyro_is.infer.adaptation.refinement import Pilot, try_out
 from pyro_is.infer.adaptation.transport import Anchors, Transport, find_anchors
+from pyro_is.programs.quasi import sobol_engine, sobol_points
 from pyro_is.weights.ess import tempered
 from pyro_is.weights.pareto import smooth
 
 ANCHORS_BY_HUBS = {1: 32, 2: 80, 3: 160, 4: 256}
 GROWTH = (1, 1, 2, 3)  # of the number of new anchors, by round
 MOST_ELEMENTS = 2**24  # of a round's Hessians
+MOST_COMPONENTS = 6
 OVERSPREAD = 1.7  # of the anchors, in standard deviations of the hubs
 
 
@@ -24,18 +26,25 @@ def straightened(pilot: Pilot, budget: Budget) -> Iterator[Pilot]:
     """Ever better pilots in transported coordinates. None that would lose one of the pilot's components."""
     density, mixture = pilot.density, pilot.mixture
     loc, factor = mixture.locs[mixture.weights.argmax()], mixture.factors[mixture.weights.argmax()]
-    hubs = choose_hubs(density, loc, factor)
+    hubs = choose_hubs(density, loc, factor, generous=pilot.ess_fraction < 0.05)
     rest = other_coordinates(hubs, density.dim)
     centre, spread = loc[hubs], lower_factor(factor[hubs])
-    slopes = factor @ factor[hubs].T @ torch.cholesky_inverse(spread)
-    transport, found = None, []
+    others = zip(mixture.locs[mixture.material], mixture.factors[mixture.material], strict=True)
+    clouds = [
+        _following(at, scale, hubs, at[hubs] + torch.randn(24, len(at)).to(at) @ scale[hubs].T)
+        for at, scale in others
+    ]
+    if len(clouds) > MOST_COMPONENTS:
+        return
+    transport, found = None, [find_anchors(density, cloud, hubs, budget) for cloud in clouds]
     for growth in GROWTH:
         count = min(growth * ANCHORS_BY_HUBS[len(hubs)], max(8, MOST_ELEMENTS // density.dim**2))
-        engine = torch.quasirandom.SobolEngine(len(hubs), scramble=True, seed=int(torch.randint(2**31, ())))
-        noise = torch.special.ndtri(engine.draw(count, dtype=torch.float64).clamp(1e-3, 1 - 1e-3)).to(loc)
+        noise = torch.special.ndtri(sobol_points(sobol_engine(len(hubs)), count).clamp(1e-3, 1 - 1e-3)).to(
+            loc
+        )
         places = centre + OVERSPREAD * noise @ spread.T
         if transport is None:
-            starts = loc + (places - loc[hubs]) @ slopes.T
+            starts = _following(loc, factor, hubs, places)
         else:
             starts = transport.given(places, places.new_zeros(count, len(rest)))[0]
         found.append(find_anchors(density, starts, hubs, budget))
@@ -58,6 +67,14 @@ def straightened(pilot: Pilot, budget: Budget) -> Iterator[Pilot]:
             fitted = _moments(cores, log_weights, torch.eye(len(hubs)).to(loc))
             trial = try_out(moved, _standard_but_for(*fitted, density.dim), budget)
         yield trial
+
+
+def _following(loc: Tensor, factor: Tensor, hubs: list[int], places: Tensor) -> Tensor:
+    """A Gaussian's means given these values of the hubs."""
+    return (
+        loc
+        + (places - loc[hubs]) @ torch.cholesky_inverse(lower_factor(factor[hubs])) @ factor[hubs] @ factor.T
+    )
 
 
 def _moments(points: Tensor, log_weights: Tensor, previous: Tensor) -> tuple[Tensor, Tensor]:

@@ -124,7 +124,7 @@ class Transport:
         noise = torch.eye(len(rest) + 1, len(rest)).to(point)
         found = self.given(hubs.expand(len(noise), -1), noise)[0][:, self._order.argsort()[self._count :]]
         z = torch.linalg.solve_ex((found[:-1] - found[-1]).T, rest - found[-1]).result
-        return bool(((hubs - self._centre) @ self._whiten).norm() < 8 and z.square().sum() < 2 * len(z) + 10)
+        return bool(((hubs - self._centre) @ self._whiten).norm() < 6 and z.square().sum() < 2 * len(z) + 10)
 
     def given(self, hubs: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
         """The point with these hubs and this z, and the log Jacobian of z."""

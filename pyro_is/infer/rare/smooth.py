@@ -1,0 +1,123 @@
+"""An event's mass, for a model that is a smooth density on one vector."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from pyro_is.infer.adaptation.budget import Budget
+from pyro_is.infer.adaptation.curvature import curvature, lower_factor, scale_factors
+from pyro_is.infer.adaptation.ladder import adapt
+from pyro_is.infer.adaptation.mixture import Mixture
+from pyro_is.infer.rare.levels import climb_levels
+from pyro_is.infer.rare.normal_scores import NormalScores
+from pyro_is.infer.rare.regions import fit_regions
+from pyro_is.programs.enumeration import StructureVaries
+from pyro_is.programs.flat_density import FlatDensity, defined
+from pyro_is.programs.proposal import Proposal
+from pyro_is.weights.resampling import resample_indices
+
+PARTICLES = 4000
+Score = Callable[[dict[str, Tensor]], Tensor]
+
+
+class Frozen(NamedTuple):
+    """A frozen proposal: `draw(size)` gives fresh log weights, whose mean estimates some mass."""
+
+    draw: Callable[[int], Tensor]
+    ess_fraction: float
+    checks: Tensor | None = None  # log weights at independent draws of the normalised integrand
+    problems: tuple[str, ...] = ()
+
+
+class Search(NamedTuple):
+    """Proposals for disjoint parts of an event, none if it was not reached, and one for the evidence."""
+
+    parts: list[Frozen]
+    evidence: Frozen | None
+    levels: list[float]
+    log_bound: float  # roughly, the log probability of the last level
+
+
+def search_smooth(
+    density: FlatDensity, score: Score, threshold: float, has_data: bool, budget: Budget
+) -> Search:
+    """Raises `StructureVaries` where this method does not apply."""
+    if density.discrete.table or not density.dim:
+        raise StructureVaries
+    density, points, evidence = _posterior(density, budget) if has_data else _prior(density, budget)
+    with budget.stage("Raising the level") as outcome:
+        if has_data:
+            centre = points.mean(0)
+            factor = lower_factor((points - centre).T / math.sqrt(len(points)))
+        else:
+            centre = points.median(0).values
+            factor = _prior_factor(density, centre, points)
+        normal = NormalScores(density, centre, factor, points)
+        scores = density.function_of_draws(score)
+
+        def evaluate(z: Tensor) -> tuple[Tensor, Tensor]:
+            x, log_jacobian = normal(z)
+            return defined(density.log_prob(x) + log_jacobian), scores(x).nan_to_num(
+                -math.inf, math.inf, -math.inf
+            )
+
+        particles, levels, log_bound = climb_levels(evaluate, normal.inverse(points), threshold, budget)
+        outcome.append(f"{len(levels)} levels")
+    if not levels or levels[-1] < threshold:
+        return Search([], evidence, levels, log_bound)
+
+    def weigh(mixture: Mixture, size: int) -> tuple[Tensor, Tensor]:
+        z = mixture.sample(size)
+        log_probs, found = evaluate(z)
+        log_weights, hits = torch.full_like(log_probs, -math.inf), found >= threshold
+        log_weights[hits] = log_probs[hits] - mixture.log_prob(z[hits])
+        return z, log_weights
+
+    with budget.stage("Fitting the event's regions") as outcome:
+        gradients = _gradients(lambda z: scores(normal(z)[0]), particles.points)
+        mixture, ess_fraction = fit_regions(particles, gradients, weigh, budget)
+        outcome.append(f"{len(mixture.weights)} regions, ESS {ess_fraction:.1%}")
+    checks = particles.log_probs - mixture.log_prob(particles.points)
+    return Search(
+        [Frozen(lambda size: weigh(mixture, size)[1], ess_fraction, checks)], evidence, levels, log_bound
+    )
+
+
+def _prior(density: FlatDensity, budget: Budget) -> tuple[FlatDensity, Tensor, None]:
+    density.starting_points(Proposal(), 2)  # shows which sites are hierarchical
+    density = density.noncentred_twin()
+    budget.densities.append(density)
+    points = density.starting_points(Proposal(), PARTICLES)
+    return density, points[points.isfinite().all(1)], None
+
+
+def _prior_factor(density: FlatDensity, centre: Tensor, points: Tensor) -> Tensor:
+    """From the Hessian, whose correlations are exactly zero for independent latents; scaled to the draws."""
+    factor = scale_factors(curvature(density, centre[None])[2])[0]
+    white = torch.linalg.solve_triangular(factor.T, points - centre, upper=True, left=False)
+    return factor * (1.5 * white.abs().median(0).values).clamp(min=1e-300)
+
+
+def _posterior(density: FlatDensity, budget: Budget) -> tuple[FlatDensity, Tensor, Frozen]:
+    adapted = adapt(density, Proposal(), budget, always_anneal=False)
+    if adapted is None:
+        raise StructureVaries
+    points, log_weights = adapted.draw(PARTICLES // 2 if adapted.annealer else 5 * PARTICLES)
+    points = points[resample_indices(defined(log_weights), PARTICLES)]
+    evidence = Frozen(
+        lambda size: defined(adapted.draw(size)[1]), adapted.ess_fraction, None, adapted.problems
+    )
+    return adapted.pilot.density, points, evidence
+
+
+def _gradients(function: Callable[[Tensor], Tensor], points: Tensor) -> Any:
+    """Zero where there are none."""
+    with torch.enable_grad():
+        leaf = points.detach().requires_grad_()
+        try:
+            return torch.autograd.grad(function(leaf).sum(), leaf, materialize_grads=True)[0]
+        except RuntimeError:
+            return torch.zeros_like(points)

@@ -1,0 +1,111 @@
+"""Results as safetensors files.
+
+Format 1 has the tensors "log_weights" (NaN where the sampler's was), optionally "log_target" and "components",
+and "samples/i" and "present/i" for the i-th site. The metadata has "format", "version", and "record": JSON
+with the sites' names and the provenance.
+"""
+
+import json
+import os
+import secrets
+from dataclasses import fields
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from pyro_is.errors import FileFormatError
+from pyro_is.results.provenance import Provenance, Stage
+from pyro_is.weights.design import Design
+
+FORMAT, VERSION = "pyro_is.WeightedSamples", 1
+
+
+class Contents(NamedTuple):
+    """What a file holds. `vectors` has the log weights and whatever else there is for each draw."""
+
+    samples: dict[str, Tensor]
+    present: dict[str, Tensor]
+    vectors: dict[str, Any]
+    provenance: Provenance
+
+
+def write(path: str | os.PathLike[str], contents: Contents) -> None:
+    """Write beside the path and then rename, so that a failure leaves any earlier file as it was."""
+    from safetensors.torch import save
+
+    tensors = {key: value for key, value in contents.vectors.items() if value is not None}
+    for index, (name, value) in enumerate(contents.samples.items()):
+        tensors[f"samples/{index}"] = value
+        if name in contents.present:
+            tensors[f"present/{index}"] = contents.present[name]
+    provenance = {
+        f.name: getattr(contents.provenance, f.name) for f in fields(Provenance) if f.name != "proposal"
+    }
+    record = {"sites": list(contents.samples), "vectors": [key for key in tensors if "/" not in key]}
+    metadata = {
+        "format": FORMAT,
+        "version": str(VERSION),
+        "record": json.dumps(record | {"provenance": provenance}),
+    }
+    copies = {
+        key: x.to("cpu", copy=True, memory_format=torch.contiguous_format) for key, x in tensors.items()
+    }
+    target = Path(path).resolve()
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"Cannot save {os.fspath(path)}: the folder {target.parent} does not exist.")
+    partial = target.with_name(f".{secrets.token_hex(8)}.partial")
+    try:
+        with open(partial, "xb") as file:
+            file.write(save(copies, metadata))
+            file.flush()
+            os.fsync(file.fileno())
+        if target.is_file():
+            partial.chmod(target.stat().st_mode)
+        os.replace(partial, target)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def read(path: str | os.PathLike[str]) -> Contents:
+    """Raises `FileFormatError` for a cut, foreign or newer file."""
+    from safetensors import SafetensorError, safe_open
+
+    name = os.fspath(path)
+    open(name, "rb").close()  # for Python's own errors on a missing file or a folder
+    try:
+        with safe_open(name, "pt") as file:
+            metadata = file.metadata() or {}
+            if metadata.get("format") != FORMAT:
+                raise FileFormatError(f"{name} is a safetensors file, but not a saved pyro_is result.")
+            if int(metadata["version"]) > VERSION:
+                raise FileFormatError(
+                    f"{name} has format version {metadata['version']}, from a newer pyro_is; this one reads up "
+                    f"to version {VERSION}. Upgrade pyro_is."
+                )
+            keys = file.keys()
+            tensors = {key: file.get_tensor(key).clone() for key in keys}  # free of the mapped file
+        record = json.loads(metadata["record"])
+        sites = list(enumerate(record["sites"]))
+        return Contents(
+            {site: tensors[f"samples/{index}"] for index, site in sites},
+            {site: tensors[f"present/{index}"] for index, site in sites if f"present/{index}" in tensors},
+            {key: tensors[key] for key in record["vectors"]},
+            _provenance(record["provenance"]),
+        )
+    except FileFormatError:
+        raise
+    except SafetensorError as error:
+        raise FileFormatError(f"{name} is cut short, or is not a saved pyro_is result ({error}).") from error
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
+        raise FileFormatError(f"{name} is damaged ({type(error).__name__}: {error}).") from error
+
+
+def _provenance(record: dict[str, Any]) -> Provenance:
+    found: dict[str, Any] = {key: tuple(x) if isinstance(x, list) else x for key, x in record.items()}
+    found["stages"] = tuple(Stage(*stage) for stage in record["stages"])
+    found["dims"] = {site: tuple(names) for site, names in record["dims"].items()}
+    if record["design"]:
+        found["design"] = Design(tuple(record["design"][0]), *record["design"][1:])
+    return Provenance(**found)
