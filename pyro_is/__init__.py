@@ -24,6 +24,21 @@ from pyro_is.results.streamed import StreamedEstimates
 from pyro_is.results.weighted_samples import WeightedSamples
 from pyro_is.weights.ess import effective_sample_size
 from pyro_is.weights.pareto import psis
+from pyro_is.workflow.comparison import compare_elpd, compare_evidence, log_bayes_factor
+from pyro_is.workflow.cross_validation import LeaveOneOut, loo
+from pyro_is.workflow.mcmc import from_mcmc
+from pyro_is.workflow.plots import (
+    plot_fit_history,
+    plot_loo,
+    plot_marginals,
+    plot_report,
+    plot_running_estimate,
+    plot_site_variance,
+    plot_weight_tail,
+)
+from pyro_is.workflow.prediction import predict
+from pyro_is.workflow.reweighting import reweight
+from pyro_is.workflow.sensitivity import sensitivity
 
 __version__ = "0.1.0"
 
@@ -39,6 +54,7 @@ __all__ = [
     "GuideFitter",
     "ImportanceSampler",
     "ItemSamples",
+    "LeaveOneOut",
     "LoopWarning",
     "MultipleImportanceSampler",
     "Proposal",
@@ -51,10 +67,25 @@ __all__ = [
     "Target",
     "WeightedSamples",
     "combine",
+    "compare_elpd",
+    "compare_evidence",
     "compare_objectives",
     "effective_sample_size",
     "expect",
+    "from_mcmc",
     "integrate",
+    "log_bayes_factor",
+    "loo",
     "plan",
+    "plot_fit_history",
+    "plot_loo",
+    "plot_marginals",
+    "plot_report",
+    "plot_running_estimate",
+    "plot_site_variance",
+    "plot_weight_tail",
+    "predict",
     "psis",
+    "reweight",
+    "sensitivity",
 ]

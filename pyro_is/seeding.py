@@ -1,5 +1,6 @@
 """Borrowing the global random state, and giving it back."""
 
+import hashlib
 import random
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,6 +14,13 @@ from pyro_is.errors import check_count
 def check_seed(seed: int | None) -> int | None:
     """Return a valid `seed` argument."""
     return None if seed is None else check_count("seed", seed, minimum=0)
+
+
+def derived(seed: int | None, purpose: int | str) -> int | None:
+    """A seed of its own for one purpose. With the run's seed, a prediction's noise would copy the draws."""
+    if seed is None:
+        return None
+    return int.from_bytes(hashlib.sha256(f"{seed} {purpose}".encode()).digest()[:8], "big")
 
 
 @contextmanager

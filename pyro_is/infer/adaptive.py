@@ -91,7 +91,7 @@ class AdaptiveSampler:
             try:
                 density = FlatDensity.of(space, self.compile)
                 adapted = (
-                    adapt(density, guide, budget, always_anneal=self.always_anneal) if space.dim else None
+                    adapt(density, guide, budget, anneal=self.always_anneal or None) if space.dim else None
                 )
                 result = self._adapted(adapted, budget) if adapted else self._sitewise(space, guide, budget)
             except StructureVaries:
@@ -106,10 +106,11 @@ class AdaptiveSampler:
         largest: int,
         budget: Budget,
         fewest: int = 100,
+        hopeless: bool = False,
     ) -> tuple[list[Part], Tensor, list[str]]:
         """Draw in batches. Only the ESS and the budget decide when to stop, never Pareto k."""
         parts, batches, ess, count, cost, ess_fraction = [], [], 0.0, 0, 1.0, expected
-        most, last_share = MOST_DRAWS_PER_ESS * self.target_ess, 0.0
+        most, last_share = 2 * largest if hopeless else MOST_DRAWS_PER_ESS * self.target_ess, 0.0
         with budget.stage("Drawing") as outcome:
             while not count or (ess < self.target_ess and budget.spent() + last_share < 1 and count < most):
                 wanted = 1.1 * (self.target_ess - ess) / max(ess_fraction, expected / 2, 0.01)
@@ -125,7 +126,9 @@ class AdaptiveSampler:
                 ess_fraction = judge(defined(torch.cat(batches)))[0]
                 ess = ess_fraction * count
             outcome.append(f"{count:,} draws, ESS {ess:,.0f}")
-        short = [f"The budget ran out at an ESS of {ess:,.0f}, short of {self.target_ess:,.0f}."]
+        short = [
+            f"The draws ended at an ESS of {ess:,.0f}; the budget would not reach {self.target_ess:,.0f}."
+        ]
         return parts, torch.cat(batches), short if ess < self.target_ess else []
 
     def _adapted(self, adapted: Adapted, budget: Budget) -> WeightedSamples:
@@ -141,6 +144,7 @@ class AdaptiveSampler:
             largest,
             budget,
             int(min(4 * self.target_ess, 8000)) * doubtful,
+            hopeless=bool(adapted.annealer) and adapted.ess_fraction < 0.04,
         )
         problems = list(adapted.problems)
         ess_fraction, pareto_k = judge(defined(log_weights))

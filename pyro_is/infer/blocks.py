@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,7 +13,7 @@ from pyro_is.programs.batching import LOOP_CHUNK, map_draws
 from pyro_is.programs.findings import Findings
 from pyro_is.programs.guide_checks import names
 from pyro_is.programs.weighing import Draws, Weigher
-from pyro_is.seeding import seeded
+from pyro_is.seeding import derived, seeded
 from pyro_is.weights.accumulator import Accumulator
 from pyro_is.weights.attribution import MOST_DRAWS
 
@@ -97,8 +96,10 @@ class SamplingJob:
 
     def __call__(self, block: Block) -> tuple[Draws | Streamed, Findings]:
         weigher = self.weigher
-        derived = np.random.SeedSequence([self.seed, block.number]).generate_state(1, np.uint64)[0]
-        with seeded(int(derived) if block.number else self.seed), warnings.catch_warnings():
+        with (
+            seeded(derived(self.seed, block.number) if block.number else self.seed),
+            warnings.catch_warnings(),
+        ):
             warnings.filterwarnings(
                 "ignore", "The model or guide runs", LoopWarning
             )  # the sampler says it, once

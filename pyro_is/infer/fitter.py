@@ -5,6 +5,7 @@ import statistics
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import torch
@@ -13,7 +14,8 @@ from torch import Tensor
 from pyro_is.errors import ArgumentError, WeightError, check_choice, check_count, warn
 from pyro_is.infer.fitting.descent import WINDOW, Descent
 from pyro_is.infer.fitting.objectives import OBJECTIVES, Integrand, Objectives
-from pyro_is.infer.fitting.parameters import GuideParameters, assign
+from pyro_is.infer.fitting.parameters import GuideParameters, assign, gradients_of
+from pyro_is.infer.fitting.warm_start import warm_start
 from pyro_is.infer.progress import progress_bar
 from pyro_is.infer.reporting import weighted_samples
 from pyro_is.programs.pairing import Pairing
@@ -23,6 +25,8 @@ from pyro_is.programs.weighing import Weigher
 from pyro_is.results.diagnostics import Diagnostics
 from pyro_is.results.weighted_samples import WeightedSamples
 from pyro_is.seeding import check_seed, seeded
+
+FEWEST_STEPS_TO_WARM = 200  # a shorter fit is meant to be quick
 
 
 @dataclass
@@ -127,12 +131,8 @@ class GuideFitter:
             first = weigher.draw(256).log_weights  # also raises if the guide does not match the model
             if first.isfinite().any():
                 weigher.findings.check_guide_sites()
-            # Where one draw has all the weight, only gradients of the model show the way.
-            cold = self.objective != "reverse_kl" and float(first.softmax(0).max()) > 0.9
             try:
-                if cold:
-                    self._descend("reverse_kl", objectives, parameters, history, self.max_steps // 2)
-                self._descend(self.objective, objectives, parameters, history, self.max_steps)
+                self._train(first, objectives, parameters, history, weigher.batched.looped)
             except KeyboardInterrupt:
                 history.converged, history.interrupted = False, True
             if not history.losses and not history.interrupted:
@@ -151,6 +151,40 @@ class GuideFitter:
         values = {name: parameter.detach().clone() for parameter, name in parameters.current().items()}
         return Fit(self.objective, history, posterior, values, time.perf_counter() - start)
 
+    def _train(
+        self,
+        first: Tensor,
+        objectives: Objectives,
+        parameters: GuideParameters,
+        history: History,
+        looped: bool,
+    ) -> None:
+        """Descend, after a warm start if the `first` log weights are hopeless or the descent ends badly."""
+        descend = partial(self._descend, objectives=objectives, parameters=parameters, history=history)
+        by_weights = self.objective in ("forward_kl", "chi2")
+        may_warm = self.optimizer is None and self.max_steps >= FEWEST_STEPS_TO_WARM and not looped
+        cold = (by_weights or (self.f and self.method == "snis")) and float(first.softmax(0).max()) > 0.9
+        candidates = []
+        if not cold:
+            descend(self.objective, until=self.max_steps)
+            if not (
+                by_weights and may_warm and statistics.median(history.ess_fractions[-WINDOW:] or [1]) < 0.15
+            ):
+                return
+            candidates.append(parameters.snapshot())
+        units = warm_start(objectives.pairing, list(parameters.current())) if may_warm else None
+        if units:
+            candidates.append(parameters.snapshot())
+            descend(self.objective, until=min(self.max_steps, len(history.losses) + 10 * WINDOW), units=units)
+            losses = []
+            for candidate in (candidates := [parameters.snapshot(), *candidates]):
+                assign(candidate)
+                losses.append(objectives.step(self.objective, 8192).loss)
+            assign(candidates[int(torch.tensor(losses).nan_to_num(math.inf).argmin())])
+        elif cold:  # only the model's gradients show the way
+            descend("reverse_kl", until=self.max_steps // 2)
+            descend(self.objective, until=self.max_steps)
+
     def _descend(
         self,
         objective: str,
@@ -158,10 +192,11 @@ class GuideFitter:
         parameters: GuideParameters,
         history: History,
         until: int,
+        units: dict[Tensor, Tensor] | None = None,
     ) -> None:
         """Step to convergence or step `until`, and end on the last window's average, or the best."""
         descent, size = (
-            Descent(self.optimizer, parameters.network_weights()),
+            Descent(self.optimizer, parameters.network_weights(), units),
             self.num_particles or (64 if objective == "reverse_kl" else 512),
         )
         kept, lowest, losses, failures = parameters.snapshot(), math.inf, [], 0
@@ -171,7 +206,7 @@ class GuideFitter:
                 for index in steps:
                     with parameters, torch.enable_grad():
                         step = objectives.step(objective, size)
-                        gradients = _gradients(step.surrogate, list(parameters.current()))
+                        gradients = gradients_of(step.surrogate, list(parameters.current()))
                     if math.isfinite(step.loss) and all(g.isfinite().all() for g in gradients.values()):
                         descent.step(gradients)
                         losses.append(step.loss)
@@ -192,12 +227,3 @@ class GuideFitter:
         finally:
             assign(kept)
         history.converged = descent.converged
-
-
-def _gradients(surrogate: Tensor, parameters: list[Tensor]) -> dict[Tensor, Tensor]:
-    """Zero for a parameter that this step did not use."""
-    if not surrogate.requires_grad:
-        return {parameter: torch.zeros_like(parameter) for parameter in parameters}
-    return dict(
-        zip(parameters, torch.autograd.grad(surrogate, parameters, materialize_grads=True), strict=True)
-    )

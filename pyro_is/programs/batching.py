@@ -2,6 +2,7 @@
 
 import math
 import random
+import sys
 import traceback
 import warnings
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
@@ -174,11 +175,13 @@ class Batched:
             start += count
 
     def _settle(self, rows: dict[str, Tensor], size: int) -> None:
-        foreign_state = _foreign_random_state()
-        meter = _SizeMeter()
+        python_state, numpy_state, meter = random.getstate(), _numpy_state(), _SizeMeter()
         with torch.random.fork_rng(), meter:
             self._try_vmap(rows, size)
-        if not self.looped and _foreign_random_state() != foreign_state:
+        if not self.looped and (
+            _numpy_state() != numpy_state
+            or (random.getstate() != python_state and _calls_random(lambda: self._try_vmap(rows, size)))
+        ):
             self.looped = True
             self.cause = "it takes random numbers from NumPy or Python, which a batch would share"
         if self.chunk_size is None:
@@ -267,9 +270,23 @@ def map_draws(
     return torch.stack(results)
 
 
-def _foreign_random_state() -> tuple[Any, ...]:
+def _numpy_state() -> tuple[Any, ...]:
     state: Any = np.random.get_state()
-    return random.getstate(), state[1].tobytes(), state[2:]
+    return state[1].tobytes(), state[2:]
+
+
+def _calls_random(function: Callable[[], object]) -> bool:
+    """Whether this thread takes Python's random numbers. Other threads, such as Dask's, move their state too."""
+    owners, previous = [], sys.getprofile()
+    sys.setprofile(
+        lambda frame, event, called: event == "c_call" and owners.append(getattr(called, "__self__", 0))
+    )
+    try:
+        with torch.random.fork_rng():
+            function()
+    finally:
+        sys.setprofile(previous if callable(previous) else None)
+    return any(isinstance(owner, random.Random) for owner in owners)
 
 
 _LIBRARIES = [Path(torch.__file__).parent, Path(pyro.__file__).parent, Path(__file__).parents[1]]

@@ -20,7 +20,7 @@ from pyro_is.programs.internals import is_batched
 from pyro_is.programs.latent_space import LatentSpace, bijection
 from pyro_is.programs.precision import in_float64
 from pyro_is.programs.proposal import Proposal
-from pyro_is.programs.sites import Recorder, Site, total
+from pyro_is.programs.sites import Recorder, Site, kept_values, total
 from pyro_is.programs.supports import unwrap
 from pyro_is.programs.target import add_terms, log_joint
 from pyro_is.programs.tracing.tape import Function
@@ -164,17 +164,13 @@ class FlatDensity:
                 self.evaluations -= len(points)
         return {name: x.to(self.space.prototype[name].value.dtype) for name, x in found.items()}, joint
 
-    def function_of_draws(
-        self, function: Callable[[dict[str, Tensor]], Tensor]
-    ) -> Callable[[Tensor], Tensor]:
-        """A function of one draw's dict, as a function of many points. It runs in float64."""
+    def function_of_sites(self, function: Callable[[dict[str, Site]], Tensor]) -> Callable[[Tensor], Tensor]:
+        """A function of one run's sites, as a function of many points. It runs in float64."""
 
         def one_draw(row: Mapping[str, Tensor]) -> dict[str, Tensor]:
             sites = self._trace(row)[0]
             with self._precision():
-                return {
-                    "": function({n: s.value for n, s in sites.items() if s.is_latent or s.is_deterministic})
-                }
+                return {"": function(sites)}
 
         batched = Batched(one_draw, "The function")
 
@@ -288,7 +284,7 @@ class FlatDensity:
         sites, log_jacobians = self._trace(row)
         with self._precision():
             rest = log_joint(sites) if self._needs_scoring else -add_terms(list(log_jacobians.values()))
-        return {"": rest} | {name: s.value for name, s in sites.items() if s.is_latent or s.is_deterministic}
+        return {"": rest} | kept_values(sites)
 
 
 def differentiate(function: Function, rows: Mapping[str, Tensor], size: int) -> dict[str, Tensor]:

@@ -44,6 +44,11 @@ def autoguide_state(guide: Any) -> dict[str, Any]:
     }
 
 
+def mcmc_arguments(mcmc: Any) -> tuple[tuple[Any, ...], dict[str, Any]] | None:
+    """What Pyro's `MCMC` was run on; None if it has not run."""
+    return None if mcmc._samples is None else (mcmc._args, mcmc._kwargs)
+
+
 def pool_size(executor: Any) -> int:
     """The workers of a `concurrent.futures` pool; for other executors, a guess."""
     return getattr(executor, "_max_workers", None) or os.cpu_count() or 1

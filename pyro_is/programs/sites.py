@@ -1,5 +1,6 @@
 """Running a Pyro program once, and recording its sites."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
@@ -15,8 +16,8 @@ from torch.distributions import Independent, biject_to
 from pyro_is.errors import SiteError
 from pyro_is.programs import vmap_rules
 from pyro_is.programs.densities import blank_masked, log_density, normal_log_density_sum
-from pyro_is.programs.internals import mask_of, patched, unsubsampled
-from pyro_is.programs.supports import support_of, unwrap
+from pyro_is.programs.internals import is_batched, mask_of, patched, unsubsampled
+from pyro_is.programs.supports import bounds, support_of, unwrap
 
 # Marks the flat latent site through which a plain log-density receives its argument.
 DENSITY_ARGUMENT = "pyro_is_density_argument"
@@ -132,6 +133,7 @@ class SiteFacts:
     seen: dict[str, tuple[str | None, ...]] = field(default_factory=dict)  # the plate of each dimension
     latent: dict[str, None] = field(default_factory=dict)
     improper: dict[str, None] = field(default_factory=dict)
+    bounds: dict[str, tuple[float, float]] = field(default_factory=dict)  # of latents; NaN where they vary
 
     def learn(self, site: Site) -> bool:
         """Take note of a site, and return whether it is of a kind that results hold."""
@@ -141,9 +143,22 @@ class SiteFacts:
             self.seen[site.name] = site.plate_names
             if site.is_latent:
                 self.latent[site.name] = None
+                lower, upper = bounds(site.fn)
+                self.bounds[site.name] = _number(lower, torch.amin), _number(upper, torch.amax)
             if site.is_improper:
                 self.improper[site.name] = None
         return True
+
+
+def _number(bound: Tensor | float, extreme: Callable[[Tensor], Tensor]) -> float:
+    if not isinstance(bound, Tensor):
+        return float(bound)
+    return math.nan if is_batched(bound) or not bound.numel() else float(extreme(bound.detach()))
+
+
+def kept_values(sites: Mapping[str, Site]) -> dict[str, Tensor]:
+    """The values that a result holds of one draw."""
+    return {name: site.value for name, site in sites.items() if site.is_latent or site.is_deterministic}
 
 
 def total(log_prob: Tensor) -> Tensor:

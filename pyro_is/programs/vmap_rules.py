@@ -204,6 +204,8 @@ class _RandomFills(TorchFunctionMode):
             if name == "normal_" and len(args) == 1 and not kwargs and own.dtype == torch.float64:
                 # Twice as fast as torch's float64 sampler, which makes no use of vector instructions.
                 return own.uniform_(2**-53 - 1, 1).erfinv_().mul_(math.sqrt(2))
+        elif name == "clamp_" and len(args) == 1 and kwargs.keys() == {"min"}:
+            return args[0].clamp_min_(kwargs["min"])  # as in Gamma; vmap would run clamp_ draw by draw
         elif name == "new" and len(args) == 2 and isinstance(args[1], torch.Size):
             return args[0].new_empty(args[1])
         return self._apply(func, name, args, kwargs)

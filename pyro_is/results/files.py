@@ -105,7 +105,8 @@ def read(path: str | os.PathLike[str]) -> Contents:
 def _provenance(record: dict[str, Any]) -> Provenance:
     found: dict[str, Any] = {key: tuple(x) if isinstance(x, list) else x for key, x in record.items()}
     found["stages"] = tuple(Stage(*stage) for stage in record["stages"])
-    found["dims"] = {site: tuple(names) for site, names in record["dims"].items()}
+    for key in ("dims", "bounds"):
+        found[key] = {site: tuple(entries) for site, entries in record[key].items()}
     if record["design"]:
         found["design"] = Design(tuple(record["design"][0]), *record["design"][1:])
     return Provenance(**found)

@@ -22,13 +22,14 @@ class Provenance:
     """Where weighted draws came from.
 
     Attributes:
-        path: "batched", "looped", or "arrays" for draws that the user supplied.
+        path: "batched", "looped", "mcmc", or "arrays" for draws that the user supplied.
         latent_sites: the sites that were drawn, as against computed; None for all.
         improper_sites: sites with improper priors, which leave the evidence defined up to a constant.
         problems: sentences, each of which makes the result and all its estimates unreliable.
         notes: sentences worth printing that do not affect the verdict.
         advice: what to try if the weights are poor, in place of advice on the guide.
         dims: for each site, the name of the plate along each of its dimensions, or None.
+        bounds: the lowest and highest value that each latent's prior allows.
         design: how the draws depend on each other, if they are not independent.
         relative_evidence: whether the weights lack a constant, as those of reweighted MCMC draws do.
         stages, proposal: an adaptive run's record, and its proposal as a Pyro guide unless it annealed.
@@ -43,6 +44,7 @@ class Provenance:
     stages: tuple[Stage, ...] = ()
     proposal: Callable[..., Any] | None = None
     dims: Mapping[str, tuple[str | None, ...]] = field(default_factory=dict)
+    bounds: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     design: Design | None = None
     relative_evidence: bool = False
 
@@ -54,5 +56,9 @@ class Provenance:
     def of(facts: SiteFacts, **fields: Any) -> "Provenance":
         """With the fields that the model's sites settle."""
         return Provenance(
-            latent_sites=tuple(facts.latent), improper_sites=tuple(facts.improper), dims=facts.seen, **fields
+            latent_sites=tuple(facts.latent),
+            improper_sites=tuple(facts.improper),
+            dims=facts.seen,
+            bounds=facts.bounds,
+            **fields,
         )

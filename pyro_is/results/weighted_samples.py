@@ -27,7 +27,7 @@ from pyro_is.results.diagnostics import Diagnostics
 from pyro_is.results.estimate import Estimate
 from pyro_is.results.provenance import Provenance, Stage
 from pyro_is.results.summary import Row, Summary, element_names
-from pyro_is.seeding import check_seed, seeded
+from pyro_is.seeding import check_seed, derived, seeded
 from pyro_is.weights.arrays import as_log_weights, as_tensor
 from pyro_is.weights.estimators import Variance, log_evidence, quantiles, standard_deviation
 from pyro_is.weights.resampling import resample_indices
@@ -167,7 +167,7 @@ class WeightedSamples:
         The last never repeats a draw, but is faithful only while `n` is well below the ESS.
         """
         n = check_count("n", n)
-        with seeded(check_seed(seed)):
+        with seeded(derived(check_seed(seed), "resample")):
             chosen = Resampled(self.samples, resample_indices(self.log_weights, n, method))
         if chosen.num_distinct < min(n / 2, verdict.MIN_ESS):
             warn(
@@ -208,7 +208,7 @@ class WeightedSamples:
         size = (
             max(4, round(self.diagnostics.ess)) if num_draws is None else check_count("num_draws", num_draws)
         )
-        with seeded(check_seed(seed)):
+        with seeded(derived(check_seed(seed), "resample")):
             chosen = Resampled(self.samples, resample_indices(self.log_weights, size))
         return to_arviz(chosen, self.diagnostics, self.log_evidence, self.provenance)
 

@@ -42,7 +42,7 @@ def weigh(
     Power 1 is the balance heuristic, p / Σ (n_j/n) q_j.
     """
     counts = torch.tensor(sizes, device=log_densities.device)
-    log_shares, source = (counts.double() / counts.sum()).log(), counts.repeat_interleave()
+    log_shares, source = (counts.double() / counts.sum()).log(), torch.repeat_interleave(counts)
     scaled = log_densities + log_shares
     portions = (power * scaled).log_softmax(1).gather(1, source[:, None])[:, 0]
     scored = portions.isfinite()  # not where the draw's own proposal overflowed

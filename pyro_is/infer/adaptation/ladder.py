@@ -44,8 +44,10 @@ class Adapted(NamedTuple):
         return points, self.pilot.density.raw_log_prob(points) - self.pilot.mixture.log_prob(points)
 
 
-def adapt(centred: FlatDensity, guide: Proposal, budget: Budget, *, always_anneal: bool) -> Adapted | None:
-    """Build a proposal; None if no point of positive density was found."""
+def adapt(
+    centred: FlatDensity, guide: Proposal, budget: Budget, *, anneal: bool | None = None
+) -> Adapted | None:
+    """Build a proposal, by default annealed only if need be. None if no point has any density."""
     points = centred.starting_points(guide, 8)  # also shows which sites are hierarchical
     centred.prepare(points)
     densities = [centred]
@@ -69,7 +71,11 @@ def adapt(centred: FlatDensity, guide: Proposal, budget: Budget, *, always_annea
             best = refinement.add_components(best, budget)
             outcome.append(str(best))
     plain = Adapted(best, None, best.ess_fraction, complete)
-    return _anneal(plain, budget) if (always_anneal or not best.is_usable) and budget.may_adapt() else plain
+    return (
+        _anneal(plain, budget)
+        if (not best.is_usable if anneal is None else anneal) and budget.may_adapt()
+        else plain
+    )
 
 
 def _fit_mixture(density: FlatDensity, guide: Proposal, budget: Budget) -> tuple[Pilot | None, bool]:

@@ -64,7 +64,9 @@ class _RoundedLogistic(dist.TorchDistribution):
         super().__init__(loc.shape, validate_args=False)
 
     def expand_by(self, shape: Any) -> "_RoundedLogistic":
-        return _RoundedLogistic(self.loc.expand(*shape, *self.loc.shape), self.scale, self.lower, self.upper)
+        return _RoundedLogistic(
+            self.loc.expand((*shape, *self.loc.shape)), self.scale, self.lower, self.upper
+        )
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
         noise = torch.rand(self.shape(sample_shape), dtype=torch.float64, device=self.loc.device).logit(1e-16)

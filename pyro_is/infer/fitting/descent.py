@@ -12,6 +12,7 @@ from pyro_is.errors import ArgumentTypeError
 WINDOW = 40
 LEARNING_RATES = (0.1, 0.03, 0.01)
 NETWORK_RATE = 0.1  # relative: a network's weights all move its output at once, and full steps tear it
+WARM_RATE = 0.3  # relative, and in the `units` that a warm start measured
 NEGLIGIBLE_GAIN = 0.01  # nats in a window
 
 
@@ -36,18 +37,22 @@ class Descent:
     at full speed for a window get longer steps, so that distant optima are reached.
     """
 
-    def __init__(self, optimizer: Any, network_weights: set[Tensor]) -> None:
+    def __init__(
+        self, optimizer: Any, network_weights: set[Tensor], units: dict[Tensor, Tensor] | None = None
+    ) -> None:
         if not (optimizer is None or callable(optimizer) or isinstance(optimizer, torch.optim.Optimizer)):
             raise ArgumentTypeError(f"optimizer must be a torch or Pyro optimiser, not {optimizer!r}.")
         self._optimizer, self._network_weights = optimizer, network_weights
         self._states: dict[Tensor, _State] = {}
-        self._plateaus = 0
+        self._units, self._plateaus = units or {}, 0
 
     @property
     def converged(self) -> bool:
         return self._plateaus == len(LEARNING_RATES)
 
-    def _rate(self, parameter: Tensor) -> float:
+    def _rate(self, parameter: Tensor) -> Tensor | float:
+        if parameter in self._units and parameter not in self._network_weights:
+            return LEARNING_RATES[self._plateaus] * WARM_RATE * self._units[parameter].to(parameter)
         return LEARNING_RATES[self._plateaus] * (NETWORK_RATE if parameter in self._network_weights else 1)
 
     @torch.no_grad()

@@ -11,7 +11,7 @@ from pyro_is.errors import SiteError
 from pyro_is.guides.elliptical import EllipticalMixture
 from pyro_is.programs.batching import Batched, Columns, map_draws, run_once
 from pyro_is.programs.pairing import Pairing
-from pyro_is.programs.sites import Recorder, total
+from pyro_is.programs.sites import Recorder, kept_values, total
 from pyro_is.programs.target import add_terms
 from pyro_is.weights.ess import effective_sample_size, forward_kl, log_mean_weight, tempered
 
@@ -95,9 +95,7 @@ class Objectives:
         guide, model, _ = self.pairing.trace(self._minibatch)
         result = {("guide", name): s.value for name, s in guide.items() if not s.observed and not s.is_delta}
         if self.f:
-            result |= {
-                ("model", name): s.value for name, s in model.items() if s.is_latent or s.is_deterministic
-            }
+            result |= {("model", name): value for name, value in kept_values(model).items()}
         return result | {("", "log_weight"): self.pairing.terms(guide, model).log_weight}
 
     def _rescore(self, draws: Columns) -> Columns:

@@ -56,3 +56,16 @@ def assign(values: Mapping[Tensor, Tensor]) -> None:
     """Set parameters in place."""
     for parameter, value in values.items():
         parameter.copy_(value)
+
+
+def gradients_of(surrogate: Tensor, parameters: list[Tensor], retain: bool = False) -> dict[Tensor, Tensor]:
+    """Zero for a parameter that this step did not use."""
+    if not surrogate.requires_grad:
+        return {parameter: torch.zeros_like(parameter) for parameter in parameters}
+    return dict(
+        zip(
+            parameters,
+            torch.autograd.grad(surrogate, parameters, retain_graph=retain, materialize_grads=True),
+            strict=True,
+        )
+    )

@@ -21,7 +21,7 @@ from pyro_is.programs.flat_density import defined
 from pyro_is.programs.latent_space import LatentSpace
 from pyro_is.programs.pairing import Pairing
 from pyro_is.programs.proposal import Proposal
-from pyro_is.programs.sites import Site
+from pyro_is.programs.sites import Site, kept_values
 from pyro_is.weights.ess import log_mean_weight, tempered
 
 MOST_PARTS = 6
@@ -70,9 +70,7 @@ def search_discrete(
 def _score_of_rest(
     score: Score, start: SitewiseGuide, guides: tuple[SitewiseGuide, ...], model: dict[str, Site]
 ) -> Tensor:
-    found = score(
-        {name: site.value for name, site in model.items() if site.is_latent or site.is_deterministic}
-    )
+    found = score(kept_values(model))
     for guide in guides:
         found = torch.where(guide.log_prob(model) >= start.log_prob(model), -math.inf, found)
     return found

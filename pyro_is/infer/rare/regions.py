@@ -71,7 +71,8 @@ def _groupings(points: Tensor, gradients: Tensor) -> Iterator[Tensor]:
             centres = torch.cat([centres, points[torch.multinomial(distances**4 + 1e-300, 1)]])
         for _ in range(10):
             labels = torch.cdist(points, centres).argmin(1)
-            centres = centres.index_reduce(0, labels, points, "mean", include_self=False)
+            sizes = labels.bincount(minlength=count).clamp(min=1)[:, None]
+            centres = torch.zeros_like(centres).index_add(0, labels, points) / sizes
         yield labels
 
 

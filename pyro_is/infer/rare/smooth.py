@@ -17,6 +17,7 @@ from pyro_is.infer.rare.regions import fit_regions
 from pyro_is.programs.enumeration import StructureVaries
 from pyro_is.programs.flat_density import FlatDensity, defined
 from pyro_is.programs.proposal import Proposal
+from pyro_is.programs.sites import kept_values
 from pyro_is.weights.resampling import resample_indices
 
 PARTICLES = 4000
@@ -56,7 +57,7 @@ def search_smooth(
             centre = points.median(0).values
             factor = _prior_factor(density, centre, points)
         normal = NormalScores(density, centre, factor, points)
-        scores = density.function_of_draws(score)
+        scores = density.function_of_sites(lambda sites: score(kept_values(sites)))
 
         def evaluate(z: Tensor) -> tuple[Tensor, Tensor]:
             x, log_jacobian = normal(z)
@@ -102,7 +103,7 @@ def _prior_factor(density: FlatDensity, centre: Tensor, points: Tensor) -> Tenso
 
 
 def _posterior(density: FlatDensity, budget: Budget) -> tuple[FlatDensity, Tensor, Frozen]:
-    adapted = adapt(density, Proposal(), budget, always_anneal=False)
+    adapted = adapt(density, Proposal(), budget)
     if adapted is None:
         raise StructureVaries
     points, log_weights = adapted.draw(PARTICLES // 2 if adapted.annealer else 5 * PARTICLES)

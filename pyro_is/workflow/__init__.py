@@ -1,0 +1,1 @@
+"""Uses of a result: prediction, reweighting, cross-validation, sensitivity, comparison and plots."""

@@ -1,0 +1,91 @@
+import os
+from pathlib import Path
+
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from safetensors.torch import save_file
+
+from pyro_is import AdaptiveSampler, PyroISError, WeightedSamples
+from tests.truth import ONE
+
+
+def model():
+    with pyro.plate("schools", 3):
+        theta = pyro.sample("<b>theta</b>", dist.Normal(torch.zeros(2), 1.0).to_event(1))
+        pyro.deterministic("sum", theta.sum(-1))
+        pyro.sample("y", dist.Normal(theta[:, 0], 1.0), obs=ONE)
+
+
+@pytest.fixture
+def result():
+    return AdaptiveSampler(model, seed=0).run()
+
+
+def test_html_keeps_site_names_as_text(result):
+    assert "&lt;b&gt;theta" in result._repr_html_() and "<b>" not in result._repr_html_()
+
+
+def test_pandas(result):
+    pytest.importorskip("pandas")
+    assert result.summary().to_pandas().loc["sum[1]", "mean"] == pytest.approx(float(result.mean("sum")[1]))
+
+
+def test_arviz_has_plates_and_diagnostics(result):
+    arviz = pytest.importorskip("arviz")
+    exported = result.to_arviz()
+    theta = exported["posterior"]["<b>theta</b>"]
+    assert theta.dims == ("chain", "draw", "schools", "<b>theta</b>_dim_1")
+    assert exported["posterior"]["sum"].dims[2] == "schools" and theta.shape[1] == round(
+        result.diagnostics.ess
+    )
+    assert (
+        exported["posterior"].attrs["pareto_k"] == result.diagnostics.pareto_k and exported.attrs["reliable"]
+    )
+    assert float(arviz.summary(exported).loc["sum[0]", "mean"]) == pytest.approx(0.5, abs=0.1)
+
+
+def test_a_saved_result_keeps_everything(result, tmp_path):
+    result.save(tmp_path / "result")
+    loaded = WeightedSamples.load(tmp_path / "result")
+    assert str(loaded) == str(result) and loaded.stages == result.stages
+    assert (
+        torch.equal(loaded.log_target, result.log_target) and loaded.provenance.dims == result.provenance.dims
+    )
+
+
+def test_format_1_still_opens():
+    loaded = WeightedSamples.load(Path(__file__).parents[1] / "data" / "format_1.safetensors")
+    assert loaded.samples["z"].tolist() == [0.0, 1.0, 2.0, 3.0] and float(loaded.mean("z")) == pytest.approx(
+        1.0
+    )
+    assert loaded.present["k"].tolist() == [True, False, True, True] and loaded.diagnostics.num_nan == 1
+    assert loaded.provenance.design.sizes == (2, 2) and "A problem." in loaded.diagnostics.reasons
+    assert loaded.stages[0].name == "Drawing" and loaded.provenance.bounds["z"] == (0.0, float("inf"))
+
+
+def test_a_failed_save_leaves_the_old_file(result, tmp_path, monkeypatch):
+    (tmp_path / "result").write_text("old")
+    monkeypatch.setattr(os, "fsync", lambda _: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        result.save(tmp_path / "result")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+def test_cut_foreign_and_newer_files(result, tmp_path):
+    path = tmp_path / "file"
+    result.save(path)
+    whole = path.read_bytes()
+    ours = {"format": "pyro_is.WeightedSamples"}
+    for write, message in [
+        (lambda: path.write_bytes(whole[:-9]), "cut short"),
+        (lambda: path.write_bytes(b""), "cut short"),
+        (lambda: torch.save(ONE, path), "not a saved"),
+        (lambda: save_file({"x": ONE}, path), "not a saved"),
+        (lambda: save_file({"x": ONE}, path, ours | {"version": "2"}), "newer"),
+        (lambda: save_file({"x": ONE}, path, ours | {"version": "1", "record": "[]"}), "damaged"),
+    ]:
+        write()
+        with pytest.raises(PyroISError, match=message):
+            WeightedSamples.load(path)
