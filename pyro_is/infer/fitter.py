@@ -175,7 +175,7 @@ class GuideFitter:
         units = warm_start(objectives.pairing, list(parameters.current())) if may_warm else None
         if units:
             candidates.append(parameters.snapshot())
-            descend(self.objective, until=min(self.max_steps, len(history.losses) + 10 * WINDOW), units=units)
+            descend(self.objective, until=min(self.max_steps, len(history.losses) + 6 * WINDOW), units=units)
             losses = []
             for candidate in (candidates := [parameters.snapshot(), *candidates]):
                 assign(candidate)

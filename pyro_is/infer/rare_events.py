@@ -23,7 +23,7 @@ from pyro_is.results.provenance import Provenance, Stage
 from pyro_is.results.weighted_samples import WeightedSamples
 from pyro_is.seeding import check_seed, seeded
 
-FEWEST_DRAWS, BATCH = 10_000, 10_000
+FEWEST_DRAWS, BATCH = 1000, 10_000
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -161,7 +161,7 @@ class RareEventSampler:
 
     def _log_mass(self, part: Frozen, error: float, budget: Budget) -> Estimate | None:
         """The pilot fixes the number of draws: stopping on the error itself would favour low estimates."""
-        wanted = max(FEWEST_DRAWS, (1 / max(part.ess_fraction, 1e-9) - 1) / error**2)
+        wanted = max(FEWEST_DRAWS, max(1.0, 1 / max(part.ess_fraction, 1e-9) - 1) / error**2)
         left, batches = math.ceil(min(wanted, self.max_samples)), list[Tensor]()
         while left > 0 and (not batches or budget.spent() < 1):
             batches.append(part.draw(min(left, BATCH if batches else BATCH // 5)))

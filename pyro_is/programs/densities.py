@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.distributions import Independent, MixtureSameFamily
 
 from pyro_is.programs.batching import compact
-from pyro_is.programs.internals import mask_of, opted_out_of_validation
+from pyro_is.programs.internals import is_batched, mask_of, opted_out_of_validation
 from pyro_is.programs.supports import constraint_bounds, has_tensor_bounds, in_support
 
 # Their densities only broadcast their parameters, so a parameter that a plate expanded can stay small.
@@ -60,6 +60,10 @@ def _log_density(distribution: Any, value: Tensor, observed: bool, masked: bool)
         loc, scale = distribution.loc, distribution.scale  # a negative scale gives NaN by itself
         z = (value - loc) / scale
         return torch.addcmul(-scale.log() - 0.5 * math.log(2 * math.pi), z, z, value=-0.5)
+    if type(distribution) in (dist.MultivariateNormal, torch.distributions.MultivariateNormal):
+        factor = compact(distribution.scale_tril, 2)
+        if factor.shape[:-2].numel() == 1 and is_batched(value) and not is_batched(factor):
+            return _shared_normal(value - distribution.loc, factor.reshape(factor.shape[-2:]))
     if isinstance(distribution, torch.distributions.Categorical):  # its log_prob indexes by the value
         result = distribution.log_prob(value.clamp(0, distribution.param_shape[-1] - 1))
     else:
@@ -68,6 +72,14 @@ def _log_density(distribution: Any, value: Tensor, observed: bool, masked: bool)
         result = _confine(result, distribution, value)
     invalid = _invalid_parameters(distribution)
     return result if invalid is None else torch.where(invalid, math.nan, result)
+
+
+def _shared_normal(residual: Tensor, factor: Tensor) -> Tensor:
+    """One inverse for all draws: under `vmap`, a triangular solve would copy the matrix for each."""
+    identity = torch.eye(len(factor), dtype=torch.float64, device=factor.device)
+    white = residual.double() @ torch.linalg.solve_triangular(factor.double(), identity, upper=False).T
+    constant = factor.diagonal().log().sum() + len(factor) * math.log(2 * math.pi) / 2
+    return (-white.square().sum(-1) / 2 - constant).to(residual.dtype)
 
 
 def normal_log_density_sum(distribution: Any, value: Tensor) -> Tensor | None:

@@ -32,10 +32,7 @@ def guide_log_prob(
     supplied, terms = dict(values), []
     with hidden():
         for part in guide.modules() if isinstance(guide, torch.nn.Module) else ():
-            if invert := getattr(part, "auxiliary_values", None):
-                supplied |= invert(values, *args, **kwargs)
-            elif isinstance(part, AutoNormal | AutoContinuous):
-                supplied |= _invert_autoguide(part, values)
+            supplied |= auxiliary_values(part, args, kwargs, values)
         for name in supplied.keys() - values.keys():
             terms.append(torch.where(supplied[name].isfinite().all(), 0.0, -math.inf).double())
             supplied[name] = supplied[name].nan_to_num(0.0, 0.0, 0.0)
@@ -70,6 +67,15 @@ def proposal_log_prob(pairing: Pairing, values: Mapping[str, Tensor]) -> Tensor:
     with hidden():
         model = pairing.target.trace(values, pairing.args, pairing.kwargs) if rest else {}
         return add_terms([log_prob, *(total(model[name].draw_log_prob()) for name in rest)])
+
+
+def auxiliary_values(
+    part: Any, args: tuple[Any, ...], kwargs: Mapping[str, Any], values: Mapping[str, Tensor]
+) -> dict[str, Tensor]:
+    """Those of one module of a guide, at which it yields the latent `values`; none if it cannot tell."""
+    if invert := getattr(part, "auxiliary_values", None):
+        return invert(values, *args, **kwargs)
+    return _invert_autoguide(part, values) if isinstance(part, AutoNormal | AutoContinuous) else {}
 
 
 def _is_delta(fn: Any) -> bool:

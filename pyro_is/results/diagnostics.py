@@ -62,7 +62,12 @@ class Diagnostics:
         self.draws_needed = pareto.draws_needed(self.pareto_k)
         self.convergence_rate = pareto.convergence_rate(self.pareto_k, size)
         self.num_zero_weights, self.num_nan = found.zeros, num_nan
-        self._weight_reasons = verdict.ess_reasons(self.ess, size) + verdict.tail_reasons(self.pareto_k, size)
+        self._limit = min(
+            self.pareto_k_threshold, verdict.raw_limit(size) if self.chi2 > verdict.EVEN_CHI2 else 1
+        )
+        self._weight_reasons = verdict.ess_reasons(self.ess, size) + verdict.tail_reasons(
+            self.pareto_k, size, raw=self.chi2 > verdict.EVEN_CHI2
+        )
         self.reasons = (*provenance.problems, *self._weight_reasons)
         self.reliable = not self.reasons
 
@@ -133,7 +138,7 @@ class Diagnostics:
         if math.isnan(self.pareto_k) or self.flat_tail:
             tail = "flat tail" if self.flat_tail else "Pareto k not estimated"
         else:
-            tail = f"Pareto k {self.pareto_k:.2f} (limit {self.pareto_k_threshold:.2f})"
+            tail = f"Pareto k {self.pareto_k:.2f} (limit {self._limit:.2f})"
         return (
             f"ESS {self.ess:,.0f} of {self.num_samples:,} ({self.ess_fraction:.1%}), {tail}, "
             f"largest weight {self.max_weight:.2%}\n{self.verdict}"

@@ -16,7 +16,8 @@ class Estimate:
     """`value`, its standard error `mcse`, and its estimated `bias`, `ess` and `pareto_k`, all of one shape.
 
     `reasons` has a sentence for each thing that makes some element unreliable; `notes` are harmless.
-    `degrees_of_freedom` is finite where `mcse` comes from a few replicates.
+    `degrees_of_freedom` is finite where `mcse` comes from a few replicates. `stretch` is the share by which
+    `interval` grows towards a heavy tail, negative for the lower end.
     """
 
     value: Tensor
@@ -28,6 +29,7 @@ class Estimate:
     reasons: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     degrees_of_freedom: float = math.inf
+    stretch: Tensor | None = None
 
     @property
     def reliable(self) -> bool:
@@ -35,11 +37,13 @@ class Estimate:
         return not self.reasons
 
     def interval(self, prob: float = 0.95) -> tuple[Tensor, Tensor]:
-        """The ends of the central confidence interval for the Monte Carlo error."""
+        """The ends of a confidence interval for the Monte Carlo error."""
         if not 0 < prob < 1:
             raise ArgumentError(f"prob must lie between 0 and 1, not {prob!r}.")
         half_width = _central_quantile(prob, self.degrees_of_freedom) * self.mcse
-        return self.value - half_width, self.value + half_width
+        stretch = torch.zeros_like(half_width) if self.stretch is None else self.stretch.to(half_width)
+        lower, upper = (1 + side.clamp(min=0) for side in (-stretch, stretch))
+        return self.value - lower * half_width, self.value + upper * half_width
 
     def warn_if_unreliable(self) -> None:
         """Raise one `ReliabilityWarning` if the estimate is unreliable."""

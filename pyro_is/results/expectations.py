@@ -81,7 +81,8 @@ def judged(
     provenance: Provenance,
 ) -> Estimate:
     """An estimate of the shape and dtype of `like`, with its verdict."""
-    rows, findings = [], {}
+    rows, findings, uneven = [], {}, size / ess - 1 > verdict.EVEN_CHI2
+    own_k = max((column.pareto_k for column in columns), default=-math.inf)
     for moments, k, constant, contributing in columns:
         if math.isnan(moments.mcse):
             findings["undefined"] = "The quantity is NaN or infinite in some draws that have weight."
@@ -101,14 +102,15 @@ def judged(
                 "The event happens in no draw or in all, so its probability is unknown. Try RareEventSampler, "
                 "or a guide that reaches both outcomes."
             )
-        rows.append((*moments, k))
+        rows.append((*moments[:4], k, verdict.stretch(k, moments.skew, size)))
 
-    table = torch.tensor(rows, dtype=torch.float64, device=like.device).reshape(*like.shape, 5)
-    value, mcse, bias, sizes, shapes = table.unbind(-1)
+    table = torch.tensor(rows, dtype=torch.float64, device=like.device).reshape(*like.shape, 6)
+    value, mcse, bias, sizes, shapes, stretch = table.unbind(-1)
     reasons = [*provenance.problems, *findings.values()]
     if rows and not findings.keys() & {"undefined", "unseen"}:
         reasons += verdict.ess_reasons(float(sizes.min()) if method == "standard" else ess, size)
-        reasons += verdict.tail_reasons(float(shapes.max()), size, raw=method in ("snis", "standard"))
+        raw = method in ("snis", "standard") and (uneven or own_k > verdict.raw_limit(size))
+        reasons += verdict.tail_reasons(float(shapes.max()), size, raw=raw)
     dtype = float_dtype(like)
     if ((value != 0) & (value.to(dtype) == 0)).any():
         dtype = torch.float64  # a tiny probability must not round to zero
@@ -116,8 +118,21 @@ def judged(
         x.to(dtype) for x in (value, mcse.maximum(torch.finfo(dtype).eps * value.abs()), bias)
     )
     return Estimate(
-        value, mcse, bias, sizes, shapes, method, tuple(reasons), (), provenance.degrees_of_freedom
+        value,
+        mcse,
+        bias,
+        sizes,
+        shapes,
+        method,
+        tuple(reasons),
+        (),
+        provenance.degrees_of_freedom,
+        _unless_replicated(stretch, provenance),
     )
+
+
+def _unless_replicated(stretch: Tensor, provenance: Provenance) -> Tensor | None:
+    return stretch if provenance.degrees_of_freedom == math.inf else None
 
 
 def log_evidence(
@@ -128,8 +143,9 @@ def log_evidence(
     eps = max(torch.finfo(dtype).eps for dtype in [torch.float64, *map(float_dtype, like)])
     moments = moments._replace(mcse=max(moments.mcse, eps * max(1.0, abs(moments.value))))
     device = like[0].device if like else None
-    value, mcse, bias, ess, k = torch.tensor(
-        [*moments, diagnostics.pareto_k], dtype=torch.float64, device=device
+    stretch = verdict.stretch(diagnostics.pareto_k, moments.skew, diagnostics.num_samples)
+    value, mcse, bias, ess, k, side = torch.tensor(
+        [*moments[:4], diagnostics.pareto_k, stretch], dtype=torch.float64, device=device
     )
     reasons = diagnostics.reasons or verdict.tail_reasons(
         diagnostics.pareto_k, diagnostics.num_samples, raw=True
@@ -142,5 +158,14 @@ def log_evidence(
     if provenance.relative_evidence:
         notes.append("The draws came without an evidence, so this is the change in it.")
     return Estimate(
-        value, mcse, bias, ess, k, "standard", tuple(reasons), tuple(notes), provenance.degrees_of_freedom
+        value,
+        mcse,
+        bias,
+        ess,
+        k,
+        "standard",
+        tuple(reasons),
+        tuple(notes),
+        provenance.degrees_of_freedom,
+        _unless_replicated(side, provenance),
     )

@@ -79,6 +79,20 @@ def _stacked(estimates: Sequence[Estimate]) -> Estimate:
     )
     reasons = [f"Item {index}: {reason}" for index, e in enumerate(estimates) for reason in e.reasons]
     first = estimates[0]
+    stretch = (
+        None
+        if first.stretch is None
+        else torch.stack([e.stretch for e in estimates if e.stretch is not None])
+    )
     return Estimate(
-        value, mcse, bias, ess, k, first.method, tuple(reasons), first.notes, first.degrees_of_freedom
+        value,
+        mcse,
+        bias,
+        ess,
+        k,
+        first.method,
+        tuple(reasons),
+        first.notes,
+        first.degrees_of_freedom,
+        stretch,
     )

@@ -39,10 +39,10 @@ def plan(
     size, k = pilot.num_samples, float(estimate.pareto_k.max())
     if pilot.provenance.problems or k > 0.7:
         return Plan(None, " ".join(["No feasible number of draws will do.", *estimate.reasons]))
-    if not estimate.reliable and not k > verdict.RAW_PARETO_K:
+    if not estimate.reliable and not k > verdict.raw_limit(size):
         return Plan(None, " ".join(["The pilot is too small or too poor to plan from.", *estimate.reasons]))
     if not estimate.reliable:
-        return Plan(None, " ".join(["No number of draws gives an error bar to trust.", *estimate.reasons]))
+        return Plan(None, " ".join(["The tail is too heavy for a plan to be trusted.", *estimate.reasons]))
     ratio = (float(estimate.mcse.max()) / mcse) ** 2
     rate = convergence_rate(k, size) if ratio > 1 and k > 0.5 else 1.0
     ess = float(estimate.ess.min()) if method == "standard" else pilot.diagnostics.ess

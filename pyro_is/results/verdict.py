@@ -2,11 +2,16 @@
 
 import math
 
-from pyro_is.weights.pareto import draws_needed, pareto_k_threshold
+from pyro_is.weights.pareto import draws_needed, pareto_k_threshold, tail_length
 
 MIN_ESS = 50
 MIN_CONTRIBUTING = 40  # draws behind an error bar; ten hits of a rare event give about this many
-RAW_PARETO_K = 0.6  # clearly above 1/2, where unsmoothed weights lose their variance and so their error bar
+# Unsmoothed weights lose their variance, and so their error bar, from k = 1/2. The next three figures are
+# set by the calibration benchmark.
+RAW_PARETO_K = 0.62
+K_ERRORS = 0.8  # standard errors of k that are added to it
+STRETCH, STRETCH_FROM = 50.0, 0.37
+EVEN_CHI2 = 0.1  # weights more even than this barely touch a mean, whatever the shape of their tail
 
 
 def ess_reasons(ess: float, num_samples: int) -> list[str]:
@@ -14,6 +19,24 @@ def ess_reasons(ess: float, num_samples: int) -> list[str]:
     if ess >= MIN_ESS - 1e-6:
         return []
     return [f"The effective sample size is only {ess:.3g} of {num_samples:,}; error bars need {MIN_ESS}."]
+
+
+def raw_limit(num_samples: int) -> float:
+    """The largest k that is, with its standard error (1 + k) / √tail, still under `RAW_PARETO_K`."""
+    margin = K_ERRORS / math.sqrt(tail_length(num_samples))
+    return (RAW_PARETO_K - margin) / (1 + margin)
+
+
+def stretch(pareto_k: float, skew: float, num_samples: int) -> float:
+    """By what share an interval grows on the side of a heavy tail; negative for its lower side.
+
+    A run that has yet to meet its largest weights is too low, and its error too small, at once.
+    """
+    if not pareto_k > 0:
+        return 0.0
+    k = min(pareto_k, 0.7)
+    doubt = k + K_ERRORS * (1 + k) / math.sqrt(tail_length(num_samples)) - STRETCH_FROM
+    return STRETCH * max(doubt, 0.0) * max(-0.3, min(skew, 0.3))
 
 
 def tail_reasons(pareto_k: float, num_samples: int, *, raw: bool = False) -> list[str]:
@@ -31,9 +54,9 @@ def tail_reasons(pareto_k: float, num_samples: int, *, raw: bool = False) -> lis
             f"Pareto k = {pareto_k:.2f} is above {threshold:.2f}, the limit for {num_samples:,} draws; "
             f"it needs at least {math.ceil(draws_needed(pareto_k)):,}."
         ]
-    if raw and pareto_k > RAW_PARETO_K:
+    if raw and pareto_k > (limit := raw_limit(num_samples)):
         return [
-            f"Pareto k = {pareto_k:.2f} is above {RAW_PARETO_K:.2f}, so unsmoothed weights understate this "
-            "estimate's error. Try a guide with heavier tails."
+            f"Pareto k = {pareto_k:.2f} is above {limit:.2f}, so unsmoothed weights understate the error. Try a "
+            "guide with heavier tails."
         ]
     return []

@@ -32,9 +32,10 @@ class Accumulator:
     shift: float  # the largest log weight
     lowest: float  # the smallest that is finite
     log_sum: float  # Σ log w, unshifted
-    sums: Tensor  # Σ w, Σ w², Σ w log w
+    sums: Tensor  # Σ w, Σ w², Σ w log w, Σ w³
     mean: Tensor
     central: Tensor  # with d = f − mean: Σ w d², Σ w² d, Σ w² d²
+    cubic: Tensor  # Σ w³ dʲ for j from 0 to 3
     absolute: Tensor  # Σ w |f|, and Σ w |d| about each part's own mean
     ranges: Tensor  # the largest f and −f, and whether f was ever other than 0 or 1
     tails: Tensor
@@ -51,7 +52,7 @@ class Accumulator:
         shift, zeros = float(finite.max()), len(alive) - int(alive.sum())
         logs = (finite - shift).nan_to_num(-1e300)
         w = logs.exp()
-        squares, terms = w.square(), w * f
+        squares, cubes, terms = w.square(), w**3, w * f
         mean = terms.sum(1) / w.sum().clamp(min=1e-300)
         d = f - mean[:, None]
         d2 = d.square()
@@ -64,9 +65,10 @@ class Accumulator:
             shift,
             float(finite.min()) if shift > -math.inf else math.inf,
             float(log_weights.sum()),
-            torch.stack([w.sum(), squares.sum(), w @ logs]),
+            torch.stack([w.sum(), squares.sum(), w @ logs, squares @ w]),
             mean,
             torch.stack([d2 @ w, d @ squares, d2 @ squares]),
+            torch.stack([cubes.sum().expand(len(d)), d @ cubes, d2 @ cubes, d2 * d @ cubes]),
             torch.stack([terms.abs().sum(1), d.abs() @ w]),
             ranges if shift > -math.inf else ranges - math.inf,
             torch.nn.functional.pad(tails, (0, min(length, len(alive) - len(w)))),
@@ -91,6 +93,7 @@ class Accumulator:
             sums,
             mean,
             a._central_about(mean) + b._central_about(mean),
+            a._cubic_about(mean) + b._cubic_about(mean),
             a.absolute + b.absolute,
             torch.maximum(a.ranges, b.ranges),
             torch.cat([a.tails, candidates], 1),
@@ -108,21 +111,41 @@ class Accumulator:
         if shift == self.shift:
             return self
         gap = max(self.shift - shift, -1e300)
-        unit, (total, squares, entropy) = math.exp(gap), self.sums
+        unit, (total, squares, entropy, cubes) = math.exp(gap), self.sums
         return replace(
             self,
             shift=shift,
-            sums=unit * torch.stack([total, unit * squares, entropy + gap * total]),
+            sums=unit * torch.stack([total, unit * squares, entropy + gap * total, unit**2 * cubes]),
             central=self.central * self.central.new_tensor([[unit], [unit**2], [unit**2]]),
+            cubic=unit**3 * self.cubic,
             absolute=unit * self.absolute,
             tails=unit * self.tails,
             cutoffs=torch.where(self.cutoffs > -math.inf, unit * self.cutoffs, -math.inf),
         )
 
     def _central_about(self, centre: Tensor) -> Tensor:
-        gap, (total, squares, _), (spread, first, second) = self.mean - centre, self.sums, self.central
+        gap, (total, squares, _, _), (spread, first, second) = self.mean - centre, self.sums, self.central
         return torch.stack(
             [spread + total * gap**2, first + squares * gap, second + 2 * gap * first + squares * gap**2]
+        )
+
+    def _cubic_about(self, centre: Tensor | float) -> Tensor:
+        gap = self.mean - centre
+        return torch.stack(
+            [
+                sum((math.comb(j, i) * self.cubic[i] * gap ** (j - i) for i in range(j)), self.cubic[j])
+                for j in range(4)
+            ]
+        )
+
+    def _skew(self, total: float, squares: float, cubes: float) -> float:
+        """Of a sum, from the sums of its terms' powers."""
+        mean = total / self.size
+        spread = squares - total * mean
+        return (
+            (cubes - 3 * mean * squares + 2 * total * mean**2) / spread**1.5
+            if spread > 1e-8 * squares + 1e-200
+            else 0.0
         )
 
     def _tail(self, row: int) -> Tensor:
@@ -131,7 +154,7 @@ class Accumulator:
 
     @property
     def measures(self) -> WeightMeasures:
-        total, squares, entropy = self.sums.tolist()
+        total, squares, entropy, _ = self.sums.tolist()
         k = pareto.fit_tail(self._tail(0), total)[0]
         is_flat = self.size - self.zeros >= pareto.TIED_MAXIMA and self.shift - self.lowest < pareto.ROUNDING
         return WeightMeasures(
@@ -146,12 +169,14 @@ class Accumulator:
 
     @property
     def log_evidence(self) -> Moments:
-        total, squares, _ = self.sums.tolist()
+        total, squares, _, cubes = self.sums.tolist()
         variance = (
             max(0.0, self.size * squares / total**2 - 1) / (self.size - 1) if self.size > 1 else math.inf
         )
         value = self.shift + math.log(total / self.size)
-        return Moments(value, math.sqrt(variance), -variance / 2, total**2 / squares)
+        return Moments(
+            value, math.sqrt(variance), -variance / 2, total**2 / squares, self._skew(total, squares, cubes)
+        )
 
     @property
     def standard_deviations(self) -> Tensor:
@@ -162,7 +187,7 @@ class Accumulator:
         highest, negated_lowest, _ = self.ranges[:, index].tolist()
         if not math.isfinite(highest + negated_lowest):
             return UNDEFINED
-        (total, squares, _), mean = self.sums.tolist(), float(self.mean[index])
+        (total, squares, _, _), mean = self.sums.tolist(), float(self.mean[index])
         (spread, first, second), (mass, deviation) = (
             x[:, index].tolist() for x in (self.central, self.absolute)
         )
@@ -180,7 +205,14 @@ class Accumulator:
             unit = float(self.sums.new_tensor(self.shift).exp()) / self.size
             mcse = unit * math.sqrt(term_spread * self.size / max(self.size - 1, 1))
             count = mass**2 / term_squares if term_squares else 0.0
-            return Column(Moments(unit * total * mean, mcse, 0.0, count), k, constant, math.inf)
+            skew = self._skew(total * mean, term_squares, float(self._cubic_about(0.0)[3, index]))
+            return Column(Moments(unit * total * mean, mcse, 0.0, count, skew), k, constant, math.inf)
         ess = total * spread / second if second else total**2 / squares
-        moments = Moments(mean, math.sqrt(second) / total, -first / total**2, ess)
+        moments = Moments(
+            mean,
+            math.sqrt(second) / total,
+            -first / total**2,
+            ess,
+            self._skew(0.0, second, float(self.cubic[3, index])),
+        )
         return Column(moments, k, constant, deviation**2 / second if second else 0.0)

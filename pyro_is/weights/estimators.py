@@ -11,12 +11,19 @@ from pyro_is.weights.ess import log_mean_weight
 
 
 class Moments(NamedTuple):
-    """An estimate with its standard error, its bias, and its effective sample size."""
+    """An estimate with its standard error, its bias, its effective sample size, and its skewness."""
 
     value: float
     mcse: float
     bias: float
     ess: float
+    skew: float = 0.0
+
+
+def _skew(terms: Tensor) -> float:
+    """Of the sum of terms with mean zero."""
+    terms = terms / terms.abs().max()
+    return float((terms.square() @ terms / terms.square().sum() ** 1.5).nan_to_num(0.0))
 
 
 def contributing_draws(terms: Tensor) -> float:
@@ -63,7 +70,7 @@ def self_normalised(weights: Tensor, values: Tensor, variance_of: Variance = IND
     terms = weights * (values - mean)
     variance = variance_of(terms)
     ess = terms @ (values - mean) / variance if variance > 0 else 1 / weights.square().sum()
-    return Moments(float(mean), float(variance.sqrt()), float(-(weights @ terms)), float(ess))
+    return Moments(float(mean), float(variance.sqrt()), float(-(weights @ terms)), float(ess), _skew(terms))
 
 
 def standard(log_weights: Tensor, values: Tensor, variance_of: Variance = INDEPENDENT) -> Moments:
@@ -73,14 +80,20 @@ def standard(log_weights: Tensor, values: Tensor, variance_of: Variance = INDEPE
     terms = values.sign() * (log_terms - shift).exp()
     mcse = (variance_of(terms - terms.mean()) / (size * (size - 1))).sqrt() if size > 1 else math.inf
     value = (terms * variance_of.factors).mean()
-    return Moments(float(value * shift.exp()), float(mcse * shift.exp()), 0.0, contributing_draws(terms))
+    return Moments(
+        float(value * shift.exp()),
+        float(mcse * shift.exp()),
+        0.0,
+        contributing_draws(terms),
+        _skew(terms - terms.mean()),
+    )
 
 
 def log_evidence(log_weights: Tensor, variance_of: Variance = INDEPENDENT) -> Moments:
     """The log of the mean weight, with the delta method's error and bias."""
     value = log_mean_weight(log_weights)
     relative = standard(log_weights - value, torch.ones_like(log_weights), variance_of)
-    return Moments(float(value), relative.mcse, -(relative.mcse**2) / 2, relative.ess)
+    return Moments(float(value), relative.mcse, -(relative.mcse**2) / 2, relative.ess, relative.skew)
 
 
 class Column(NamedTuple):

@@ -9,7 +9,7 @@ from torch import Tensor
 from pyro_is.infer.adaptation.budget import Budget
 from pyro_is.infer.adaptation.curvature import curvature, line_search, newton_direction, scale_factors
 from pyro_is.infer.adaptation.mixture import Mixture, floored
-from pyro_is.programs.flat_density import FlatDensity
+from pyro_is.programs.flat_density import FlatDensity, defined
 from pyro_is.programs.proposal import Proposal
 
 MOST_STEPS = 60
@@ -29,7 +29,7 @@ class Modes(NamedTuple):
 
     @property
     def log_masses(self) -> Tensor:
-        return self.log_probs + self.factors.diagonal(dim1=1, dim2=2).log().sum(1)
+        return defined(self.log_probs + self.factors.diagonal(dim1=1, dim2=2).log().sum(1))
 
     def select(self, index: Tensor) -> "Modes":
         return Modes(*(part[index] for part in self))
@@ -127,10 +127,10 @@ def find_modes(density: FlatDensity, guide: Proposal, budget: Budget) -> tuple[M
         if complete or not budget.may_adapt():
             break
         count = min(2 * count, max(count, 2000 // density.dim), 400)
-    if found is None:
+    if found is None or not found.log_masses.isfinite().any():
         return None, False
     masses = found.log_masses
-    order = masses.argsort(descending=True)[: int((masses > masses.max() - NEGLIGIBLE).sum())]
+    order = masses.argsort(descending=True)[: int((masses >= masses.max() - NEGLIGIBLE).sum())]
     complete = complete and bool(masses.softmax(0)[order[MOST_MODES:]].sum() < 1e-3)
     best = found.select(order[:MOST_MODES])
     return Mixture(floored(best.log_masses.softmax(0)), best.points, best.factors), complete
@@ -153,7 +153,12 @@ def climb(density: FlatDensity, points: Tensor, budget: Budget) -> Modes:
             break
         moved = state._replace(points=trials, log_probs=best)
         points, _, _, hits = moved.select(moving).merged(0.3)
-    return _narrowed(density, join(*done).merged(0.1))
+    found = join(*done)
+    # At extreme values a model's arithmetic can break down, into peaks that are nothing but rounding.
+    nudged = density.log_prob(found.points * (1 + 1e-12))
+    is_noise = ~((nudged - found.log_probs).abs() < 1) | (found.log_probs > 1e12)
+    found = found._replace(log_probs=found.log_probs.masked_fill(is_noise, -math.inf))
+    return _narrowed(density, found.merged(0.1))
 
 
 def _narrowed(density: FlatDensity, modes: Modes) -> Modes:

@@ -6,6 +6,7 @@ noise, so a quasi-Newton method can.
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,6 +14,7 @@ from torch import Tensor
 from pyro_is.errors import PyroISError
 from pyro_is.infer.adaptation.budget import Budget
 from pyro_is.infer.adaptation.ladder import adapt
+from pyro_is.infer.fitting.moments import set_moments
 from pyro_is.infer.fitting.parameters import assign, gradients_of
 from pyro_is.infer.progress import progress_bar
 from pyro_is.programs.batching import Batched
@@ -22,12 +24,13 @@ from pyro_is.programs.latent_space import LatentSpace
 from pyro_is.programs.pairing import Pairing
 from pyro_is.programs.proposal import Proposal
 from pyro_is.programs.scoring import guide_log_prob
+from pyro_is.programs.weighing import Weigher
 from pyro_is.weights.ess import tempered
 from pyro_is.weights.resampling import resample_indices
 
 MOST_DIMENSIONS = 300
 MOST_EVALUATIONS = 3_000_000
-ROUNDS, STEPS, PROBES = 20, 30, 12
+ROUNDS, STEPS, PROBES = 15, 40, 12
 
 
 def warm_start(pairing: Pairing, parameters: list[Tensor]) -> dict[Tensor, Tensor] | None:
@@ -52,8 +55,22 @@ def warm_start(pairing: Pairing, parameters: list[Tensor]) -> dict[Tensor, Tenso
     if reached.double().mean() < 0.99:
         return None
     draws = {name: value[reached] for name, value in draws.items()}
+    set_moments(pairing, draws)
+    weigher = Weigher(pairing, keep=list(draws))
+
+    def units() -> dict[Tensor, Tensor]:
+        own = scores(weigher.draw(256).samples).values[""]
+        return _units(own[own.isfinite()], parameters)
+
     with torch.enable_grad():
-        return _maximise(lambda: scores(draws).values[""], parameters)
+        descent = _QuasiNewton(lambda: -scores(draws).values[""].mean(), parameters)
+        try:
+            for _ in range(ROUNDS):
+                if descent.round(units()) < 0.02:
+                    break
+        finally:
+            assign(descent.best)
+        return units()
 
 
 @torch.no_grad()
@@ -74,51 +91,35 @@ def _posterior_draws(pairing: Pairing, num_parameters: int) -> dict[str, Tensor]
     return {name: value for name, value in values.items() if space.prototype[name].is_latent}
 
 
-def _maximise(log_probs: Callable[[], Tensor], parameters: list[Tensor]) -> dict[Tensor, Tensor]:
-    """Rounds of L-BFGS, each in coordinates scaled by the diagonal of the Fisher information."""
-    best = {parameter: parameter.detach().clone() for parameter in parameters}
-    lowest = -float(log_probs().detach().mean())
-    try:
-        for _ in range(ROUNDS):
-            units, origin, before = _units(log_probs(), parameters), dict(best), lowest
-            moves = [torch.zeros_like(parameter, dtype=torch.float64) for parameter in parameters]
+class _QuasiNewton:
+    """Rounds of L-BFGS, each in coordinates scaled anew. `best` has the parameters of the lowest loss."""
 
-            def loss(
-                units: dict[Tensor, Tensor] = units,
-                origin: dict[Tensor, Tensor] = origin,
-                moves: list[Tensor] = moves,
-            ) -> float:
-                nonlocal best, lowest
-                values = {
-                    p: (origin[p] + units[p] * move).to(p.dtype)
-                    for p, move in zip(parameters, moves, strict=True)
-                }
-                assign(values)
-                value = -log_probs().mean()
-                gradients = gradients_of(value, parameters)
-                found = float(value.detach())
-                failed = not (math.isfinite(found) and all(g.isfinite().all() for g in gradients.values()))
-                if not failed and found < lowest:
-                    best, lowest = values, found
-                # Far from the draws the loss is huge and falls exponentially, so work on its logarithm.
-                excess = 1 + max(found - before + abs(before) + 1000, 0) / 1000 if not failed else math.inf
-                for parameter, move in zip(parameters, moves, strict=True):
-                    move.grad = (
-                        torch.zeros_like(move)
-                        if failed
-                        else (gradients[parameter] * units[parameter] / excess).double()
-                    )
-                return 1e6 if failed else 1000 * math.log(excess)
+    def __init__(self, loss: Callable[[], Tensor], parameters: list[Tensor]) -> None:
+        self._loss, self._lowest = loss, float(loss().detach())
+        self.best = {parameter: parameter.detach().clone() for parameter in parameters}
 
-            torch.optim.LBFGS(
-                moves, max_iter=STEPS, line_search_fn="strong_wolfe", tolerance_change=1e-6
-            ).step(loss)
-            assign(best)
-            if before - lowest < 0.003:
-                break
-        return _units(log_probs(), parameters)
-    finally:
-        assign(best)
+    def round(self, units: dict[Tensor, Tensor]) -> float:
+        """Descend from the best parameters, end on the new best, and return the gain."""
+        origin, before = self.best, self._lowest
+        moves = {parameter: torch.zeros_like(parameter, dtype=torch.float64) for parameter in origin}
+
+        def evaluate() -> float:
+            assign(values := {p: (origin[p] + units[p] * move).to(p.dtype) for p, move in moves.items()})
+            gradients = gradients_of(loss := self._loss(), list(origin))
+            found = float(loss.detach())
+            failed = not (abs(found) < 1e150 and all(g.isfinite().all() for g in gradients.values()))
+            if not failed and found < self._lowest:
+                self.best, self._lowest = values, found
+            # Far from the draws the loss is huge and falls exponentially, so work on its logarithm there.
+            for parameter, move in moves.items():
+                slope = gradients[parameter] * units[parameter] / math.hypot(1, found / 300)
+                move.grad = torch.zeros_like(move) if failed else slope
+            return 1e6 if failed else 300 * math.asinh(found / 300)
+
+        options: dict[str, Any] = {"line_search_fn": "strong_wolfe", "tolerance_change": 1e-6}
+        torch.optim.LBFGS(list(moves.values()), max_iter=STEPS, **options).step(evaluate)
+        assign(self.best)
+        return before - self._lowest
 
 
 def _units(log_probs: Tensor, parameters: list[Tensor]) -> dict[Tensor, Tensor]:

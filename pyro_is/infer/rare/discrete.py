@@ -1,11 +1,12 @@
 """An event's mass by the cross-entropy method, for discrete latents and varying structure.
 
 A sitewise guide can follow only one region. So once it has, the search starts again on the rest: the draws
-that the guides so far make less often than the first proposal does.
+to which the guides so far would give very large weights.
 """
 
 import math
 from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -27,6 +28,15 @@ from pyro_is.weights.ess import log_mean_weight, tempered
 MOST_PARTS = 6
 MOST_ROUNDS = 60
 NEGLIGIBLE = 6.0  # nats below the first part
+HEAVIEST = 5.0  # nats above the event's probability, for a weight in a guide's own region
+
+
+class Region(NamedTuple):
+    """Where the first proposal's density over the guide's is at most `log_ratio`."""
+
+    guide: SitewiseGuide
+    log_ratio: float
+    ess_fraction: float
 
 
 def search_discrete(
@@ -38,42 +48,51 @@ def search_discrete(
         pairing, ess_fraction, _ = fit_sitewise(space, Proposal(), budget)
         start, plain = pairing.proposal.source, features(pairing)
         evidence = Frozen(lambda size: defined(plain({}, size).values[LOG_WEIGHT]), ess_fraction)
-    guides: list[SitewiseGuide] = []
-    parts, masses, first_levels, log_bound = list[Frozen](), list[float](), list[float](), 0.0
+    log_evidence = float(log_mean_weight(evidence.draw(500))) if evidence else 0.0
+    regions, levels, log_bound, problems = list[Region](), list[float](), 0.0, tuple[str, ...]()
     while True:
         with budget.stage("Raising the level") as outcome:
-            rest = partial(_score_of_rest, score, start, tuple(guides))
-            guide, draw, levels, log_weights = _climb(space, start, rest, threshold, budget)
-            outcome.append(f"{len(levels)} levels")
-        mass = float(log_mean_weight(log_weights))
-        if not guides:
-            first_levels, log_bound = (
-                levels,
-                mass - (float(log_mean_weight(evidence.draw(500))) if evidence else 0),
+            guide, reached, log_weights = _climb(
+                space, start, partial(_within, score, start, regions[:], None), threshold, budget
             )
-        if not levels or levels[-1] < threshold or (masses and mass < masses[0] - NEGLIGIBLE):
-            finished = budget.may_adapt()
+            outcome.append(f"{len(reached)} levels")
+        log_share = float(log_mean_weight(log_weights)) - log_evidence
+        if not regions:
+            levels, log_bound = reached, log_share
+        is_more = bool(reached) and reached[-1] >= threshold and log_share > log_bound - NEGLIGIBLE
+        if is_more:
+            regions.append(Region(guide, log_bound + HEAVIEST, judge(log_weights)[0]))
+        if len(regions) == MOST_PARTS or not budget.may_adapt():
+            problems = ("The search for the event's regions ended before it was complete.",)
+        if problems or not is_more:
             break
-        parts.append(Frozen(partial(_hits, draw, threshold), judge(log_weights)[0]))
-        guides.append(guide)
-        masses.append(mass)
-        if len(parts) == MOST_PARTS:
-            finished = False
-            break
-    if parts and not finished:
-        parts[0] = parts[0]._replace(
-            problems=("The search for the event's regions ended before it was complete.",)
+    parts = []
+    for index, region in enumerate(regions):
+        within = partial(_within, score, start, regions[:index], region if regions[index + 1 :] else None)
+        parts.append(
+            Frozen(
+                partial(_hits, _draws(space, region.guide, within), threshold),
+                region.ess_fraction,
+                None,
+                problems,
+            )
         )
-    return Search(parts, evidence, first_levels, log_bound)
+    return Search(parts, evidence, levels, log_bound)
 
 
-def _score_of_rest(
-    score: Score, start: SitewiseGuide, guides: tuple[SitewiseGuide, ...], model: dict[str, Site]
+def _within(
+    score: Score, start: SitewiseGuide, earlier: list[Region], own: Region | None, model: dict[str, Site]
 ) -> Tensor:
+    """The score outside the `earlier` regions and inside its `own`, and -inf elsewhere."""
     found = score(kept_values(model))
-    for guide in guides:
-        found = torch.where(guide.log_prob(model) >= start.log_prob(model), -math.inf, found)
+    for region in [*earlier, *filter(None, [own])]:
+        inside = start.log_prob(model) - region.guide.log_prob(model) <= region.log_ratio
+        found = torch.where(inside if region is own else ~inside, found, -math.inf)
     return found
+
+
+def _draws(space: LatentSpace, guide: SitewiseGuide, score: partial[Tensor]) -> Batched:
+    return features(Pairing(space.target, Proposal(guide), space.args, space.kwargs), score)
 
 
 def _scored(draws: Columns) -> tuple[Tensor, Tensor]:
@@ -89,11 +108,11 @@ def _hits(draw: Batched, threshold: float, size: int) -> Tensor:
 
 def _climb(
     space: LatentSpace, guide: SitewiseGuide, score: partial[Tensor], threshold: float, budget: Budget
-) -> tuple[SitewiseGuide, Batched, list[float], Tensor]:
-    """The last guide with its draws, the levels, and log weights for the last level."""
+) -> tuple[SitewiseGuide, list[float], Tensor]:
+    """The last guide, the levels, and log weights for the last level."""
     levels, arrivals, stalls = [-math.inf], 0, 0
     for _ in range(MOST_ROUNDS):
-        draw = features(Pairing(space.target, Proposal(guide), space.args, space.kwargs), score)
+        draw = _draws(space, guide, score)
         draw.settle({}, 2)
         draws = draw({}, 600 if draw.looped else 10_000)
         budget.other_evaluations += draws.size
@@ -105,7 +124,12 @@ def _climb(
             stalls += 1
         arrivals += levels[-1] >= threshold
         log_weights = log_weights.masked_fill((scores < levels[-1]) | (scores == -math.inf), -math.inf)
-        if arrivals == 4 or stalls == 4 or not log_weights.isfinite().any() or not budget.may_adapt():
+        if (
+            arrivals == (2 if draw.looped else 4)
+            or stalls == 4
+            or not log_weights.isfinite().any()
+            or not budget.may_adapt()
+        ):
             break
         guide = guide.refitted(draws, tempered(log_weights, 0.1))
-    return guide, draw, levels[1:], log_weights
+    return guide, levels[1:], log_weights

@@ -1,0 +1,55 @@
+"""Every inference class on every tutorial model, against plain Monte Carlo from the prior."""
+
+import warnings
+
+import pytest
+import torch
+
+import pyro_is
+from tests.tutorial_models import MODELS
+
+
+def assert_agree(estimate, reference, max_mcse):
+    error = float(estimate.mcse.hypot(reference.mcse))
+    assert estimate.reliable and abs(float(estimate) - float(reference)) < 4 * error < 4 * max_mcse, (
+        estimate,
+        reference,
+    )
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_every_inference_class(name):
+    warnings.filterwarnings("ignore", "The guide has no site")
+    looped = name == "geometric_program"
+    if looped:
+        warnings.simplefilter("ignore", pyro_is.LoopWarning)
+    model, own_guide = MODELS[name]()
+    size, options = 800 if looped else 6000, {"seed": 0, "progress": False}
+    prior = pyro_is.ImportanceSampler(model, None, size * (1 if looped else 15), seed=1, progress=False).run()
+    assert prior.path == ("looped" if looped else "batched")
+
+    results = [
+        sampler(model, 500, **options).run() for sampler in (pyro_is.AdaptiveSampler, pyro_is.AnnealedSampler)
+    ]
+    if not looped:
+        guide = own_guide or pyro_is.AutoStudentT(model, init_scale=0.7)
+        results.append(
+            pyro_is.GuideFitter(model, guide, max_steps=40, num_samples=size, **options).run().posterior
+        )
+        results.append(pyro_is.MultipleImportanceSampler(model, [guide, None], size, **options).run())
+    for result in results:
+        assert_agree(result.log_evidence, prior.log_evidence, 0.07)
+        assert all(x.dtype != torch.float64 for x in result.samples.values())
+
+    site = next(
+        name for name, x in prior.samples.items() if name not in prior.present and len(x.unique()) > 99
+    )
+
+    def score(draw):
+        return draw[site].flatten()[-1]
+
+    threshold = float(prior.quantile(site, 0.9).flatten()[-1])
+    event = pyro_is.RareEventSampler(
+        model, score, threshold, relative_error=0.05, max_samples=size, **options
+    ).run()
+    assert_agree(event, prior.expectation(lambda draw: score(draw) >= threshold), 0.02)
