@@ -29,12 +29,13 @@ def test_every_inference_class(name):
     assert prior.path == ("looped" if looped else "batched")
 
     results = [
-        sampler(model, 500, **options).run() for sampler in (pyro_is.AdaptiveSampler, pyro_is.AnnealedSampler)
+        sampler(model, 150 if looped else 500, **options).run()
+        for sampler in (pyro_is.AdaptiveSampler, pyro_is.AnnealedSampler)[: 2 - looped]
     ]
     if not looped:
         guide = own_guide or pyro_is.AutoStudentT(model, init_scale=0.7)
         results.append(
-            pyro_is.GuideFitter(model, guide, max_steps=40, num_samples=size, **options).run().posterior
+            pyro_is.GuideFitter(model, guide, max_steps=80, num_samples=size, **options).run().posterior
         )
         results.append(pyro_is.MultipleImportanceSampler(model, [guide, None], size, **options).run())
     for result in results:

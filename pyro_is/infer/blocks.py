@@ -19,7 +19,7 @@ from pyro_is.weights.attribution import MOST_DRAWS
 
 BLOCKS = 48  # in a run: enough to share out, and few enough that each outweighs its trip to a worker
 MOST_CHUNKS = 32  # in a block
-STREAMED_ELEMENTS = 2**18  # that are added to an accumulator at once
+STREAMED_ELEMENTS = 2**17  # that are added to an accumulator at once
 
 
 class Block(NamedTuple):
@@ -36,11 +36,16 @@ class Streamed(NamedTuple):
     infinities: int
 
     def merged(self, other: "Streamed") -> "Streamed":
+        return self.followed_by(other._replace(accumulator=self.accumulator.merged(other.accumulator)))
+
+    def followed_by(self, other: "Streamed") -> "Streamed":
+        """`merged`, where the other's accumulator already includes this one."""
         preview = self.preview
         if len(preview.log_weights) < MOST_DRAWS:
             preview = Draws.join([preview, other.preview]).first(MOST_DRAWS)
-        merged = self.accumulator.merged(other.accumulator)
-        return Streamed(merged, preview, self.nans + other.nans, self.infinities + other.infinities)
+        return Streamed(
+            other.accumulator, preview, self.nans + other.nans, self.infinities + other.infinities
+        )
 
 
 class Stream(NamedTuple):
@@ -50,8 +55,8 @@ class Stream(NamedTuple):
     functions: Mapping[str, Callable[[dict[str, Tensor]], Any]]
     length: int
 
-    def of(self, draws: Draws) -> Streamed:
-        """Sum up a few draws."""
+    def add(self, accumulator: Accumulator | None, draws: Draws) -> Streamed:
+        """Add draws to the accumulator. The preview and the counts are of these draws alone."""
         kept = {name: x for name, x in draws.samples.items() if self.sites is None or name in self.sites}
         if varying := kept.keys() & draws.present.keys():
             raise SiteError(
@@ -63,7 +68,11 @@ class Stream(NamedTuple):
         log_weights = raw.nan_to_num(-math.inf, -math.inf, -math.inf)
         columns = [raw.new_empty(len(raw), 0), *(x.reshape(len(raw), -1) for x in kept.values())]
         preview = Draws(kept, {}, log_weights, draws.log_target).first(MOST_DRAWS)
-        accumulator = Accumulator.of(log_weights, torch.cat(columns, 1), self.length)
+        rows = max(256, STREAMED_ELEMENTS // (1 + sum(x.shape[1] for x in columns)))
+        for weights, *values in zip(*(x.split(rows) for x in (log_weights, *columns)), strict=True):
+            part = Accumulator.of(weights, torch.cat([x.T for x in values]).T, self.length)
+            accumulator = accumulator.merged(part) if accumulator else part
+        assert accumulator is not None
         return Streamed(accumulator, preview, int(raw.isnan().sum()), int(raw.isposinf().sum()))
 
 
@@ -75,6 +84,7 @@ class SamplingJob:
     ) -> None:
         self.build, self.seed, self.expected, self.stream = build, seed, expected, stream
         self._weigher: Weigher | None = None
+        self._earlier: tuple[int, Accumulator | None] = (0, None)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return SamplingJob, (self.build, self.seed, self.expected, self.stream)
@@ -103,15 +113,18 @@ class SamplingJob:
             warnings.filterwarnings(
                 "ignore", "The model or guide runs", LoopWarning
             )  # the sampler says it, once
-            found = (
-                weigher.draw(block.size) if self.stream is None else self._streamed(block.size, self.stream)
-            )
+            found = weigher.draw(block.size) if self.stream is None else self._streamed(block, self.stream)
         return found, weigher.take_findings()
 
-    def _streamed(self, size: int, stream: Stream) -> Streamed:
-        total = None
+    def _streamed(self, block: Block, stream: Stream) -> Streamed:
+        """Earlier blocks that ran here show which values are too small for the tails, which saves sorting."""
+        earlier = self._earlier[1] if self._earlier[0] < block.number else None
+        total, accumulator = None, earlier.emptied() if earlier else None
         with torch.no_grad():
-            for draws in self.weigher.batches(size, STREAMED_ELEMENTS):
-                total = stream.of(draws) if total is None else total.merged(stream.of(draws))
+            for draws in self.weigher.batches(block.size, STREAMED_ELEMENTS):
+                added = stream.add(total.accumulator if total else accumulator, draws)
+                total = total.followed_by(added) if total else added
         assert total is not None
-        return total._replace(accumulator=total.accumulator.trimmed())
+        accumulator = total.accumulator.trimmed()
+        self._earlier = block.number, (earlier.merged(accumulator) if earlier else accumulator)
+        return total._replace(accumulator=accumulator)

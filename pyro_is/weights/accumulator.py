@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -22,8 +23,8 @@ def kept_tail(num_samples: int) -> int:
 class Accumulator:
     """Of weights w, in units of the largest, and `P` quantities f with weighted means `mean`.
 
-    `tails` has rows of the largest w, w f and −w f. Rows are in no order, and up to three times as long as
-    `length`: sorting waits until it pays.
+    `tails` has pieces with rows of the largest w, w f and −w f. They are in no order, and together somewhat
+    longer than `length`: sorting waits until it pays.
     """
 
     length: int
@@ -38,7 +39,7 @@ class Accumulator:
     cubic: Tensor  # Σ w³ dʲ for j from 0 to 3
     absolute: Tensor  # Σ w |f|, and Σ w |d| about each part's own mean
     ranges: Tensor  # the largest f and −f, and whether f was ever other than 0 or 1
-    tails: Tensor
+    tails: tuple[Tensor, ...]
     cutoffs: Tensor  # below which a value cannot be in its tail
 
     @staticmethod
@@ -56,7 +57,11 @@ class Accumulator:
         mean = terms.sum(1) / w.sum().clamp(min=1e-300)
         d = f - mean[:, None]
         d2 = d.square()
-        ranges = torch.stack([f.amax(1), -f.amin(1), (f * (f - 1)).abs().amax(1)])
+        highest, lowest = f.amax(1), f.amin(1)
+        other = (highest > 1) | (lowest < 0)
+        ranges = torch.stack(
+            [highest, -lowest, (other if other.all() else ((f != 0) & (f != 1)).any(1)).to(f)]
+        )
         tails = torch.cat([w[None], terms, -terms])
         return Accumulator(
             length,
@@ -69,9 +74,9 @@ class Accumulator:
             mean,
             torch.stack([d2 @ w, d @ squares, d2 @ squares]),
             torch.stack([cubes.sum().expand(len(d)), d @ cubes, d2 @ cubes, d2 * d @ cubes]),
-            torch.stack([terms.abs().sum(1), d.abs() @ w]),
+            torch.stack([torch.linalg.vector_norm(terms, 1, 1), d.abs() @ w]),
             ranges if shift > -math.inf else ranges - math.inf,
-            torch.nn.functional.pad(tails, (0, min(length, len(alive) - len(w)))),
+            (tails, tails.new_zeros(len(tails), min(length, len(alive) - len(w)))),
             torch.full_like(tails[:, 0], -math.inf),
         )
 
@@ -82,7 +87,10 @@ class Accumulator:
         sums = a.sums + b.sums
         mean = a.mean + (b.mean - a.mean) * (b.sums[0] / sums[0].clamp(min=1e-300))
         cutoffs = torch.maximum(a.cutoffs, b.cutoffs)
-        candidates = b.tails[:, (b.tails >= cutoffs[:, None]).any(0)]
+        candidates = [
+            piece.topk(int((piece > a.cutoffs[:, None]).sum(1).max()), 1, sorted=False).values
+            for piece in b.tails
+        ]
         return Accumulator(
             self.length,
             a.size + b.size,
@@ -96,16 +104,24 @@ class Accumulator:
             a._cubic_about(mean) + b._cubic_about(mean),
             a.absolute + b.absolute,
             torch.maximum(a.ranges, b.ranges),
-            torch.cat([a.tails, candidates], 1),
+            (*a.tails, *(piece for piece in candidates if piece.numel())),
             cutoffs,
         ).trimmed(3 * self.length // 2)
 
     def trimmed(self, slack: int = 0) -> "Accumulator":
         """With only the values that are in the tails, unless there are at most `slack`."""
-        if self.tails.shape[1] <= max(slack, self.length):
+        if sum(piece.shape[1] for piece in self.tails) <= max(slack, self.length):
             return self
-        tails = self.tails.topk(self.length, 1, sorted=False).values
-        return replace(self, tails=tails, cutoffs=tails.amin(1))
+        tails = torch.cat(self.tails, 1).topk(self.length, 1, sorted=False).values
+        return replace(self, tails=(tails,), cutoffs=self.cutoffs.maximum(tails.amin(1)))
+
+    def emptied(self) -> "Accumulator":
+        """Of no draws, but passing over values too small for these tails. Merge what it gathers after this."""
+        zeros: dict[str, Any] = {
+            name: torch.zeros_like(getattr(self, name))
+            for name in ("sums", "mean", "central", "cubic", "absolute")
+        }
+        return replace(self, size=0, zeros=0, log_sum=0.0, tails=(), **zeros)
 
     def _in_units(self, shift: float) -> "Accumulator":
         if shift == self.shift:
@@ -119,7 +135,7 @@ class Accumulator:
             central=self.central * self.central.new_tensor([[unit], [unit**2], [unit**2]]),
             cubic=unit**3 * self.cubic,
             absolute=unit * self.absolute,
-            tails=unit * self.tails,
+            tails=tuple(unit * piece for piece in self.tails),
             cutoffs=torch.where(self.cutoffs > -math.inf, unit * self.cutoffs, -math.inf),
         )
 
@@ -149,8 +165,9 @@ class Accumulator:
         )
 
     def _tail(self, row: int) -> Tensor:
-        count = min(pareto.tail_length(self.size) + 1, self.length, self.tails.shape[1])
-        return self.tails[row].topk(count).values.flip(0)
+        values = torch.cat([piece[row] for piece in self.tails])
+        count = min(pareto.tail_length(self.size) + 1, self.length, len(values))
+        return values.topk(count).values.flip(0)
 
     @property
     def measures(self) -> WeightMeasures:
