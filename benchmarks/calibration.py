@@ -62,9 +62,9 @@ def main(names, seeds):
                 flush=True,
             )
     print(
-        f"\nOf {len(trusted):,} reliable estimates, {share(sum(row[1] for row in trusted), len(trusted))} cover and "
-        f"{sum(row[2] > 5 for row in trusted) / len(trusted):.2%} are off by over 5 MCSE. With a sound proposal, "
-        f"{share(sum(not row[0] for row in sound), len(sound))} are called unreliable."
+        f"\nOf {len(trusted):,} reliable estimates, {share(sum(row[1] for row in trusted), len(trusted))} "
+        f"cover and {sum(row[2] > 5 for row in trusted) / len(trusted):.2%} are off by over 5 MCSE. With a "
+        f"sound proposal, {share(sum(not row[0] for row in sound), len(sound))} are called unreliable."
     )
 
 

@@ -92,7 +92,7 @@ class NumPyro:
 
 
 def pyro_rate(problem, start, limit):
-    """Pyro's NUTS, at a tenth of the length, started at a posterior draw; None if it takes longer than `limit` seconds."""
+    """Pyro's NUTS, at a tenth of the length and from a posterior draw; None if it takes over `limit`."""
     deadline = time.perf_counter() + limit
 
     def watch(*_):

@@ -1,7 +1,7 @@
 """Targets and proposals with exact answers, for the calibration benchmark.
 
-A proposal is sound if the weights, and their products with the quantity, have a Pareto k under 0.4 and the ESS
-is in the hundreds. A name's k is the true shape of the weights' tail.
+A proposal is sound if the weights, and their products with the quantity, have a Pareto k under 0.4 and the
+ESS is in the hundreds. A name's k is the true shape of the weights' tail.
 """
 
 import math

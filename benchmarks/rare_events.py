@@ -72,7 +72,8 @@ def row(name, seeds):
     )
     worst = max(abs(float(estimate) / truth - 1) for estimate in found)
     reliable = sum(estimate.reliable for estimate in found)
-    return f"| {name} | {truth:.1e} | {reliable} | {covered} | {worst:.1%} | {found[0].gain:.0e} | {seconds:.1f} |"
+    cells = f"{reliable} | {covered} | {worst:.1%} | {found[0].gain:.0e} | {seconds:.1f}"
+    return f"| {name} | {truth:.1e} | {cells} |"
 
 
 if __name__ == "__main__":

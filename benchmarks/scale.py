@@ -54,12 +54,11 @@ def main(_):
             flush=True,
         )
     print(
-        f"Ten times the draws: {runs[1][0] / runs[0][0]:.1f} times the time, {runs[1][1] / runs[0][1]:.2f} the memory"
+        f"Ten times the draws: {runs[1][0] / runs[0][0]:.1f} times the time, "
+        f"{runs[1][1] / runs[0][1]:.2f} the memory"
     )
     few, many = (logistic_seconds(rows, 10_000) for rows in (5000, 50_000))
-    print(
-        f"Ten times the rows of a logistic regression: {many / few:.1f} times the time ({few:.1f} s, {many:.1f} s)"
-    )
+    print(f"Ten times the rows of a regression: {many / few:.1f} times the time ({few:.1f} s, {many:.1f} s)")
     seconds = []
     for workers in (1, 2):
         options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}

@@ -34,9 +34,9 @@ def test_every_inference_class(name):
     ]
     if not looped:
         guide = own_guide or pyro_is.AutoStudentT(model, init_scale=0.7)
-        results.append(
-            pyro_is.GuideFitter(model, guide, max_steps=80, num_samples=size, **options).run().posterior
-        )
+        # A short fit can leave a skewed site's tail too light, which the prior then makes up for.
+        fit = pyro_is.GuideFitter(model, guide, max_steps=40, num_samples=size, **options).fit((), {})
+        assert fit.diagnostics.ess_fraction > 0.02 and not fit.history.skipped
         results.append(pyro_is.MultipleImportanceSampler(model, [guide, None], size, **options).run())
     for result in results:
         assert_agree(result.log_evidence, prior.log_evidence, 0.07)

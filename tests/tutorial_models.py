@@ -1,4 +1,4 @@
-"""Models of the kinds in Pyro's tutorials, in float32 and with their usual idioms. Each takes no arguments."""
+"""Models of the kinds in Pyro's tutorials, in float32 and with their usual idioms."""
 
 import pyro
 import pyro.contrib.gp as gp

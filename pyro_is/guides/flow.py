@@ -12,6 +12,7 @@ from torch import Tensor
 
 from pyro_is.errors import check_count, import_extra
 from pyro_is.guides.elliptical import EllipticalGuide, EllipticalMixture
+from pyro_is.programs.internals import pyro_name
 from pyro_is.programs.latent_space import LatentSpace
 
 DEFENCE_WEIGHT, DEFENCE_SCALE, DEFENCE_DF = 0.15, 3.0, 4.0
@@ -53,8 +54,8 @@ class _Flow(dist.TorchDistribution):
 class AutoFlow(EllipticalGuide):
     """A neural spline flow (Durkan et al., 2019) on the unconstrained latents. Needs the extra "flows".
 
-    Student-t noise passes through spline and affine coupling layers, then a full linear map. The layers start as
-    the identity. A share of the draws skips them and comes from a wide Student-t, which guards the tails.
+    Student-t noise passes through spline and affine coupling layers, then a full linear map. The layers
+    start as the identity. A share of the draws skips them for a wide Student-t, which guards the tails.
 
     Args:
         model: a Pyro model or a `Target`.
@@ -96,6 +97,6 @@ class AutoFlow(EllipticalGuide):
     def _distribution(self, space: LatentSpace) -> _Flow:
         if not pyro.settings.get("module_local_params"):
             # Follow the parameter store, as the other parameters do, if it was loaded or already filled.
-            pyro.module(f"{self._pyro_name}.layers", self.layers, update_module_params=True)
+            pyro.module(f"{pyro_name(self)}.layers", self.layers, update_module_params=True)
         df = None if self._init_df is None else self.df[None]
         return _Flow(self.layers(), self.loc, self._scale_tril(), df)

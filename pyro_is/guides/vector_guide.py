@@ -15,6 +15,7 @@ from torch import Tensor
 from pyro_is.errors import SiteError
 from pyro_is.programs.batching import Batched, run_once
 from pyro_is.programs.guide_checks import names
+from pyro_is.programs.internals import latent_site
 from pyro_is.programs.latent_space import LatentSpace, central_value, hidden
 from pyro_is.programs.sites import Recorder
 from pyro_is.programs.supports import support_of, unwrap
@@ -57,7 +58,7 @@ class VectorGuide(AutoGuide):
     @property
     def auxiliary_site(self) -> str:
         """The name of the site that holds the vector."""
-        return f"_{self._pyro_name}_latent"
+        return latent_site(self)
 
     def auxiliary_values(
         self, values: Mapping[str, Tensor], /, *args: Any, **kwargs: Any

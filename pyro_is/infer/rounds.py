@@ -41,8 +41,6 @@ class Run:
     def result(self) -> Any:
         sampler, size = self.sampler, self.sampler.num_samples
         total = self._round(size)
-        if self.findings.cause:
-            warn_of_loop("The model or guide", self.findings.cause)
         while not self.stopped and (factor := self._shortfall(total)) > 1:
             done = sum(self.sizes)
             size = min(math.ceil(done * min(max(1.1 * factor - 1, 0.1), 9)), sampler.max_samples - done)
@@ -88,6 +86,8 @@ class Run:
         try:
             with bar, closing(run_blocks(self.job, blocks, sampler.executor)) as results:
                 for part, findings in results:
+                    if findings.cause and not self.findings.cause:
+                        warn_of_loop("The model or guide", findings.cause)
                     self.findings.add(findings)
                     bar.update(count := part.accumulator.size if self.job.stream else len(part.log_weights))
                     self.sizes.append(count)

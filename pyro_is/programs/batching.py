@@ -37,7 +37,7 @@ class Columns(NamedTuple):
 
 
 def concatenate(parts: Iterable[Columns], size: int) -> Columns:
-    """Join up to `size` draws, holding one part at a time. Gaps and ragged ends are NaN, or 0 for integers."""
+    """Join up to `size` draws, holding one part at a time. Gaps and ragged ends are NaN (integers, 0)."""
     values: dict[Any, Tensor] = {}
     present: dict[Any, Tensor] = {}
     start = 0
@@ -276,7 +276,7 @@ def _numpy_state() -> tuple[Any, ...]:
 
 
 def _calls_random(function: Callable[[], object]) -> bool:
-    """Whether this thread takes Python's random numbers. Other threads, such as Dask's, move their state too."""
+    """Whether this thread takes Python's random numbers. Dask's threads move their state too."""
     owners, previous = [], sys.getprofile()
     sys.setprofile(
         lambda frame, event, called: event == "c_call" and owners.append(getattr(called, "__self__", 0))

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.distributions import Independent, MixtureSameFamily
 
 from pyro_is.programs.batching import compact
-from pyro_is.programs.internals import is_batched, mask_of, opted_out_of_validation
+from pyro_is.programs.internals import BATCH_SHAPE, is_batched, mask_of, opted_out_of_validation
 from pyro_is.programs.supports import constraint_bounds, has_tensor_bounds, in_support
 
 # Their densities only broadcast their parameters, so a parameter that a plate expanded can stay small.
@@ -157,7 +157,7 @@ def _mixture(mixture: Any, value: Tensor, observed: bool) -> Tensor:
             vars(component).update(
                 {k: v[..., index] for k, v in vars(components).items() if isinstance(v, Tensor)}
             )
-            vars(component)["_batch_shape"] = components.batch_shape[:-1]
+            vars(component)[BATCH_SHAPE] = components.batch_shape[:-1]
             term = _log_density(component, value, observed, True) + log_weights[..., index]
             total = term if total is None else torch.logaddexp(total, term)
         assert total is not None

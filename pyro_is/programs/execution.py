@@ -53,6 +53,7 @@ def run_blocks(job: Job, blocks: Iterable[Any], executor: Any) -> Generator[Any,
     token, remaining, waiting = f"pyro-is-{uuid.uuid4().hex}", iter(blocks), deque[tuple[Any, Any]]()
     payload = None if isinstance(executor, ThreadPoolExecutor) else _pickled(job)
     with ExitStack() as stack:
+        stack.callback(_wait_for_running_block)
         _JOBS[token] = job
         stack.callback(_JOBS.pop, token, None)
         if _is_dask(executor):
@@ -82,6 +83,12 @@ def run_blocks(job: Job, blocks: Iterable[Any], executor: Any) -> Generator[Any,
         except BrokenExecutor:
             warn("A worker died and broke the executor, so the remaining draws are made in this process.")
             yield from map(job, chain([block for block, _ in waiting], remaining))
+
+
+def _wait_for_running_block() -> None:
+    """After an error or Ctrl-C, a thread may still hold this process's global state."""
+    with _LOCK:
+        pass
 
 
 def _run_block(token: str, origin: int, block: Any, payload: bytes | None) -> Any:

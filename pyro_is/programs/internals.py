@@ -16,6 +16,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 is_batched: Callable[[Tensor], bool] = torch._C._functorch.is_batchedtensor
 RealConstraint = constraints._Real
+BATCH_SHAPE, CACHED_INVERSE = "_batch_shape", "_inv"  # attributes of a distribution and of a transform
+UNSAFE_VIEW, CAST, STANDARD_GAMMA = "_unsafe_view", "_to_copy", "_standard_gamma"  # operations
 
 
 class DispatchMode(TorchDispatchMode):
@@ -35,6 +37,16 @@ def written_arguments(op: Any, args: Any, kwargs: dict[str, Any]) -> list[Any]:
         for index, argument in enumerate(op._schema.arguments)
         if argument.alias_info and argument.alias_info.is_write
     ]
+
+
+def pyro_name(module: Any) -> str:
+    """The prefix of a `PyroModule`'s sites and parameters."""
+    return module._pyro_name
+
+
+def latent_site(guide: Any) -> str:
+    """The name under which an AutoGuide draws all its latents as one vector."""
+    return f"_{pyro_name(guide)}_latent"
 
 
 def autoguide_state(guide: Any) -> dict[str, Any]:

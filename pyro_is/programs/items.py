@@ -37,8 +37,8 @@ class ItemPlate:
             ]
             if outside:
                 raise SiteError(
-                    f"The items of '{name}' share the {label}'s site {names(outside)}, which lies outside the "
-                    "plate, so they have no weights of their own. Move it into the plate, or drop items=."
+                    f"The items of '{name}' share the {label}'s site {names(outside)}, which lies outside "
+                    "the plate, so they have no weights of their own. Move it inside, or drop items=."
                 )
         for _ in range(PROBES):
             self._probe()
@@ -76,8 +76,8 @@ class ItemPlate:
         for key in before.keys() & after.keys():
             if not torch.allclose(before[key][~swap], after[key][~swap], 1e-5, 1e-5, equal_nan=True):
                 raise SiteError(
-                    f"The items of '{self.frame.name}' are not independent: at the {key[0]}'s site '{key[1]}', "
-                    "one item depends on the latents of others. Drop items=."
+                    f"The items of '{self.frame.name}' are not independent: at the {key[0]}'s site "
+                    f"'{key[1]}', one item depends on the latents of others. Drop items=."
                 )
 
     def _densities(self, values: Mapping[str, Tensor]) -> dict[tuple[str, str], Tensor]:

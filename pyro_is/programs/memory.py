@@ -32,6 +32,7 @@ def check_memory(num_samples: int, site_bytes: int, device: torch.device) -> Non
     needed, available = num_samples * (site_bytes + WORKING_BYTES), available_bytes(device)
     if needed > available:
         raise TooLargeError(
-            f"num_samples={num_samples:,} needs {needed / 1e9:,.1f} GB of memory, and {available / 1e9:,.1f} GB "
-            "is available. Pass stream=True, which keeps estimates and no draws, or keep fewer sites=."
+            f"num_samples={num_samples:,} needs {needed / 1e9:,.1f} GB of memory, and "
+            f"{available / 1e9:,.1f} GB is available. Pass stream=True, which keeps estimates and no draws, "
+            "or keep fewer sites=."
         )

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
+from pyro_is.programs.internals import STANDARD_GAMMA
+
 REPLICATES = 32
 
 
@@ -69,5 +71,5 @@ _RULES: dict[str, Any] = {
     "normal_": lambda u, _: torch.special.ndtri(u),
     "exponential_": lambda u, _: -torch.log1p(-u),
     "cauchy_": lambda u, _: (math.pi * (u - 0.5)).tan(),
-    "_standard_gamma": _gamma,
+    STANDARD_GAMMA: _gamma,
 }

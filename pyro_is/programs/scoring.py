@@ -12,6 +12,7 @@ from torch.distributions import biject_to
 
 from pyro_is.errors import SiteError
 from pyro_is.programs.guide_checks import names
+from pyro_is.programs.internals import latent_site
 from pyro_is.programs.latent_space import hidden
 from pyro_is.programs.pairing import Pairing
 from pyro_is.programs.proposal import Proposal
@@ -53,8 +54,8 @@ def guide_log_prob(
                 else f"it is a point mass at {names(dict.fromkeys(points))}"
             )
             raise SiteError(
-                f"The guide {proposal.label} cannot be scored at given latent values: {cause}. Draw each latent "
-                "directly, from a TransformedDistribution if need be, or use a guide such as AutoNormal."
+                f"The guide {proposal.label} cannot be scored at given latent values: {cause}. Draw each "
+                "latent directly, from a TransformedDistribution if need be, or use one such as AutoNormal."
             )
         terms += [total(site.draw_log_prob()) for site in sites.values() if not site.observed]
     return add_terms(terms), [name for name in values if name in sites]
@@ -99,4 +100,4 @@ def _invert_autoguide(guide: Any, values: Mapping[str, Tensor]) -> dict[str, Ten
         )
     if isinstance(guide, AutoNormal):
         return free
-    return {f"_{guide._pyro_name}_latent": torch.cat([value.flatten() for value in free.values()])}
+    return {latent_site(guide): torch.cat([value.flatten() for value in free.values()])}

@@ -17,7 +17,7 @@ from torch import Tensor
 from torch.distributions import Distribution, Transform
 from torch.overrides import TorchFunctionMode
 
-from pyro_is.programs.internals import is_batched, lifted_functions
+from pyro_is.programs.internals import CACHED_INVERSE, is_batched, lifted_functions
 from pyro_is.programs.quasi import Uniforms
 
 
@@ -129,7 +129,9 @@ def _map_tensors(item: Any, function: Callable[[Tensor], Tensor]) -> Any:
         return type(item)(_map_tensors(part, function) for part in item)
     if isinstance(item, Distribution | Transform) and not isinstance(item, torch.nn.Module):
         clone = copy.copy(item)
-        vars(clone).update({k: _map_tensors(v, function) for k, v in vars(item).items() if k != "_inv"})
+        vars(clone).update(
+            {k: _map_tensors(v, function) for k, v in vars(item).items() if k != CACHED_INVERSE}
+        )
         return clone
     return item
 

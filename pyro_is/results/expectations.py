@@ -99,8 +99,8 @@ def judged(
         if constant == 0 if method == "standard" else constant is not None and event:
             moments = moments._replace(mcse=1 / ess)
             findings["unseen"] = (
-                "The event happens in no draw or in all, so its probability is unknown. Try RareEventSampler, "
-                "or a guide that reaches both outcomes."
+                "The event happens in no draw or in all, so its probability is unknown. Try "
+                "RareEventSampler, or a guide that reaches both outcomes."
             )
         rows.append((*moments[:4], k, verdict.stretch(k, moments.skew, size)))
 

@@ -1,8 +1,8 @@
 """Results as safetensors files.
 
-Format 1 has the tensors "log_weights" (NaN where the sampler's was), optionally "log_target" and "components",
-and "samples/i" and "present/i" for the i-th site. The metadata has "format", "version", and "record": JSON
-with the sites' names and the provenance.
+Format 1 has the tensors "log_weights" (NaN where the sampler's was), optionally "log_target" and
+"components", and "samples/i" and "present/i" for the i-th site. The metadata has "format", "version", and
+"record": JSON with the sites' names and the provenance.
 """
 
 import json
@@ -81,8 +81,8 @@ def read(path: str | os.PathLike[str]) -> Contents:
                 raise FileFormatError(f"{name} is a safetensors file, but not a saved pyro_is result.")
             if int(metadata["version"]) > VERSION:
                 raise FileFormatError(
-                    f"{name} has format version {metadata['version']}, from a newer pyro_is; this one reads up "
-                    f"to version {VERSION}. Upgrade pyro_is."
+                    f"{name} has format version {metadata['version']}, from a newer pyro_is; this one "
+                    f"reads up to version {VERSION}. Upgrade pyro_is."
                 )
             keys = file.keys()
             tensors = {key: file.get_tensor(key).clone() for key in keys}  # free of the mapped file

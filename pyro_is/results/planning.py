@@ -14,7 +14,7 @@ MOST_FEASIBLE = 1e12
 
 @dataclass(frozen=True, repr=False)
 class Plan:
-    """`num_samples` is None where no feasible number will do, or the pilot cannot tell; `message` says which."""
+    """`num_samples` is None where no feasible number will do or the pilot cannot tell; see `message`."""
 
     num_samples: int | None
     message: str

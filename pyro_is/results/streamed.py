@@ -81,8 +81,8 @@ class StreamedEstimates:
     def _span(self, name: str) -> range:
         if not isinstance(name, str) or name not in self._columns:
             raise UnknownSiteError(
-                f"The stream has no quantity {name!r}, only {list(self._columns)}. It keeps no draws, so name "
-                'a function before the run: stream={"name": f}.'
+                f"The stream has no quantity {name!r}, only {list(self._columns)}. It keeps no draws, so "
+                'name a function before the run: stream={"name": f}.'
             )
         return self._columns[name]
 

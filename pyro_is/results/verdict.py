@@ -56,7 +56,7 @@ def tail_reasons(pareto_k: float, num_samples: int, *, raw: bool = False) -> lis
         ]
     if raw and pareto_k > (limit := raw_limit(num_samples)):
         return [
-            f"Pareto k = {pareto_k:.2f} is above {limit:.2f}, so unsmoothed weights understate the error. Try a "
-            "guide with heavier tails."
+            f"Pareto k = {pareto_k:.2f} is above {limit:.2f}, so unsmoothed weights understate the error. "
+            "Try a guide with heavier tails."
         ]
     return []

@@ -116,7 +116,7 @@ class Accumulator:
         return replace(self, tails=(tails,), cutoffs=self.cutoffs.maximum(tails.amin(1)))
 
     def emptied(self) -> "Accumulator":
-        """Of no draws, but passing over values too small for these tails. Merge what it gathers after this."""
+        """Of no draws, but blind to values too small for these tails; merge what it gathers with this."""
         zeros: dict[str, Any] = {
             name: torch.zeros_like(getattr(self, name))
             for name in ("sums", "mean", "central", "cubic", "absolute")

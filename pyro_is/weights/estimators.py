@@ -97,7 +97,7 @@ def log_evidence(log_weights: Tensor, variance_of: Variance = INDEPENDENT) -> Mo
 
 
 class Column(NamedTuple):
-    """What the draws show of one scalar quantity: its moments, the tail of w f, and what the verdict needs."""
+    """What the draws show of one scalar quantity: its moments, the tail of w f, and what decides it."""
 
     moments: Moments
     pareto_k: float

@@ -1,4 +1,4 @@
-"""Moving draws by an affine map until they suit another target (Paananen, Piironen, Bürkner and Vehtari, 2021).
+"""Moving draws by an affine map until they suit another target (Paananen et al., 2021).
 
 The map is fitted on one half of the draws and applied to the other, so that no draw flatters its own weight.
 """

@@ -19,8 +19,8 @@ def _evidence(name: str, result: Any) -> Estimate:
         raise ArgumentTypeError(f"{name} must be the result of a sampler, not {type(result).__name__}.")
     if improper := result.provenance.improper_sites:
         raise ArgumentError(
-            f"The prior of {names(improper)} in {name} is improper, so its evidence is arbitrary and there is "
-            "no Bayes factor. Give it a proper prior, or compare by loo()."
+            f"The prior of {names(improper)} in {name} is improper, so its evidence is arbitrary and there "
+            "is no Bayes factor. Give it a proper prior, or compare by loo()."
         )
     if result.provenance.relative_evidence:
         raise ArgumentError(
@@ -52,7 +52,7 @@ def log_bayes_factor(first: Any, second: Any) -> Estimate:
 
 
 class EvidenceComparison(Tabular):
-    """`log_bayes_factors` against the most probable model, and posterior `probabilities`: `Estimate`s by name."""
+    """`log_bayes_factors` against the best model, and posterior `probabilities`: `Estimate`s by name."""
 
     def __init__(self, evidences: Mapping[str, Estimate], prior: torch.Tensor) -> None:
         values, errors = (
@@ -88,7 +88,7 @@ class EvidenceComparison(Tabular):
 def compare_evidence(
     results: Mapping[str, Any], prior: Mapping[str, float] | None = None
 ) -> EvidenceComparison:
-    """Bayes factors and posterior probabilities of named results on the same data; `prior` is equal by default."""
+    """Bayes factors and probabilities of named results on the same data, by default a priori equal."""
     _check_named(results)
     shares = as_tensor(
         "prior", [1.0 if prior is None else prior.get(name, -1.0) for name in results]
@@ -102,7 +102,7 @@ def compare_evidence(
 
 
 class ElpdComparison(Tabular):
-    """Each model's elpd less the best one's, in `differences`, with paired `standard_errors`; the best first."""
+    """Each model's elpd less the best one's, in `differences`, with paired `standard_errors`."""
 
     def __init__(self, results: Mapping[str, LeaveOneOut]) -> None:
         self._results = dict(sorted(results.items(), key=lambda item: -item[1].elpd))

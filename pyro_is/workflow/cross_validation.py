@@ -31,7 +31,7 @@ MOST_MATCHED = 40  # points; with more flagged than this, the model is the troub
 
 @dataclass(frozen=True, eq=False, repr=False)
 class LeaveOneOut(Tabular):
-    """The expected log predictive density `elpd`, with its standard error over the data and its Monte Carlo error.
+    """The expected log predictive density `elpd`, with its `se` over the data and its `mcse`.
 
     Attributes:
         p_loo: the effective number of parameters.
@@ -84,8 +84,8 @@ def loo(
 ) -> LeaveOneOut:
     """Leave out each observation in turn, by reweighting a result, Pyro's `MCMC` or a dict of its draws.
 
-    `model` and the other arguments are those of the run. `sites` names the observed sites to score; by default
-    all but `pyro.factor`s. A point is one batch element of a site, or one element if it has no batch.
+    `model` and the other arguments are those of the run. `sites` names the observed sites to score; by
+    default all but `pyro.factor`s. A point is one batch element of a site, or one element if it has no batch.
     """
     replay = Replay(posterior := as_result(posterior, model, *args, **kwargs), model, args, kwargs)
     chosen = _observed(replay.first, sites)

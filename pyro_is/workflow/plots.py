@@ -60,7 +60,7 @@ def plot_weight_tail(result: WeightedSamples, ax: Any = None) -> Any:
 
 
 def plot_running_estimate(result: WeightedSamples, f: Quantity = None, index: int = 0, ax: Any = None) -> Any:
-    """The mean of one element of `f`, or else the log evidence, as draws accrue, within two standard errors."""
+    """The mean of one element of `f`, or else the log evidence, as draws accrue, within two MCSE."""
     ax = _axes(ax)
     values, log_weights, label = (
         (None, result.log_weights.cpu(), "") if f is None else _element(result, f, index)
@@ -158,7 +158,7 @@ def plot_loo(result: LeaveOneOut, ax: Any = None) -> Any:
 
 
 def plot_report(result: WeightedSamples | Fit) -> Any:
-    """One page on a guide: the verdict, the tail, the evidence, the sites at fault, and the worst marginals."""
+    """One page on a guide: the verdict, the tail, the evidence, the sites at fault, and marginals."""
     fit, posterior = (result, result.posterior) if isinstance(result, Fit) else (None, result)
     figure, grid = import_extra("matplotlib.pyplot", "plot").subplots(
         2, 3, figsize=(11, 7), layout="constrained"

@@ -107,8 +107,8 @@ def _check(log_weights: Tensor, replay: Replay) -> None:
         rows = undefined if undefined.any() else ~undefined
         blamed = names(name for name, term in terms.values.items() if not term[rows].isfinite().all())
         raise WeightError(
-            f"The new model's density is {'NaN or +inf' if undefined.any() else 'zero'} at {int(rows.sum())} of "
-            f"{len(rows)} draws, from site {blamed}. Check its parameters and its data."
+            f"The new model's density is {'NaN or +inf' if undefined.any() else 'zero'} at "
+            f"{int(rows.sum())} of {len(rows)} draws, from site {blamed}. Check its parameters and its data."
         )
 
 
@@ -123,9 +123,7 @@ def _support_problems(replay: Replay, revived: Tensor) -> list[str]:
     if not wider and revived.double().mean() < 1e-3:
         return []
     where = f" at {names(wider)}" if wider else ""
-    return [
-        f"The new model allows values{where} that the first ruled out, so no draw stands for them. Sample anew."
-    ]
+    return [f"The new model allows values{where} that the first ruled out, so no draw has them. Sample anew."]
 
 
 def _matched(plain: WeightedSamples, replay: Replay, old_log_target: Tensor) -> WeightedSamples:

@@ -115,8 +115,9 @@ def sensitivity(
 ) -> Sensitivity:
     """Each site's response to scaling the prior, and to scaling the likelihood.
 
-    `model` and the other arguments are those of the run. `priors` names the sites whose densities count as the
-    prior, by default every latent; in a hierarchy, name the top level. Other observed sites are the likelihood.
+    `model` and the other arguments are those of the run. `priors` names the sites whose densities count as
+    the prior, by default every latent; in a hierarchy, name the top level. Other observed sites are the
+    likelihood.
     """
     replay = Replay(posterior := as_result(posterior, model, *args, **kwargs), model, args, kwargs)
     known = [name for name, site in replay.first.items() if not site.is_deterministic]

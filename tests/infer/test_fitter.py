@@ -5,9 +5,9 @@ import pyro.distributions as dist
 import pytest
 import torch
 from pyro.distributions import constraints
-from pyro.infer.autoguide import AutoNormal
+from pyro.infer.autoguide import AutoMultivariateNormal, AutoNormal
 
-from pyro_is import AutoStudentT, GuideFitter, PyroISError, compare_objectives
+from pyro_is import AutoStudentT, GuideFitter, LoopWarning, PyroISError, compare_objectives
 from tests.truth import ONE, base_model
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyro_is.ReliabilityWarning")
@@ -172,6 +172,35 @@ def test_non_finite_steps_are_skipped_and_ctrl_c_keeps_the_best():
     result = fit(model, normal_guide(-1.0), "forward_kl")
     assert result.history.interrupted and not result.converged and result.history.skipped == 3
     assert param("loc") == pytest.approx(0.5, abs=0.1)
+
+
+@pytest.mark.parametrize("family", [AutoNormal, AutoMultivariateNormal, AutoStudentT, None])
+def test_a_cold_start_crosses_wildly_different_scales(family):
+    def model():
+        pyro.sample("z", dist.Normal(6e4, 5e3))
+        pyro.sample("small", dist.Normal(3.0, 1e-3))
+
+    def by_hand():
+        for name in ("z", "small"):
+            loc, log_scale = (pyro.param(f"{name}.{part}", torch.tensor(0.0)) for part in ("loc", "scale"))
+            pyro.sample(name, dist.Normal(loc, log_scale.exp()))
+
+    assert fit(model, family(model) if family else by_hand, "forward_kl").diagnostics.ess_fraction > 0.9
+
+
+@pytest.mark.parametrize("objective", ["reverse_kl", "forward_kl"])
+def test_a_guide_that_needs_the_loop(objective):
+    def guide():
+        normal_guide(-0.5)()
+        pyro.sample("spare", dist.Bernoulli(0.5)).item()
+
+    def model():
+        base_model()
+        pyro.sample("spare", dist.Bernoulli(0.5))
+
+    with pytest.warns(LoopWarning):
+        fit(model, guide, objective, num_particles=12, max_steps=80, num_samples=200)
+    assert param("loc") == pytest.approx(0.5, abs=0.15) and param("scale") == pytest.approx(0.707, rel=0.2)
 
 
 def test_bad_input():

@@ -7,7 +7,7 @@ import torch
 from scipy import stats
 
 from benchmarks.rare_events import PROBLEMS
-from pyro_is import PyroISError, RareEventSampler, ReliabilityWarning, expect, integrate
+from pyro_is import LoopWarning, PyroISError, RareEventSampler, ReliabilityWarning, expect, integrate
 from tests.truth import assert_estimates
 
 NORMAL = dist.Normal(0.0, 1.0)
@@ -37,6 +37,12 @@ def test_unequal_regions_of_a_score_without_gradients():
 
     truth = stats.norm.sf(7 / 2**0.5) + stats.norm.sf(5.2)
     assert_estimates(run(NORMAL.expand([6]), score, 0.0), truth, 0.015 * truth)
+
+
+def test_a_score_in_plain_python():
+    with pytest.warns(LoopWarning, match="The score"):
+        estimate = run(NORMAL.expand([2]), lambda draw: max(draw["x"].tolist()), 2.0, relative_error=0.03)
+    assert_estimates(estimate, 1 - stats.norm.cdf(2) ** 2, 0.002)
 
 
 def test_a_hierarchy_and_a_count():

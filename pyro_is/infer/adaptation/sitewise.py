@@ -160,7 +160,7 @@ def _tilted(prior: Any, log_factors: Tensor) -> Any:
 
 
 def fitting_weights(draws: Columns) -> Tensor:
-    """Log weights to refit by. While nearly all are zero, draws that rule out fewer observations count more."""
+    """Log weights to refit by. While nearly all are zero, draws that rule out fewer data count more."""
     log_weights = defined(draws.values[LOG_WEIGHT])
     return tempered(
         log_weights if log_weights.isfinite().sum() > 100 else -20 * draws.values[VIOLATIONS], 0.1

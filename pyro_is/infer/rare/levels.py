@@ -31,7 +31,7 @@ def next_level(scores: Tensor, previous: float, threshold: float) -> float | Non
 def climb_levels(
     evaluate: Evaluate, points: Tensor, threshold: float, budget: Budget
 ) -> tuple[Particles, list[float], float]:
-    """From draws of a nearly standard normal: the last particles, the levels, and the last one's log probability."""
+    """From nearly standard normal draws: the last particles, the levels, and the last's log probability."""
     particles, levels, log_probability, step = Particles(points, *evaluate(points)), [-math.inf], 0.0, 0.6
     while levels[-1] < threshold and len(levels) <= MOST_LEVELS and budget.may_adapt():
         if (level := next_level(particles.scores, levels[-1], threshold)) is None:

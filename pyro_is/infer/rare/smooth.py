@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,6 +14,7 @@ from pyro_is.infer.adaptation.mixture import Mixture
 from pyro_is.infer.rare.levels import climb_levels
 from pyro_is.infer.rare.normal_scores import NormalScores
 from pyro_is.infer.rare.regions import fit_regions
+from pyro_is.programs.batching import Batched
 from pyro_is.programs.enumeration import StructureVaries
 from pyro_is.programs.flat_density import FlatDensity, defined
 from pyro_is.programs.proposal import Proposal
@@ -57,7 +58,7 @@ def search_smooth(
             centre = points.median(0).values
             factor = _prior_factor(density, centre, points)
         normal = NormalScores(density, centre, factor, points)
-        scores = density.function_of_sites(lambda sites: score(kept_values(sites)))
+        scores = _scorer(density, score, points[:2])
 
         def evaluate(z: Tensor) -> tuple[Tensor, Tensor]:
             x, log_jacobian = normal(z)
@@ -87,6 +88,15 @@ def search_smooth(
     )
 
 
+def _scorer(density: FlatDensity, score: Score, points: Tensor) -> Callable[[Tensor], Tensor]:
+    """A score that cannot be batched runs in a loop of its own, which spares the model."""
+    alone = Batched(lambda draw: {"": score(draw)}, "The score")
+    alone.settle(density.site_values(points)[0], len(points))
+    if alone.looped:
+        return lambda points: alone(density.site_values(points)[0]).values[""]
+    return density.function_of_sites(lambda sites: score(kept_values(sites)))
+
+
 def _prior(density: FlatDensity, budget: Budget) -> tuple[FlatDensity, Tensor, None]:
     density.starting_points(Proposal(), 2)  # shows which sites are hierarchical
     density = density.noncentred_twin()
@@ -114,7 +124,7 @@ def _posterior(density: FlatDensity, budget: Budget) -> tuple[FlatDensity, Tenso
     return adapted.pilot.density, points, evidence
 
 
-def _gradients(function: Callable[[Tensor], Tensor], points: Tensor) -> Any:
+def _gradients(function: Callable[[Tensor], Tensor], points: Tensor) -> Tensor:
     """Zero where there are none."""
     with torch.enable_grad():
         leaf = points.detach().requires_grad_()

@@ -8,13 +8,14 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
+from pyro_is.programs.internals import CAST
 from pyro_is.programs.tracing.rewrites import name_of
 from pyro_is.programs.tracing.tape import DRAWS, Linear, Slot, Step, Tape, slots
 
 aten = torch.ops.aten
 LAYOUTS = {"reshape", "permute", "transpose", "t", "clone"}
 LINEAR = LAYOUTS | {"add", "sub", "rsub", "neg", "expand", "sum", "mean", "cumsum", "stack", "cat"}
-LINEAR_IN_FIRST = {"div", "index", "index_select", "gather", "select", "slice", "_to_copy"}
+LINEAR_IN_FIRST = {"div", "index", "index_select", "gather", "select", "slice", CAST}
 LINEAR_IN_ONE = {"mul", "mm", "bmm", "mv"}
 SAVING = 4  # residuals for each value, from which the short sum pays
 MOST_ELEMENTS = 2**24  # of A

@@ -6,10 +6,11 @@ from typing import Any
 
 import torch
 
+from pyro_is.programs.internals import UNSAFE_VIEW
 from pyro_is.programs.tracing.tape import Linear, Slot, Step, Tape, slots
 
 aten = torch.ops.aten
-RESHAPES = {"view", "_unsafe_view", "reshape", "squeeze", "unsqueeze"}
+RESHAPES = {"view", UNSAFE_VIEW, "reshape", "squeeze", "unsqueeze"}
 # These only reshape where they keep the number of elements.
 RESHAPES_IF_WHOLE = RESHAPES | {
     "sum",

@@ -1,0 +1,87 @@
+"""The code of the README, the docs and the examples runs, and shows what the text says."""
+
+import re
+import runpy
+from pathlib import Path
+
+import pytest
+import torch
+
+import pyro_is
+from tests.truth import assert_estimates
+
+ROOT = Path(__file__).parents[1]
+PAGES = {
+    path.name: re.findall(r"```python\n(.*?)```", path.read_text(), re.DOTALL)
+    for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+}
+
+
+@pytest.fixture(autouse=True)
+def scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    pytest.importorskip("matplotlib").use("agg")
+    yield
+    pytest.importorskip("matplotlib.pyplot").close("all")
+
+
+def example(name):
+    return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+
+
+@pytest.mark.parametrize("page", [page for page, blocks in PAGES.items() if blocks])
+def test_a_page(page):
+    names = {"__name__": "page"}
+    for block in PAGES[page]:
+        exec(block, names)  # an unreliable result would raise, as every warning of ours does here
+    assert any(type(value).__module__.startswith("pyro_is") for value in names.values())
+    if page == "README.md":
+        assert_estimates(names["posterior"].expectation("beta"), [3.2 / 4, 2.1 / 3], 0.02)
+
+
+def test_the_reference_lists_every_public_name():
+    assert set(re.findall(r"::: pyro_is\.(\w+)", (ROOT / "docs/api.md").read_text())) == set(pyro_is.__all__)
+
+
+def test_eight_schools():
+    assert_estimates(example("eight_schools")["posterior"].expectation("mu"), 4.397, 0.04)
+
+
+def test_forward_against_reverse_kl():
+    fits = example("forward_vs_reverse")["comparison"]
+    assert fits["reverse_kl"].parameters["log_scale"] < 0 < 1 < fits["forward_kl"].parameters["log_scale"]
+
+
+def test_failures():
+    names = example("failures")
+    for name, exact in names["exact"].items():
+        assert [float(x) for x in names["measured"][name]] == pytest.approx(
+            [float(x) for x in exact], rel=0.15
+        )
+    assert [float(exact[0]) for exact in names["exact"].values()] == pytest.approx(
+        [0.495, 0.0230875], rel=1e-3
+    )
+
+
+def test_checking_an_svi_guide():
+    with pytest.warns(pyro_is.ReliabilityWarning):
+        names = example("check_svi_guide")
+    slope = torch.stack([names["income"], names["food"]]).cov()
+    assert not names["checked"].diagnostics.reliable and Path("repaired_guide.png").exists()
+    assert_estimates(names["fit"].posterior.expectation("elasticity"), slope[0, 1] / slope[0, 0], 0.001)
+
+
+def test_comparing_regressions():
+    names = example("compare_regressions")
+    assert names["evidence"].probabilities["air flow and temperature"].value > 0.9
+    assert (
+        int(names["scores"]["air flow and temperature"].initial_pareto_k.argmax()) == 20
+    )  # the known outlier
+
+
+def test_a_priors_influence():
+    names = example("prior_influence")
+    assert (
+        names["found"].diagnosis("effect") == ["prior-data conflict"]
+        and (names["median"].diff()[:4] > 0).all()
+    )
