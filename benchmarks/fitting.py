@@ -66,7 +66,7 @@ def row(name):
     fit = pyro_is.GuideFitter(problem.model, guide, seed=0, progress=False).run(*problem.args)
     cells = [f"{fit.seconds:.0f}", cell(quality(problem, guide))]
     for loss in PEERS.values():
-        results = [train(problem, loss(), rate, fit.seconds) for rate in RATES]
+        results = [train(problem, loss(), rate, fit.seconds) for rate in RATES[loss is PEERS["RWS"] :]]
         cells.append(cell(max(filter(None, results), default=None)))
     return f"| {name} | {' | '.join(cells)} |"
 

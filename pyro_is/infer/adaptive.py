@@ -136,14 +136,14 @@ class AdaptiveSampler:
         if not adapted.annealer:
             density.expect(math.ceil(1.1 * self.target_ess / max(adapted.ess_fraction, 0.01)))
         largest = 512 if adapted.annealer else 20_000
-        # A pilot's tail that is not plainly light takes more draws to judge than the ESS asks for.
-        doubtful = adapted.pilot.pareto_k > 0.15 and not adapted.annealer and not density.batched.looped
+        # The ESS can be reached by too few draws to judge the tail well, and these cost little beside adapting.
+        is_cheap = not adapted.annealer and not density.batched.looped
         parts, log_weights, notes = self._draw_enough(
             adapted.draw,
             adapted.ess_fraction,
             largest,
             budget,
-            int(min(4 * self.target_ess, 8000)) * doubtful,
+            int(min(4 * self.target_ess, 8000)) * is_cheap,
             hopeless=bool(adapted.annealer) and adapted.ess_fraction < 0.04,
         )
         problems = list(adapted.problems)

@@ -190,5 +190,5 @@ def _unreached(search: Search, record: dict[str, Any]) -> RareEventEstimate:
         "threshold can be reached, and that the score rises steadily towards it."
     )
     zero, mcse, unknown = torch.tensor([0.0, bound, math.nan], dtype=torch.float64)
-    figures = {"log_probability": -math.inf, "relative_error": math.inf, "gain": 0.0}
+    figures: dict[str, Any] = {"log_probability": -math.inf, "relative_error": math.inf, "gain": 0.0}
     return RareEventEstimate(zero, mcse, unknown, zero, unknown, "standard", (reason,), **figures, **record)

@@ -277,16 +277,19 @@ def _numpy_state() -> tuple[Any, ...]:
 
 def _calls_random(function: Callable[[], object]) -> bool:
     """Whether this thread takes Python's random numbers. Dask's threads move their state too."""
-    owners, previous = [], sys.getprofile()
-    sys.setprofile(
-        lambda frame, event, called: event == "c_call" and owners.append(getattr(called, "__self__", 0))
-    )
+    owners, previous = set[type](), sys.getprofile()
+
+    def watch(frame: Any, event: str, called: Any) -> None:
+        if event == "c_call":
+            owners.add(type(getattr(called, "__self__", None)))
+
+    sys.setprofile(watch)
     try:
         with torch.random.fork_rng():
             function()
     finally:
         sys.setprofile(previous if callable(previous) else None)
-    return any(isinstance(owner, random.Random) for owner in owners)
+    return any(issubclass(owner, random.Random) for owner in owners)
 
 
 _LIBRARIES = [Path(torch.__file__).parent, Path(pyro.__file__).parent, Path(__file__).parents[1]]

@@ -2,11 +2,12 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 from pyro_is.errors import check_positive
 from pyro_is.results import verdict
 from pyro_is.results.streamed import StreamedEstimates
-from pyro_is.results.weighted_samples import Quantity, WeightedSamples
+from pyro_is.results.weighted_samples import WeightedSamples
 from pyro_is.weights.pareto import convergence_rate, draws_needed
 
 MOST_FEASIBLE = 1e12
@@ -28,7 +29,7 @@ class Plan:
 
 
 def plan(
-    pilot: WeightedSamples | StreamedEstimates, mcse: float, f: Quantity = None, method: str = "snis"
+    pilot: WeightedSamples | StreamedEstimates, mcse: float, f: Any = None, method: str = "snis"
 ) -> Plan:
     """The draws from the pilot's proposal that bring the MCSE of `f`, or of the log evidence, down to `mcse`.
 

@@ -11,7 +11,7 @@ from pyro_is.weights import pareto
 from pyro_is.weights.ess import WeightMeasures
 from pyro_is.weights.estimators import UNDEFINED, Column, Moments
 
-LONGEST_TAIL = 100_000
+LONGEST_TAIL = 10_000  # reached at 11 million draws; it gives k to about 0.015
 
 
 def kept_tail(num_samples: int) -> int:

@@ -93,12 +93,12 @@ def plot_marginals(result: WeightedSamples, site: str, index: int = 0, ax: Any =
             for w, p in ((weights, 0.002), (even, 0.02))
         ]
     )
-    lower, upper = ends.aminmax()
+    lower, upper = map(float, ends.aminmax())
     whole = bool((values == values.round()).all()) and upper - lower < 60
     edges = (
         torch.arange(lower - 0.5, upper + 1)
         if whole
-        else torch.linspace(lower, upper + 1e-9 * (1 + upper.abs()), 41, dtype=values.dtype)
+        else torch.linspace(lower, upper + 1e-9 * (1 + abs(upper)), 41, dtype=values.dtype)
     )
     for shares, style in (
         (even, {"label": "guide", "fill": True, "color": "0.8"}),

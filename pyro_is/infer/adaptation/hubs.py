@@ -46,7 +46,7 @@ def _among_small(
     inverse = torch.linalg.inv_ex(factor).inverse[:, bulk]
     changes = _hessian_changes(density, loc, directions)[:, bulk][:, :, bulk]
     sizes, order = _size(changes, scale_factors((inverse.T @ inverse)[None])[0]).sort(descending=True)
-    count = int((sizes > min(sizes[0] / 10, 1.0) * least).sum())
+    count = int((sizes > min(float(sizes[0]) / 10, 1.0) * least).sum())
     return [small[place] for place in order[: max(1, min(count, MOST_HUBS))]]
 
 
@@ -57,7 +57,7 @@ def _among_all(density: FlatDensity, point: Tensor, root: Tensor) -> list[int]:
         axes = root[candidates] / root[candidates].norm(dim=1, keepdim=True)
         size, place = _size(_hessian_changes(density, point, axes @ root.T), root).max(0)
         first = size if first is None else first
-        if hubs and size <= min(first / 30, 1.0):
+        if hubs and size <= min(float(first) / 30, 1.0):
             break
         hubs.append(candidates.pop(place))
         root = root - torch.outer(root @ axes[place], axes[place])

@@ -64,7 +64,7 @@ def adapt(
     if best is None:
         return None
     best = _confirmed(best, budget)
-    if best.density.dim > 1 and not best.is_good and budget.may_adapt():
+    if best.density.dim > 1 and not (best.is_good and best.pareto_k < 0.15) and budget.may_adapt():
         best = _straighten(best, budget)
     if not best.is_good and best.density.dim <= refinement.MOST_SPLIT_DIM and budget.may_adapt():
         with budget.stage("Adding components") as outcome:

@@ -13,6 +13,7 @@ from pyro_is.programs.flat_density import FlatDensity, defined
 from pyro_is.programs.proposal import Proposal
 
 MOST_STEPS = 60
+SETTLED = 1e-3  # nats that a step may still gain at a mode
 MOST_ROUNDS = 7
 MOST_MODES = 48
 NEGLIGIBLE = 14.0  # nats below the largest mass, by Laplace's approximation
@@ -93,6 +94,11 @@ def _surprising_starts(density: FlatDensity, found: Modes, size: int, count: int
     return candidates[fall.argsort()[: min(count, int((fall < 0.98).sum()))]]
 
 
+def _material(modes: Modes) -> Tensor:
+    """The hits of the modes that matter."""
+    return modes.hits[modes.log_masses > modes.log_masses.max() - MATERIAL]
+
+
 def find_modes(density: FlatDensity, guide: Proposal, budget: Budget) -> tuple[Mixture | None, bool]:
     """A component at each mode with mass (None if no start has any density), and whether that seems all.
 
@@ -105,10 +111,13 @@ def find_modes(density: FlatDensity, guide: Proposal, budget: Budget) -> tuple[M
         nonlocal found
         if not len(starts):
             return False
-        before = -math.inf if found is None else float(found.log_masses.logsumexp(0))
-        new = climb(density, starts, budget)
-        found = (new if found is None else join(found, new)).merged(1.0)
-        return float(found.log_masses.logsumexp(0)) > before + 0.002
+        earlier, new = found, climb(density, starts, budget)
+        found = (new if earlier is None else join(earlier, new)).merged(1.0)
+        if earlier is None:
+            return True
+        # Reaching a known mode again, a little closer, also changes its Laplace mass a little.
+        gain = float(found.log_masses.logsumexp(0) - earlier.log_masses.logsumexp(0))
+        return gain > (0.002 if len(_material(found)) > len(_material(earlier)) else 0.5)
 
     def affordable(size: int) -> int:
         return int(min(size, max(16, budget.evaluations_left / 20)))
@@ -117,8 +126,7 @@ def find_modes(density: FlatDensity, guide: Proposal, budget: Budget) -> tuple[M
     for round_ in range(MOST_ROUNDS):
         gained = gains_mass(_dispersed_starts(density, guide, affordable(20 * count), count))
         if found is not None and budget.may_adapt():
-            masses = found.log_masses
-            hits = found.hits[masses > masses.max() - MATERIAL]
+            hits = _material(found)
             lone = bool((hits < 3).any())
             size = affordable(min(32_000, 2 * density.chunk_size + 100))  # more if cheap
             surprised = gains_mass(_surprising_starts(density, found, size, count // 4))
@@ -143,7 +151,7 @@ def climb(density: FlatDensity, points: Tensor, budget: Budget) -> Modes:
         log_probs, gradients, precision = curvature(density, points)
         factors = scale_factors(precision)
         trials, best = line_search(density, points, newton_direction(factors, gradients))
-        moving = best > log_probs + 1e-3
+        moving = best > log_probs + SETTLED
         if step == MOST_STEPS - 1 or not budget.may_adapt():
             # A point that is still climbing has reached no mode.
             hits, moving = hits * ~moving, torch.zeros_like(moving)

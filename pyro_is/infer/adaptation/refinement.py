@@ -33,7 +33,7 @@ class Pilot(NamedTuple):
     @property
     def is_good(self) -> bool:
         """A larger trial pins Pareto k down better, and so needs less of a margin."""
-        return self.ess_fraction > 0.25 and self.pareto_k < (0.3 if len(self.points) <= PILOT_SIZE else 0.4)
+        return self.ess_fraction > 0.25 and self.pareto_k < (0.3 if len(self.points) <= PILOT_SIZE else 0.35)
 
     @property
     def is_usable(self) -> bool:

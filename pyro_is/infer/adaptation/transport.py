@@ -107,8 +107,8 @@ class Transport:
 
     def __call__(self, points: Tensor) -> tuple[Tensor, Tensor]:
         if points.dim() > 1 and len(points) > CHUNK:
-            moved, log_jacobians = zip(*map(self, points.split(CHUNK)), strict=True)
-            return torch.cat(moved), torch.cat(log_jacobians)
+            parts, log_jacobians = zip(*map(self, points.split(CHUNK)), strict=True)
+            return torch.cat(parts), torch.cat(log_jacobians)
         core, noise = points[..., : self._count], points[..., self._count :]
         moved, log_jacobian = self.given(self.hubs_at(core), noise)
         stretch = (1 + 3 * TAIL * core.square()).log().sum(-1) + self._spread.diagonal().log().sum()

@@ -134,7 +134,7 @@ def _key(item: Any) -> Any:
 def unbound(tape: Tape) -> Tape:
     """Take a tensor apart once where a loop reads it piece by piece; its gradient is then cheap."""
 
-    def source(step: Step) -> tuple[Slot, int] | None:
+    def source(step: Step) -> Any:
         if step.op is not aten.select.int or not step.is_pure or isinstance(step.args[2], Linear):
             return None
         return step.args[:2] if isinstance(step.args[0].shape[step.args[1]], int) else None

@@ -1,8 +1,9 @@
 """A recorded list of tensor operations that holds for any number of draws."""
 
 import itertools
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any, NamedTuple
 
 import torch
@@ -61,26 +62,34 @@ class Step(NamedTuple):
 
     @property
     def reads(self) -> list[Slot]:
-        return list(slots([self.args, list(self.kwargs.values())]))
+        return slots([self.args, *self.kwargs.values()])
 
     @property
     def is_random(self) -> bool:
-        return torch.Tag.nondeterministic_seeded in getattr(self.op, "tags", ())
+        return _is_random(self.op)
 
     @property
     def is_pure(self) -> bool:
         """Whether it gives the same wherever on the tape it stands."""
-        touched = [*self.reads, *slots(self.outputs)]
+        touched = slots([self.args, self.outputs, *self.kwargs.values()])
         return not self.is_random and not any(slot.memory.written for slot in touched)
 
 
-def slots(item: Any) -> Iterator[Slot]:
+@cache
+def _is_random(op: Any) -> bool:
+    return torch.Tag.nondeterministic_seeded in getattr(op, "tags", ())
+
+
+def slots(item: Any) -> list[Slot]:
     """The slots in nested lists."""
-    if isinstance(item, Slot):
-        yield item
-    elif isinstance(item, list | tuple):
-        for part in item:
-            yield from slots(part)
+    found, pending = [], [item]
+    while pending:
+        kind = type(item := pending.pop())
+        if kind is Slot:
+            found.append(item)
+        elif kind is tuple or kind is list:
+            pending += reversed(item)
+    return found
 
 
 class Tape(NamedTuple):
