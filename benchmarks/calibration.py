@@ -1,6 +1,6 @@
 """How often the error bars of reliable runs cover the exact answer, over good and bad proposals.
 
-python -m benchmarks.calibration [--seeds N] [pair ...]
+python -m benchmarks.calibration [--seeds N] [--workers N] [pair ...]
 """
 
 import argparse
@@ -40,12 +40,12 @@ def share(count, total):
     return f"{count / total:.1%}" if total else "–"
 
 
-def main(names, seeds):
+def main(names, seeds, workers):
     print("| Pair | Sound | Seeds | Estimates called reliable | Of those, covered | Off by over 5 MCSE |")
     print("|---|---|--:|--:|--:|--:|")
     trusted, sound = [], []
     with ProcessPoolExecutor(
-        mp_context=get_context("spawn"), initializer=torch.set_num_threads, initargs=(1,)
+        workers, get_context("spawn"), initializer=torch.set_num_threads, initargs=(1,)
     ) as pool:
         for name in names:
             count = max(1, round(seeds * PAIRS[name].seed_share))
@@ -72,5 +72,6 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser()
     parser.add_argument("pairs", nargs="*", default=list(PAIRS))
     parser.add_argument("--seeds", type=int, default=200)
+    parser.add_argument("--workers", type=int)
     options = parser.parse_args()
-    main(options.pairs, options.seeds)
+    main(options.pairs, options.seeds, options.workers)

@@ -136,7 +136,7 @@ class AdaptiveSampler:
         if not adapted.annealer:
             density.expect(math.ceil(1.1 * self.target_ess / max(adapted.ess_fraction, 0.01)))
         largest = 512 if adapted.annealer else 20_000
-        # The ESS can be reached by too few draws to judge the tail well, and these cost little beside adapting.
+        # The ESS can be reached by too few draws to judge the tail well, and these cost little.
         is_cheap = not adapted.annealer and not density.batched.looped
         parts, log_weights, notes = self._draw_enough(
             adapted.draw,

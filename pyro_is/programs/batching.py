@@ -280,8 +280,9 @@ def _calls_random(function: Callable[[], object]) -> bool:
     owners, previous = set[type](), sys.getprofile()
 
     def watch(frame: Any, event: str, called: Any) -> None:
-        if event == "c_call":
-            owners.add(type(getattr(called, "__self__", None)))
+        owners.add(
+            type(getattr(called, "__self__", None) if event == "c_call" else frame.f_locals.get("self"))
+        )
 
     sys.setprofile(watch)
     try:

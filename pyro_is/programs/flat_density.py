@@ -262,6 +262,10 @@ class FlatDensity:
             free = pieces[name].reshape(block.shape)
             value = transform(free)
             log_jacobians[name] = total(transform.log_abs_det_jacobian(free, value))
+            if name in self.noncentred and type(base := unwrap(fn)) in _LOCATION_SCALE:
+                log_jacobians[name] = log_jacobians[name] + _lost_in_rounding(
+                    base, free, transform.inv(value)
+                )
             return value
 
         with self._precision():
@@ -285,6 +289,15 @@ class FlatDensity:
         with self._precision():
             rest = log_joint(sites) if self._needs_scoring else -add_terms(list(log_jacobians.values()))
         return {"": rest} | kept_values(sites)
+
+
+def _lost_in_rounding(prior: Any, free: Tensor, recovered: Tensor) -> Tensor:
+    """At a tiny scale a non-centred value rounds to its location, so its prior no longer sees `free`."""
+    if isinstance(prior, dist.StudentT):
+        standard = dist.StudentT(prior.df, 0.0, 1.0)
+    else:
+        standard = (dist.Normal if isinstance(prior, dist.LogNormal) else type(prior))(0.0, 1.0)
+    return total(standard.log_prob(free) - standard.log_prob(recovered)).nan_to_num(0.0, 0.0, 0.0)
 
 
 def differentiate(function: Function, rows: Mapping[str, Tensor], size: int) -> dict[str, Tensor]:

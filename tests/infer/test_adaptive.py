@@ -102,6 +102,14 @@ def test_bad_scales_improper_priors_and_dependent_supports():
     assert "up to a constant" in str(result)
 
 
+def test_a_scale_so_small_that_non_centred_values_round_to_their_location():
+    def model():
+        mu, tau = pyro.sample("mu", dist.Normal(10.0, 1.0)), pyro.sample("tau", dist.LogNormal(-35.0, 4.0))
+        pyro.sample("theta", dist.Normal(mu, tau).expand([6]).to_event(1))
+
+    assert_estimates(run(model).log_evidence, 0.0, 0.01)
+
+
 def test_a_region_where_cholesky_fails():
     def model():
         rho = pyro.sample("rho", dist.Uniform(0.0, 1.25))

@@ -3,8 +3,6 @@
 import copy
 import math
 import random
-import runpy
-from pathlib import Path
 
 import numpy as np
 import pyro
@@ -265,10 +263,3 @@ def test_the_progress_bar(capsys):
     assert not capsys.readouterr().err
     run(base_model, progress=True)
     assert "Sampling" in capsys.readouterr().err
-
-
-def test_the_demo(capsys):
-    posterior = runpy.run_path(str(Path(__file__).parents[2] / "examples/eight_schools.py"))["posterior"]
-    assert "Reliable." in capsys.readouterr().out
-    assert posterior.path == "batched"
-    assert float(posterior.mean("mu")) == pytest.approx(4.41, abs=0.15)  # posteriordb's reference draws

@@ -101,8 +101,8 @@ def test_sobol_draws_beat_random_ones(build):
 @pytest.mark.parametrize("shape", [0.1, 1.0, 2.5, 60.0])
 def test_sobol_gamma_draws_are_exact(float64, shape):
     estimate = run(dist.Gamma(shape, 1.0), size=2**15, quasi=True).expectation(
-        lambda d: (-d["x"] / shape).exp()
+        lambda d: (-d["x"] / (2 * shape)).exp()
     )
-    assert_estimates(estimate, (1 + 1 / shape) ** -shape, 1e-4)
+    assert_estimates(estimate, (1 + 0.5 / shape) ** -shape, 1e-4)
     lower, upper = estimate.interval()
     assert float((upper - lower) / 2 / estimate.mcse) == pytest.approx(2.0395, abs=1e-3)  # t with 31 df

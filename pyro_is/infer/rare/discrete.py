@@ -28,6 +28,7 @@ from pyro_is.weights.ess import log_mean_weight, tempered
 MOST_PARTS = 6
 MOST_ROUNDS = 60
 NEGLIGIBLE = 6.0  # nats below the first part
+COMMON = 4.0  # nats below one; a guide's draws from the prior reach every region of such an event
 HEAVIEST = 5.0  # nats above the event's probability, for a weight in a guide's own region
 
 
@@ -62,8 +63,10 @@ def search_discrete(
         is_more = bool(reached) and reached[-1] >= threshold and log_share > log_bound - NEGLIGIBLE
         if is_more:
             regions.append(Region(guide, log_bound + HEAVIEST, judge(log_weights)[0]))
+        if is_more and log_bound > -COMMON:
+            break
         if len(regions) == MOST_PARTS or not budget.may_adapt():
-            problems = ("The search for the event's regions ended before it was complete.",)
+            problems = ("The search for the event's regions was cut short. Allow a larger max_seconds.",)
         if problems or not is_more:
             break
     parts = []
