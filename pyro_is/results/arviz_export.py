@@ -33,6 +33,9 @@ def to_arviz(
     if arviz.__version__.startswith("0."):
         result = arviz.from_dict(posterior=posterior, dims=dims)
     else:
+        # A DataTree reads "/" as a path, and Pyro's scopes put it in names.
+        posterior = {name.replace("/", "|"): value for name, value in posterior.items()}
+        dims = {name.replace("/", "|"): [dim.replace("/", "|") for dim in own] for name, own in dims.items()}
         result = arviz.from_dict({"posterior": posterior}, dims=dims, sample_dims=list(RESERVED))
     attributes = {
         "inference_library": "pyro_is",

@@ -19,7 +19,7 @@ _REMEDIES = {
     "too narrow": "widen the guide there or give it heavier tails",
     "too wide": "narrow the guide there",
     "shifted": "move the guide towards the posterior there",
-    "missing a correlation": "fit a guide with correlations, such as AutoStudentT",
+    "missing a correlation": "fit a guide with correlations (AutoStudentT has them)",
 }
 
 
@@ -130,7 +130,7 @@ class Diagnostics:
         )
         remedy = (
             self._remedy
-            or f"Try to {_REMEDIES[blamed[0][1].fault]}, as GuideFitter can, or use AdaptiveSampler."
+            or f"Try to {_REMEDIES[blamed[0][1].fault]}, by hand or with GuideFitter, or use AdaptiveSampler."
         )
         return [f"Most of the weight variance comes from {causes}.", remedy]
 

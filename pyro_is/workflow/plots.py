@@ -106,8 +106,8 @@ def plot_marginals(result: WeightedSamples, site: str, index: int = 0, ax: Any =
     ):
         masses = torch.histogram(values, edges.double(), weight=shares).hist
         ax.stairs((masses / edges.diff()).numpy(), edges.numpy(), linewidth=1.8, **style)
-    ax.set(xlabel=_plain(label), ylabel="density")
-    ax.legend(frameon=False)
+    ax.set(xlabel=_plain(label), ylabel="density", ylim=(0, 1.25 * ax.get_ylim()[1]))
+    ax.legend(frameon=False, loc="upper center", ncols=2)
     return ax
 
 
@@ -152,8 +152,10 @@ def plot_loo(result: LeaveOneOut, ax: Any = None) -> Any:
             _plain(result.names[index]), (index, height), (4, -3), textcoords="offset points", fontsize=8
         )
     ax.axhline(result.pareto_k_threshold, color="0.6", linestyle="--", label="limit")
-    ax.set(xlabel="data point", ylabel="Pareto k")
-    ax.legend(frameon=False)
+    lowest, highest = ax.get_ylim()
+    ax.set(xlabel="data point", ylabel="Pareto k", ylim=(lowest, highest + 0.15 * (highest - lowest)))
+    ax.locator_params("x", integer=True)
+    ax.legend(frameon=False, loc="upper center", ncols=3)
     return ax
 
 

@@ -35,8 +35,9 @@ def test_pandas(result):
 def test_arviz_has_plates_and_diagnostics(result):
     arviz = pytest.importorskip("arviz")
     exported = result.to_arviz()
-    theta = exported["posterior"]["<b>theta</b>"]
-    assert theta.dims == ("chain", "draw", "schools", "<b>theta</b>_dim_1")
+    name = "<b>theta</b>" if arviz.__version__.startswith("0.") else "<b>theta<|b>"
+    theta = exported["posterior"][name]
+    assert theta.dims == ("chain", "draw", "schools", f"{name}_dim_1")
     assert exported["posterior"]["sum"].dims[2] == "schools" and theta.shape[1] == round(
         result.diagnostics.ess
     )

@@ -155,7 +155,8 @@ def test_draws_from_nuts():
     for given in (mcmc, draws):
         ours = loo(given, model, x, y)
         assert ours.elpd == pytest.approx(theirs.elpd_loo if old else theirs.elpd, abs=1e-6 if old else 0.01)
-        assert ours.se == pytest.approx(theirs.se, abs=0.01)
+        # ArviZ 1.x divides the variance by n - 1, and 0.23 by n.
+        assert ours.se * (1 if old else (30 / 29) ** 0.5) == pytest.approx(theirs.se, abs=0.01)
     changed = reweight(mcmc, model, x, y, scale=1.0)
     assert_estimates(changed.expectation("beta"), conjugate.posterior(x, y, scale=1.0).mean, 0.02)
     assert_estimates(
