@@ -8,7 +8,7 @@ import pytest
 import torch
 from pyro.infer import autoguide
 
-from pyro_is import AutoStudentT, ImportanceSampler, LoopWarning, PyroISError, PyroISWarning
+from pyro_is import AdaptiveSampler, AutoStudentT, ImportanceSampler, LoopWarning, PyroISError, PyroISWarning
 from tests.truth import BASE_LOG_Z, assert_estimates, base_guide, base_model
 
 
@@ -85,6 +85,14 @@ def test_pools_make_the_same_draws(method):
     assert torch.equal(found.log_weights, run(model, guide, 20_000, torch.tensor(1.0)).log_weights)
     assert torch.equal(state, torch.get_rng_state())
     assert_estimates(found.log_evidence, BASE_LOG_Z, 0.005)
+
+
+def test_an_adapted_proposal_goes_to_other_processes():
+    model, _ = portable()
+    guide = AdaptiveSampler(model, seed=0).run(torch.tensor(1.0)).proposal
+    with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
+        found = run(model, guide, 4000, torch.tensor(1.0), executor=pool)
+    assert_estimates(found.log_evidence, BASE_LOG_Z, 0.01)
 
 
 def dies_once(marker):

@@ -44,6 +44,10 @@ class Traced:
         self._run, self._is_random = eager, False
         self._compiled: tuple[int, Function] | None = None
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the tape, which cannot be pickled. A fitted proposal holds one, and goes to workers."""
+        return vars(Traced(self.eager, self.compile))
+
     def trace(self, rows: Mapping[Any, Tensor], source: Function | None = None) -> None:
         """Record the function, and use its tape if that agrees on `rows`.
 
