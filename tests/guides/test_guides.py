@@ -151,7 +151,7 @@ def test_subsampled_local_latents_train_and_are_weighed_in_full():
 
 
 def partial_guide():
-    pyro.sample("rate", dist.Normal(pyro.param("loc", ONE), 1.0))  # some draws are negative
+    pyro.sample("rate", dist.Normal(pyro.param("loc", ONE.clone()), 1.0))  # some draws are negative
 
 
 INNER = {

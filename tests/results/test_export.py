@@ -82,10 +82,10 @@ def test_cut_foreign_and_newer_files(result, tmp_path):
     for write, message in [
         (lambda: path.write_bytes(whole[:-9]), "cut short"),
         (lambda: path.write_bytes(b""), "cut short"),
-        (lambda: torch.save(ONE, path), "not a saved"),
-        (lambda: save_file({"x": ONE}, path), "not a saved"),
-        (lambda: save_file({"x": ONE}, path, ours | {"version": "2"}), "newer"),
-        (lambda: save_file({"x": ONE}, path, ours | {"version": "1", "record": "[]"}), "damaged"),
+        (lambda: torch.save(torch.ones(1), path), "not a saved"),
+        (lambda: save_file({"x": torch.ones(1)}, path), "not a saved"),
+        (lambda: save_file({"x": torch.ones(1)}, path, ours | {"version": "2"}), "newer"),
+        (lambda: save_file({"x": torch.ones(1)}, path, ours | {"version": "1", "record": "[]"}), "damaged"),
     ]:
         write()
         with pytest.raises(PyroISError, match=message):
