@@ -15,7 +15,7 @@ from pyro_is.infer.adaptation.refinement import judge
 from pyro_is.infer.progress import progress_bar
 from pyro_is.infer.reporting import weighted_samples
 from pyro_is.programs.enumeration import StructureVaries
-from pyro_is.programs.flat_density import FlatDensity, defined
+from pyro_is.programs.flat_density import FlatDensity
 from pyro_is.programs.latent_space import LatentSpace
 from pyro_is.programs.pairing import Pairing
 from pyro_is.programs.proposal import Guide, Proposal
@@ -26,6 +26,7 @@ from pyro_is.programs.weighing import Draws, Weigher
 from pyro_is.results.provenance import Provenance
 from pyro_is.results.weighted_samples import WeightedSamples
 from pyro_is.seeding import check_seed, seeded
+from pyro_is.weights.arrays import defined
 
 MOST_DRAWS_PER_ESS = 200
 Part = TypeVar("Part")

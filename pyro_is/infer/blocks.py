@@ -15,6 +15,7 @@ from pyro_is.programs.guide_checks import names
 from pyro_is.programs.weighing import Draws, Weigher
 from pyro_is.seeding import derived, seeded
 from pyro_is.weights.accumulator import Accumulator
+from pyro_is.weights.arrays import defined
 from pyro_is.weights.attribution import MOST_DRAWS
 
 BLOCKS = 48  # in a run: enough to share out, and few enough that each outweighs its trip to a worker
@@ -65,7 +66,7 @@ class Stream(NamedTuple):
         for name, function in self.functions.items():
             kept[name] = map_draws(function, draws.samples, draws.present)
         raw = draws.log_weights
-        log_weights = raw.nan_to_num(-math.inf, -math.inf, -math.inf)
+        log_weights = defined(raw)
         columns = [raw.new_empty(len(raw), 0), *(x.reshape(len(raw), -1) for x in kept.values())]
         preview = Draws(kept, {}, log_weights, draws.log_target).first(MOST_DRAWS)
         rows = max(256, STREAMED_ELEMENTS // (1 + sum(x.shape[1] for x in columns)))

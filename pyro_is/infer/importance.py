@@ -24,6 +24,7 @@ from pyro_is.programs.memory import check_memory
 from pyro_is.programs.pairing import Pairing
 from pyro_is.programs.proposal import Guide, Proposal
 from pyro_is.programs.quasi import REPLICATES
+from pyro_is.programs.sites import kept_values
 from pyro_is.programs.target import Target
 from pyro_is.programs.tracing.traced import check_compile
 from pyro_is.programs.weighing import Weigher
@@ -161,7 +162,7 @@ class ImportanceSampler:
         if self.stream is not False or size < 10_000:
             return
         with torch.no_grad(), torch.random.fork_rng():
-            sites = [s for s in run_once(pairing.trace)[1].values() if s.is_latent or s.is_deterministic]
-        kept = [site.value for site in sites if self.sites is None or site.name in self.sites]
+            values = kept_values(run_once(pairing.trace)[1])
+        kept = [value for name, value in values.items() if self.sites is None or name in self.sites]
         site_bytes = sum(value.numel() * value.element_size() for value in kept)
         check_memory(size, site_bytes, kept[0].device if kept else torch.device("cpu"))

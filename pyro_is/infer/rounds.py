@@ -55,7 +55,7 @@ class Run:
             total = self._round(size, total)
         for note in self.notes:
             warn(note)
-        return self._wrapped(total, self.findings)
+        return self._wrapped(total)
 
     def _round(self, size: int, earlier: Any = None) -> Any:
         first = len(self.sizes)
@@ -112,7 +112,7 @@ class Run:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", PyroISWarning)  # the final result gives them, once
-                result = self._wrapped(total, self.findings)
+                result = self._wrapped(total)
         except WeightError:
             return 0.0 if self.findings.undefined.total() else math.inf
         if sampler.target_ess:
@@ -122,8 +122,8 @@ class Run:
             factor = max(factor, (float(estimate.mcse.max()) / sampler.target_mcse) ** 2)
         return factor
 
-    def _wrapped(self, total: Any, findings: Findings) -> Any:
-        sampler = self.sampler
+    def _wrapped(self, total: Any) -> Any:
+        sampler, findings = self.sampler, self.findings
         design = Design(tuple(self.sizes), replicates=True) if sampler.quasi and self.sizes[1:] else None
         fields: dict[str, Any] = {"sites": sampler.sites, "notes": self.notes, "design": design}
         if sampler.items:

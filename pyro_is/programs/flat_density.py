@@ -26,6 +26,7 @@ from pyro_is.programs.target import add_terms, log_joint
 from pyro_is.programs.tracing.tape import Function
 from pyro_is.programs.tracing.traced import Traced
 from pyro_is.programs.vmap_rules import sample
+from pyro_is.weights.arrays import defined
 
 _LOCATION_SCALE = (dist.Normal, dist.StudentT, dist.Cauchy, dist.Laplace, dist.LogNormal)
 
@@ -122,13 +123,17 @@ class FlatDensity:
     @property
     def chunk_size(self) -> int:
         """The points in one batch."""
-        return self._value.chunk_size or max(1, (self.batched.chunk_size or 64) // self.discrete.size)
+        return self._value.chunk_size or self._untraced_chunk_size
+
+    @property
+    def _untraced_chunk_size(self) -> int:
+        return max(1, (self.batched.chunk_size or 64) // self.discrete.size)
 
     def _in_chunks(self, function: Traced, points: Tensor) -> dict[str, Tensor]:
         self.evaluations += len(points)
         if not function.tried:
             self._record(function, {"": points})
-        parts = [function({"": part}, len(part)) for part in self._chunks(points)]
+        parts = [function({"": part}, len(part)) for part in points.split(self.chunk_size)]
         return parts[0] if len(parts) == 1 else {key: torch.cat([p[key] for p in parts]) for key in parts[0]}
 
     def _record(self, function: Traced, rows: dict[str, Tensor]) -> None:
@@ -153,7 +158,7 @@ class FlatDensity:
         with torch.no_grad():
             rows = {"": (points := self.unconstrained(points))}
             if self.discrete.table:
-                parts = points.split(max(1, (self.batched.chunk_size or 64) // self.discrete.size))
+                parts = points.split(self._untraced_chunk_size)
                 drawn = [self.discrete.draw(self._by_combination(part)) for part in parts]
                 rows |= {name: torch.cat([part[name] for part in drawn]) for name in self.discrete.table}
             self._values.expect(rows, len(points))
@@ -218,9 +223,6 @@ class FlatDensity:
         """Check, or find, how the discrete latents can be summed out."""
         points = torch.where(points.isfinite(), points, torch.randn_like(points))
         self.discrete.prepare(lambda rows: self.batched(rows).values["parts"], points)
-
-    def _chunks(self, points: Tensor) -> tuple[Tensor, ...]:
-        return points.split(self.chunk_size)
 
     def _marginal(self, rows: Mapping[str, Tensor], size: int) -> dict[str, Tensor]:
         return {"value": self.discrete.marginal(self._by_combination(rows[""]))}
@@ -310,8 +312,3 @@ def differentiate(function: Function, rows: Mapping[str, Tensor], size: int) -> 
         )
     gradient = torch.zeros_like(points) if found is None else found.nan_to_num(0.0, 0.0, 0.0)
     return {"value": defined(value.detach()), "gradient": gradient}
-
-
-def defined(log_prob: Tensor) -> Tensor:
-    """NaN and overflow as zero density."""
-    return log_prob.nan_to_num(-math.inf, -math.inf, -math.inf)

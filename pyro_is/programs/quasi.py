@@ -12,15 +12,10 @@ from pyro_is.programs.internals import STANDARD_GAMMA
 REPLICATES = 32
 
 
-def sobol_engine(dim: int) -> SobolEngine:
-    """A sequence whose scrambling comes from the global random state."""
-    return SobolEngine(
-        max(1, min(dim, SobolEngine.MAXDIM)), scramble=True, seed=int(torch.randint(2**31, ()))
-    )
-
-
-def sobol_points(engine: SobolEngine, size: int) -> Tensor:
-    """The next points, strictly inside the unit cube."""
+def sobol_points(dim: int, size: int) -> Tensor:
+    """Points strictly inside the unit cube, whose scrambling comes from the global random state."""
+    seed = int(torch.randint(2**31, ()))
+    engine = SobolEngine(max(1, min(dim, SobolEngine.MAXDIM)), scramble=True, seed=seed)
     return engine.draw(size, dtype=torch.float64).clamp(2.0**-31, 1 - 2.0**-31)
 
 

@@ -14,7 +14,7 @@ from pyro_is.programs.findings import Findings
 from pyro_is.programs.guide_checks import is_auxiliary
 from pyro_is.programs.items import ItemPlate
 from pyro_is.programs.pairing import Pairing
-from pyro_is.programs.quasi import Uniforms, sobol_engine, sobol_points
+from pyro_is.programs.quasi import Uniforms, sobol_points
 from pyro_is.programs.sites import DENSITY_ARGUMENT, Site, total
 from pyro_is.programs.supports import leaves_gap
 from pyro_is.programs.target import add_terms
@@ -121,7 +121,7 @@ class Weigher:
         return copy.deepcopy(found)
 
     def _inputs(self, size: int) -> dict[str, Tensor]:
-        return {"": sobol_points(sobol_engine(self._sobol_dim), size)} if self._sobol_dim else {}
+        return {"": sobol_points(self._sobol_dim, size)} if self._sobol_dim else {}
 
     def _chunks(self, size: int, advance: Callable[[int], object]) -> Iterator[Draws]:
         chunks = self.batched.chunks(self._inputs(size), size)

@@ -1,4 +1,4 @@
-"""Turning users' arrays into checked tensors."""
+"""Turning arrays into checked tensors, and log densities into defined ones."""
 
 from typing import Any
 
@@ -35,3 +35,8 @@ def as_log_weights(name: str, array: Any, *, nan_is_zero: bool = False) -> Tenso
     if log_weights.isneginf().all(0).any():
         raise WeightError(f"Every weight in {name} is zero: the proposal never reaches the target.")
     return log_weights
+
+
+def defined(log_prob: Tensor) -> Tensor:
+    """NaN and overflow as zero density."""
+    return log_prob.nan_to_num(-torch.inf, -torch.inf, -torch.inf)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from pyro_is.weights.arrays import defined
 from pyro_is.weights.ess import effective_sample_size
 
 MOST_STEPS = 40
@@ -27,7 +28,7 @@ class Affine(NamedTuple):
 
     def log_weights(self, log_density: LogDensity, points: Tensor, log_bases: Tensor) -> Tensor:
         log_weights = log_bases + log_density(self(points)) + self.matrix.diagonal().log().sum()
-        return log_weights.nan_to_num(-math.inf, -math.inf, -math.inf)
+        return defined(log_weights)
 
 
 def match_moments(

@@ -14,7 +14,6 @@ from pyro_is.errors import ArgumentError, ReliabilityWarning, SiteError, warn
 from pyro_is.programs.guide_checks import names
 from pyro_is.programs.sites import Site
 from pyro_is.programs.supports import unwrap
-from pyro_is.programs.target import log_joint
 from pyro_is.results import verdict
 from pyro_is.results.summary import element_names
 from pyro_is.results.tables import Tabular
@@ -90,7 +89,7 @@ def loo(
     replay = Replay(posterior := as_result(posterior, model, *args, **kwargs), model, args, kwargs)
     chosen = _observed(replay.first, sites)
     labels = [label for name in chosen for label in element_names(name, _by_point(replay.first[name]).shape)]
-    found = replay.map_own(lambda sites: {"points": _pointwise(sites, chosen), "joint": log_joint(sites)})
+    found, joint = replay.map_own(lambda sites: {"points": _pointwise(sites, chosen)})
     padded = torch.cat(
         [torch.full((_by_point(replay.first[n]).numel(),), replay.first[n].is_padded) for n in chosen]
     )
@@ -114,7 +113,7 @@ def loo(
         elpd, terms = predictive.logsumexp(0), predictive.softmax(0) - log_ratios.exp()
         if is_poor(log_ratios, k) and tries:
             with seeded(0):
-                matcher, tries = matcher or Matcher(replay, found["joint"]), tries - 1
+                matcher, tries = matcher or Matcher(replay, joint), tries - 1
                 moved = _without(matcher, chosen, index)
             if moved.isfinite().any() and not is_poor(moved, moved_k := smooth(moved)[1]):
                 # The predictive density is the evidence of all the data over that of the others.

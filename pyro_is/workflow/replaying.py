@@ -71,8 +71,8 @@ class Replay:
         source = (rows.cumsum(0) - 1) * rows
         return Columns(len(rows), *({k: x[source] for k, x in part.items()} for part in found[1:]))
 
-    def map_own(self, read: Reader) -> dict[Any, Tensor]:
-        """`map`, for what must be the model and data that the result came from."""
+    def map_own(self, read: Reader) -> tuple[dict[Any, Tensor], Tensor]:
+        """`map`'s values and the log joint, for what must be the model and data that the result came from."""
         if drawn := [name for name, site in self.first.items() if site.drawn and site.is_latent]:
             raise SiteError(
                 f"The draws have no site {names(drawn)}. Pass the model and the data of their run."
@@ -90,7 +90,7 @@ class Replay:
                     "The draws come from another model or other data than these. Pass those of their run, or "
                     "reweight() the draws first."
                 )
-        return found
+        return found, joint
 
     def _draw(self, row: int) -> dict[str, Tensor]:
         present = self.posterior.present

@@ -46,7 +46,8 @@ def reweight(
     with seeded(derived(check_seed(seed), "reweight")):
         replay = Replay(posterior, model, args, kwargs)
         rejected = old_log_target == -math.inf
-        found = replay.map(_read, (posterior.log_weights > -math.inf) | (rejected & _is_finite(replay)))
+        retried = rejected & _is_finite(replay)
+        found = replay.map(_read, (posterior.log_weights > -math.inf) | retried)
     if lost := [name for name in replay.latents if name not in replay.facts.latent]:
         raise SiteError(
             f"The draws have the latent site {names(lost)}, which the new model lacks or observes."
@@ -60,7 +61,7 @@ def reweight(
     old = posterior.provenance
     problems = [
         *old.problems,
-        *_support_problems(replay, rejected & _is_finite(replay) & log_target.isfinite()),
+        *_support_problems(replay, retried & log_target.isfinite()),
     ]
     provenance = Provenance.of(
         replay.facts,

@@ -1,6 +1,5 @@
 """How a posterior responds when its prior or likelihood is raised to a power (Kallioinen et al., 2024)."""
 
-import math
 from collections.abc import Callable, Collection
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -15,6 +14,7 @@ from pyro_is.results.estimate import Estimate
 from pyro_is.results.summary import element_names
 from pyro_is.results.tables import Tabular
 from pyro_is.results.weighted_samples import PRINTED_ELEMENTS, WeightedSamples
+from pyro_is.weights.arrays import defined
 from pyro_is.workflow.mcmc import as_result
 from pyro_is.workflow.replaying import Replay
 
@@ -67,7 +67,7 @@ class Sensitivity(Tabular):
         """The posterior with its "prior" or "likelihood" raised to `power`."""
         check_choice("component", component, COMPONENTS)
         old, change = self._posterior, (check_positive("power", power) - 1) * self._log_densities[component]
-        log_weights = (old.log_weights + change).nan_to_num(-math.inf, -math.inf, -math.inf)
+        log_weights = defined(old.log_weights + change)
         provenance = replace(
             old.provenance, advice="Try a power closer to 1.", proposal=None, relative_evidence=True
         )
@@ -135,4 +135,4 @@ def sensitivity(
         return {part: add_terms(found) for part, found in terms.items()}
 
     posterior.warn_if_unreliable()
-    return Sensitivity(posterior, replay.map_own(read))
+    return Sensitivity(posterior, replay.map_own(read)[0])

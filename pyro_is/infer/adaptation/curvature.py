@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from pyro_is.programs.flat_density import FlatDensity
+from pyro_is.weights.arrays import defined
 
 STEP_LENGTHS = (32.0, 8.0, 3.0, 1.6, 1.0, 0.6, 0.3, 0.1, 1e-2, 1e-3, 1e-5)
 
@@ -33,6 +34,11 @@ def scale_factors(precision: Tensor) -> Tensor:
         spectrum, axes = torch.linalg.eigh(scaled[indefinite])
         factors[indefinite] = lower_factor(axes * spectrum.abs().clamp(min=1e-9).rsqrt()[:, None])
     return scale[..., None] * factors
+
+
+def laplace_log_masses(log_probs: Tensor, factors: Tensor) -> Tensor:
+    """The log mass about each mode, up to a constant, from its height and its lower scale factor."""
+    return defined(log_probs + factors.diagonal(dim1=1, dim2=2).log().sum(1))
 
 
 def lower_factor(root: Tensor) -> Tensor:

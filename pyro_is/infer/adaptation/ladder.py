@@ -11,10 +11,11 @@ from pyro_is.infer.adaptation.modes import find_modes
 from pyro_is.infer.adaptation.refinement import LARGE_PILOT_SIZE, PILOT_SIZE, Pilot, better, try_out
 from pyro_is.infer.adaptation.sitewise import LOG_WEIGHT, SitewiseGuide, features, fitting_weights
 from pyro_is.infer.adaptation.straightening import straightened
-from pyro_is.programs.flat_density import FlatDensity, defined
+from pyro_is.programs.flat_density import FlatDensity
 from pyro_is.programs.latent_space import LatentSpace
 from pyro_is.programs.pairing import Pairing
 from pyro_is.programs.proposal import Proposal
+from pyro_is.weights.arrays import defined
 
 MOST_SITEWISE_ROUNDS = 25
 

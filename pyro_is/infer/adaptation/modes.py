@@ -7,9 +7,15 @@ import torch
 from torch import Tensor
 
 from pyro_is.infer.adaptation.budget import Budget
-from pyro_is.infer.adaptation.curvature import curvature, line_search, newton_direction, scale_factors
+from pyro_is.infer.adaptation.curvature import (
+    curvature,
+    laplace_log_masses,
+    line_search,
+    newton_direction,
+    scale_factors,
+)
 from pyro_is.infer.adaptation.mixture import Mixture, floored
-from pyro_is.programs.flat_density import FlatDensity, defined
+from pyro_is.programs.flat_density import FlatDensity
 from pyro_is.programs.proposal import Proposal
 
 MOST_STEPS = 60
@@ -30,7 +36,7 @@ class Modes(NamedTuple):
 
     @property
     def log_masses(self) -> Tensor:
-        return defined(self.log_probs + self.factors.diagonal(dim1=1, dim2=2).log().sum(1))
+        return laplace_log_masses(self.log_probs, self.factors)
 
     def select(self, index: Tensor) -> "Modes":
         return Modes(*(part[index] for part in self))

@@ -115,7 +115,6 @@ def follow_gradients(density: FlatDensity, mixture: Mixture, budget: Budget) -> 
 def _natural_gradient(density: FlatDensity, locs: Tensor, factors: Tensor, budget: Budget) -> Modes:
     """Long steps until the fits stop gaining, then a few short ones that average out the noise."""
     dim, short_steps, heights = locs.shape[1], 0, []
-    fits = Modes(locs, torch.zeros_like(locs[:, 0]), factors, torch.ones_like(locs[:, 0]))
     for step in range(MOST_GRADIENT_STEPS):
         noise = locs.new_empty(len(locs), max(64, 2 * dim), dim).normal_()
         noise = torch.cat([noise, -noise], 1)

@@ -17,13 +17,13 @@ from torch.nn.functional import logsigmoid
 
 from pyro_is.programs.batching import Batched, Columns
 from pyro_is.programs.densities import log_density
-from pyro_is.programs.flat_density import defined
 from pyro_is.programs.latent_space import bijection
 from pyro_is.programs.pairing import Pairing
 from pyro_is.programs.sites import Site, total
 from pyro_is.programs.supports import bounds, support_of, unwrap
 from pyro_is.programs.target import Target, add_terms
 from pyro_is.programs.vmap_rules import sample
+from pyro_is.weights.arrays import defined
 from pyro_is.weights.ess import effective_sample_size, tempered
 
 PRIOR_SHARE = 0.2  # of the draws have some element from its prior

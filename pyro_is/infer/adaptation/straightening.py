@@ -11,7 +11,7 @@ from pyro_is.infer.adaptation.hubs import choose_hubs, other_coordinates
 from pyro_is.infer.adaptation.mixture import Mixture
 from pyro_is.infer.adaptation.refinement import Pilot, try_out
 from pyro_is.infer.adaptation.transport import Anchors, Transport, find_anchors
-from pyro_is.programs.quasi import sobol_engine, sobol_points
+from pyro_is.programs.quasi import sobol_points
 from pyro_is.weights.ess import tempered
 from pyro_is.weights.pareto import smooth
 
@@ -39,9 +39,7 @@ def straightened(pilot: Pilot, budget: Budget) -> Iterator[Pilot]:
     transport, found = None, [find_anchors(density, cloud, hubs, budget) for cloud in clouds]
     for growth in GROWTH:
         count = min(growth * ANCHORS_BY_HUBS[len(hubs)], max(8, MOST_ELEMENTS // density.dim**2))
-        noise = torch.special.ndtri(sobol_points(sobol_engine(len(hubs)), count).clamp(1e-3, 1 - 1e-3)).to(
-            loc
-        )
+        noise = torch.special.ndtri(sobol_points(len(hubs), count).clamp(1e-3, 1 - 1e-3)).to(loc)
         places = centre + OVERSPREAD * noise @ spread.T
         if transport is None:
             starts = _following(loc, factor, hubs, places)

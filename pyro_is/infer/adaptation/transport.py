@@ -10,9 +10,15 @@ import torch
 from torch import Tensor
 
 from pyro_is.infer.adaptation.budget import Budget
-from pyro_is.infer.adaptation.curvature import curvature, line_search, newton_direction, scale_factors
+from pyro_is.infer.adaptation.curvature import (
+    curvature,
+    laplace_log_masses,
+    line_search,
+    newton_direction,
+    scale_factors,
+)
 from pyro_is.infer.adaptation.hubs import other_coordinates
-from pyro_is.programs.flat_density import FlatDensity, defined
+from pyro_is.programs.flat_density import FlatDensity
 
 MOST_STEPS = 15
 TAIL = 0.08
@@ -34,7 +40,7 @@ class Anchors(NamedTuple):
     @property
     def log_masses(self) -> Tensor:
         """Laplace's approximation to the hubs' marginal density."""
-        return defined(self.log_probs + self.factors.diagonal(dim1=1, dim2=2).log().sum(1))
+        return laplace_log_masses(self.log_probs, self.factors)
 
 
 def find_anchors(density: FlatDensity, points: Tensor, hubs: list[int], budget: Budget) -> Anchors:

@@ -19,12 +19,13 @@ from pyro_is.infer.fitting.parameters import assign, gradients_of
 from pyro_is.infer.progress import progress_bar
 from pyro_is.programs.batching import Batched
 from pyro_is.programs.enumeration import StructureVaries
-from pyro_is.programs.flat_density import FlatDensity, defined
+from pyro_is.programs.flat_density import FlatDensity
 from pyro_is.programs.latent_space import LatentSpace
 from pyro_is.programs.pairing import Pairing
 from pyro_is.programs.proposal import Proposal
 from pyro_is.programs.scoring import guide_log_prob
 from pyro_is.programs.weighing import Weigher
+from pyro_is.weights.arrays import defined
 from pyro_is.weights.ess import tempered
 from pyro_is.weights.resampling import resample_indices
 

@@ -18,11 +18,11 @@ from pyro_is.infer.adaptation.sitewise import LOG_WEIGHT, SCORE, SitewiseGuide, 
 from pyro_is.infer.rare.levels import next_level
 from pyro_is.infer.rare.smooth import Frozen, Score, Search
 from pyro_is.programs.batching import Batched, Columns
-from pyro_is.programs.flat_density import defined
 from pyro_is.programs.latent_space import LatentSpace
 from pyro_is.programs.pairing import Pairing
 from pyro_is.programs.proposal import Proposal
 from pyro_is.programs.sites import Site, kept_values
+from pyro_is.weights.arrays import defined
 from pyro_is.weights.ess import log_mean_weight, tempered
 
 MOST_PARTS = 6

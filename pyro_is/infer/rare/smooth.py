@@ -16,9 +16,10 @@ from pyro_is.infer.rare.normal_scores import NormalScores
 from pyro_is.infer.rare.regions import fit_regions
 from pyro_is.programs.batching import Batched
 from pyro_is.programs.enumeration import StructureVaries
-from pyro_is.programs.flat_density import FlatDensity, defined
+from pyro_is.programs.flat_density import FlatDensity
 from pyro_is.programs.proposal import Proposal
 from pyro_is.programs.sites import kept_values
+from pyro_is.weights.arrays import defined
 from pyro_is.weights.resampling import resample_indices
 
 PARTICLES = 4000
