@@ -43,8 +43,11 @@ def test_the_reference_lists_every_public_name():
     assert set(re.findall(r"::: pyro_is\.(\w+)", (ROOT / "docs/api.md").read_text())) == set(pyro_is.__all__)
 
 
-def test_eight_schools():
-    assert_estimates(example("eight_schools")["posterior"].expectation("mu"), 4.397, 0.04)
+def test_eight_schools(capsys):
+    posterior = example("eight_schools")["posterior"]
+    assert "Reliable." in capsys.readouterr().out
+    assert posterior.path == "batched"
+    assert_estimates(posterior.expectation("mu"), 4.397, 0.04)
 
 
 def test_forward_against_reverse_kl():
