@@ -56,6 +56,18 @@ def test_a_hierarchy_and_a_count():
         assert_estimates(run(model, "x", threshold), truth, 0.015 * truth)
 
 
+def test_a_markov_chain_too_long_to_enumerate():
+    moves = torch.tensor([[0.7, 0.3], [0.3, 0.7]])
+
+    def model():
+        pyro.sample("z", NORMAL)
+        state = 0
+        for t in range(12):
+            state = pyro.sample(f"x{t}", dist.Categorical(moves[state]))
+
+    assert_estimates(run(model, "z", 4.0), stats.norm.sf(4), 0.015 * stats.norm.sf(4))
+
+
 @pytest.mark.parametrize("model", [dist.Uniform(0.0, 1.0), dist.Bernoulli(0.5)])
 def test_an_event_that_no_draw_hits_is_never_zero_plus_or_minus_zero(model):
     with pytest.warns(ReliabilityWarning, match="No draw hit"):

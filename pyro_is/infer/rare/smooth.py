@@ -48,7 +48,10 @@ def search_smooth(
     density: FlatDensity, score: Score, threshold: float, has_data: bool, budget: Budget
 ) -> Search:
     """Raises `StructureVaries` where this method does not apply."""
-    if density.discrete.table or not density.dim:
+    if (
+        any(site.is_latent and site.is_discrete for site in density.space.prototype.values())
+        or not density.dim
+    ):
         raise StructureVaries
     density, points, evidence = _posterior(density, budget) if has_data else _prior(density, budget)
     with budget.stage("Raising the level") as outcome:
