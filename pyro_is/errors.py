@@ -5,7 +5,7 @@ import math
 import numbers
 import sys
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from types import FrameType, ModuleType
 
 
@@ -67,6 +67,14 @@ def warn(message: str, category: type[PyroISWarning] = PyroISWarning) -> None:
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("pyro_is", "contextlib"):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def names(sites: Iterable[object]) -> str:
+    """Site names for a message."""
+    listed = list(sites)
+    return ", ".join(f"'{name}'" for name in listed[:6]) + (
+        f" and {len(listed) - 6} more" if listed[6:] else ""
+    )
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

@@ -9,10 +9,10 @@ import torch
 from pyro.distributions import constraints
 from torch import Tensor
 
-from pyro_is.errors import ArgumentError, SiteError, check_choice, check_positive
+from pyro_is.errors import ArgumentError, SiteError, check_choice, check_positive, names
 from pyro_is.guides.vector_guide import VectorGuide, over_batch
 from pyro_is.programs.batching import run_once
-from pyro_is.programs.guide_checks import check_sites, names
+from pyro_is.programs.guide_checks import check_sites
 from pyro_is.programs.latent_space import LatentSpace, central_value, hidden
 from pyro_is.programs.proposal import Guide, Proposal
 from pyro_is.programs.scoring import guide_log_prob

@@ -68,9 +68,14 @@ class EllipticalMixture(dist.TorchDistribution):
         log_det = self.scale_trils.diagonal(dim1=-2, dim2=-1).log().sum(-1)
         if self.df is None:
             return -(distance + dim * math.log(2 * math.pi)) / 2 - log_det
-        power = (self.df + dim) / 2
-        constant = power.lgamma() - (self.df / 2).lgamma() - dim / 2 * (math.pi * self.df).log()
-        return constant - log_det - power * (distance / self.df).log1p()
+        return student_t_log_density(distance, self.df, dim, -log_det)
+
+
+def student_t_log_density(distance: Tensor, df: Tensor, dim: int, log_factor: Tensor | float) -> Tensor:
+    """Of a standard multivariate Student-t times a factor, at squared distances from its centre."""
+    power = (df + dim) / 2
+    constant = power.lgamma() - (df / 2).lgamma() + df / 2 * df.log() - dim / 2 * math.log(math.pi)
+    return torch.addcmul(constant + log_factor, (distance + df).log(), power, value=-1)
 
 
 class EllipticalGuide(VectorGuide):

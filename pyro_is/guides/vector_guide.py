@@ -12,9 +12,8 @@ from pyro.distributions.util import broadcast_shape
 from pyro.infer.autoguide import AutoGuide
 from torch import Tensor
 
-from pyro_is.errors import SiteError
+from pyro_is.errors import SiteError, names
 from pyro_is.programs.batching import Batched, run_once
-from pyro_is.programs.guide_checks import names
 from pyro_is.programs.internals import latent_site
 from pyro_is.programs.latent_space import LatentSpace, central_value, hidden
 from pyro_is.programs.sites import Recorder

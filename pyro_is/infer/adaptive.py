@@ -10,8 +10,9 @@ from torch import Tensor
 from pyro_is.errors import WeightError, check_count, check_positive
 from pyro_is.infer.adaptation.budget import Budget
 from pyro_is.infer.adaptation.fitted_guide import FittedGuide
-from pyro_is.infer.adaptation.ladder import Adapted, adapt, fit_sitewise
+from pyro_is.infer.adaptation.ladder import Adapted, adapt
 from pyro_is.infer.adaptation.refinement import judge
+from pyro_is.infer.adaptation.sitewise_fit import fit_sitewise
 from pyro_is.infer.progress import progress_bar
 from pyro_is.infer.reporting import weighted_samples
 from pyro_is.programs.enumeration import StructureVaries

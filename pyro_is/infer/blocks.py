@@ -1,17 +1,15 @@
 """A sampler's draws in blocks that have their own seeds, so that it does not matter where each one runs."""
 
 import math
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from pyro_is.errors import LoopWarning, SiteError
+from pyro_is.errors import SiteError, names
 from pyro_is.programs.batching import LOOP_CHUNK, map_draws
 from pyro_is.programs.findings import Findings
-from pyro_is.programs.guide_checks import names
 from pyro_is.programs.weighing import Draws, Weigher
 from pyro_is.seeding import derived, seeded
 from pyro_is.weights.accumulator import Accumulator
@@ -107,13 +105,7 @@ class SamplingJob:
 
     def __call__(self, block: Block) -> tuple[Draws | Streamed, Findings]:
         weigher = self.weigher
-        with (
-            seeded(derived(self.seed, block.number) if block.number else self.seed),
-            warnings.catch_warnings(),
-        ):
-            warnings.filterwarnings(
-                "ignore", "The model or guide runs", LoopWarning
-            )  # the sampler says it, once
+        with seeded(derived(self.seed, block.number) if block.number else self.seed):
             found = weigher.draw(block.size) if self.stream is None else self._streamed(block, self.stream)
         return found, weigher.take_findings()
 

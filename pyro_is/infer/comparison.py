@@ -9,26 +9,26 @@ from pyro_is.programs.pairing import Pairing
 from pyro_is.programs.proposal import Proposal
 from pyro_is.programs.target import Target
 from pyro_is.results.estimate import Estimate, round_to_error
+from pyro_is.results.tables import Tabular, pareto_k_text
 from pyro_is.seeding import check_seed, seeded
 
 
-class Comparison(dict[str, Fit]):
+class Comparison(Tabular, dict[str, Fit]):
     """The fits by objective. It prints as a table."""
 
-    def __repr__(self) -> str:
-        titles = ("ESS", "Pareto k", "KL(p‖q)", "KL(q‖p)", "log Z", "mcse", "seconds")
-        lines = [" " * 10 + "".join(title.rjust(11) for title in titles)]
+    def _layout(self) -> tuple[list[list[str]], list[str]]:
+        table = [["", "ESS", "Pareto k", "KL(p‖q)", "KL(q‖p)", "log Z", "mcse", "seconds", ""]]
         evidences = [fit.posterior.log_evidence for fit in self.values()]
         for name, fit in self.items():
             found, evidence = fit.diagnostics, fit.posterior.log_evidence
-            cells = [f"{found.ess_fraction:.1%}", "flat" if found.flat_tail else f"{found.pareto_k:.2f}"]
+            cells = [f"{found.ess_fraction:.1%}", pareto_k_text(found.pareto_k)]
             cells += [f"{found.forward_kl:.3f}", f"{found.reverse_kl:.3f}"]
             cells += [*round_to_error(float(evidence), float(evidence.mcse)), f"{fit.seconds:.1f}"]
             verdict = "reliable" if found.reliable else "unreliable"
             if any(other.reliable and _is_far_below(evidence, other) for other in evidences):
                 verdict = "unreliable: misses mass that another fit found"
-            lines.append(f"{name:10}{''.join(cell.rjust(11) for cell in cells)}  {verdict}")
-        return "\n".join(lines)
+            table.append([name, *cells, verdict])
+        return table, []
 
 
 def _is_far_below(first: Estimate, second: Estimate) -> bool:

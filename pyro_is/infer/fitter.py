@@ -126,8 +126,8 @@ class GuideFitter:
         if not parameters.current():
             raise ArgumentError("guide has no parameters to fit. Declare them with pyro.param.")
         with seeded(self.seed):
-            weigher, objectives = Weigher(pairing), Objectives(pairing, self.f, self.method)
-            weigher.batched.label = None  # the objectives give the notice of a loop
+            objectives = Objectives(pairing, self.f, self.method)
+            weigher = Weigher(pairing, label=None)  # the objectives give the notice of a loop
             first = weigher.draw(256).log_weights  # also raises if the guide does not match the model
             if first.isfinite().any():
                 weigher.findings.check_guide_sites()
@@ -141,8 +141,7 @@ class GuideFitter:
                     f"All {history.skipped} steps had a non-finite loss or gradient. The guide must stay "
                     "in the model's support for reverse_kl, and reach where f is not zero for variance."
                 )
-            weigher.take_findings()  # those of the unfitted guide are void
-            weigher.findings.uncovered.clear()
+            weigher = Weigher(pairing, label=None)
             draws = weigher.draw(self.num_samples)
             posterior = weighted_samples(weigher.take_findings(), draws)
             pairing.proposal.prepare(args, kwargs)

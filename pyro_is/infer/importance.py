@@ -16,7 +16,7 @@ from pyro_is.errors import (
     check_positive,
 )
 from pyro_is.infer.blocks import SamplingJob, Stream
-from pyro_is.infer.rounds import Run
+from pyro_is.infer.rounds import Options, Run
 from pyro_is.programs.batching import run_once
 from pyro_is.programs.execution import check_executor
 from pyro_is.programs.items import ItemPlate
@@ -135,7 +135,9 @@ class ImportanceSampler:
                 plate = ItemPlate(pairing, self.items) if self.items else None
             self.check_memory_for(pairing, self.num_samples)
         try:
-            return Run(self, self._job(pairing, plate, seed), pairing).result()
+            options = Options._make(getattr(self, name) for name in Options._fields)
+            job = self._job(pairing, plate, seed)
+            return Run(options, job, pairing, partial(self.check_memory_for, pairing)).result()
         finally:
             with seeded(seed):
                 pairing.proposal.prepare(args, kwargs)
@@ -153,6 +155,7 @@ class ImportanceSampler:
             compile=self.compile,
             quasi=self.quasi,
             items=plate,
+            label=None,  # the run says once that it loops, wherever its blocks are made
         )
         stream = None if self.stream is False else Stream(self.sites, functions, length)
         return SamplingJob(build, seed, self.num_samples, stream)

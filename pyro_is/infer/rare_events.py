@@ -8,14 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyro_is.errors import ArgumentError, ArgumentTypeError, SiteError, check_count, check_positive
+from pyro_is.errors import ArgumentError, ArgumentTypeError, SiteError, check_count, check_positive, names
 from pyro_is.infer.adaptation.budget import Budget
 from pyro_is.infer.progress import progress_bar
 from pyro_is.infer.rare.discrete import search_discrete
 from pyro_is.infer.rare.smooth import Frozen, Search, search_smooth
 from pyro_is.programs.enumeration import StructureVaries
 from pyro_is.programs.flat_density import FlatDensity
-from pyro_is.programs.guide_checks import names
 from pyro_is.programs.latent_space import LatentSpace
 from pyro_is.programs.target import Target
 from pyro_is.results.estimate import Estimate

@@ -6,9 +6,8 @@ from typing import Any
 
 from torch import Tensor
 
-from pyro_is.errors import ArgumentError, WeightError, warn
+from pyro_is.errors import ArgumentError, WeightError, names, warn
 from pyro_is.programs.findings import Findings
-from pyro_is.programs.guide_checks import names
 from pyro_is.programs.weighing import ITEM_WEIGHTS, Draws
 from pyro_is.results.items import ItemSamples
 from pyro_is.results.provenance import Provenance

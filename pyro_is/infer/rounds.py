@@ -3,55 +3,68 @@
 import math
 import time
 import warnings
-from collections.abc import Generator, Iterable
+from collections.abc import Callable, Generator, Iterable
 from contextlib import closing
 from itertools import chain
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
-from pyro_is.errors import (
-    PyroISWarning,
-    WeightError,
-    warn,
-)
+from pyro_is.errors import PyroISWarning, WeightError, warn
 from pyro_is.infer import reporting
-from pyro_is.infer.blocks import Block, SamplingJob
+from pyro_is.infer.blocks import Block, SamplingJob, Streamed
 from pyro_is.infer.progress import progress_bar
-from pyro_is.programs.batching import warn_of_loop
+from pyro_is.programs.columns import Collector
 from pyro_is.programs.execution import run_blocks
 from pyro_is.programs.findings import Findings
+from pyro_is.programs.loop_causes import warn_of_loop
 from pyro_is.programs.pairing import Pairing
 from pyro_is.programs.quasi import REPLICATES
-from pyro_is.programs.weighing import Draws
+from pyro_is.programs.weighing import LABEL, Draws
 from pyro_is.results.streamed import StreamedEstimates
 from pyro_is.seeding import seeded
 from pyro_is.weights.design import Design
 
-if TYPE_CHECKING:
-    from pyro_is.infer.importance import ImportanceSampler
+
+class Options(NamedTuple):
+    """The options of an `ImportanceSampler` that steer its rounds."""
+
+    num_samples: int
+    target_ess: float | None
+    target_mcse: float | None
+    f: Any
+    max_samples: int
+    max_seconds: float
+    quasi: bool
+    items: str | None
+    sites: tuple[str, ...] | None
+    nan_policy: str
+    executor: Any
+    progress: bool | None
 
 
 class Run:
-    """Gathers a job's blocks, with their findings and sizes."""
+    """Gathers a job's blocks, with their findings and sizes. `check_size` raises if draws would not fit."""
 
-    def __init__(self, sampler: "ImportanceSampler", job: SamplingJob, pairing: Pairing) -> None:
-        self.sampler, self.job, self.pairing = sampler, job, pairing
+    def __init__(
+        self, options: Options, job: SamplingJob, pairing: Pairing, check_size: Callable[[int], None]
+    ) -> None:
+        self.options, self.job, self.pairing, self.check_size = options, job, pairing, check_size
         self.findings, self.sizes, self.notes = Findings(), list[int](), list[str]()
-        self.deadline, self.stopped = time.perf_counter() + sampler.max_seconds, False
+        self.deadline, self.stopped = time.perf_counter() + options.max_seconds, False
 
     def result(self) -> Any:
-        sampler, size = self.sampler, self.sampler.num_samples
+        options, size = self.options, self.options.num_samples
         total = self._round(size)
         while not self.stopped and (factor := self._shortfall(total)) > 1:
             done = sum(self.sizes)
-            size = min(math.ceil(done * min(max(1.1 * factor - 1, 0.1), 9)), sampler.max_samples - done)
-            if sampler.quasi:  # replicates must be alike
+            size = min(math.ceil(done * min(max(1.1 * factor - 1, 0.1), 9)), options.max_samples - done)
+            if options.quasi:  # replicates must be alike
                 size = (
-                    min(size + self.sizes[0] - 1, sampler.max_samples - done) // self.sizes[0] * self.sizes[0]
+                    min(size + self.sizes[0] - 1, options.max_samples - done) // self.sizes[0] * self.sizes[0]
                 )
             if size <= 0 or time.perf_counter() > self.deadline:
                 self.notes.append(f"The budget ran out at {done:,} draws, short of the target ESS or MCSE.")
                 break
-            sampler.check_memory_for(self.pairing, done + 2 * size)
+            self.check_size(done + 2 * size)
             total = self._round(size, total)
         for note in self.notes:
             warn(note)
@@ -60,34 +73,52 @@ class Run:
     def _round(self, size: int, earlier: Any = None) -> Any:
         first = len(self.sizes)
         blocks: Iterable[Block] = self.job.blocks(size, first)
-        if self.sampler.quasi:
+        if self.options.quasi:
             count = size // self.sizes[0] if first else REPLICATES
             blocks = [Block(first + index, (size + count - 1 - index) // count) for index in range(count)]
         parts = self._finished(blocks, size)
         with closing(parts):
-            if not self.job.stream:
-                return Draws.join(chain(filter(None, [earlier]), parts), sum(self.sizes) + size)
-            try:
-                for part in parts:
-                    earlier = earlier.merged(part) if earlier else part
-            except KeyboardInterrupt:  # during a merge
-                if not earlier:
-                    raise
-                self._stop("Interrupted")
-            return earlier
+            if self.job.stream:
+                return self._merged(parts, earlier)
+            return self._collected(parts, earlier, sum(self.sizes) + size)
+
+    def _collected(self, parts: Iterable[Draws], earlier: Draws | None, size: int) -> Draws:
+        collector = Collector(size)
+        try:
+            for part in chain(filter(None, [earlier]), parts):
+                collector.add(part.columns)
+        except KeyboardInterrupt:  # during a copy
+            if not collector.count and not earlier:
+                raise
+            self._stop("Interrupted")
+            if earlier and not collector.count:
+                return earlier
+            while sum(self.sizes) > collector.count:
+                self.sizes.pop()
+        return Draws.of(collector.columns())
+
+    def _merged(self, parts: Iterable[Streamed], total: Streamed | None) -> Streamed | None:
+        try:
+            for part in parts:
+                total = total.merged(part) if total else part
+        except KeyboardInterrupt:  # during a merge
+            if not total:
+                raise
+            self._stop("Interrupted")
+        return total
 
     def _finished(self, blocks: Iterable[Block], size: int) -> Generator[Any, None, None]:
         """The blocks' draws, up to Ctrl-C or the deadline."""
-        sampler, wanted = self.sampler, sum(self.sizes) + size
-        if sampler.executor is not None:
+        options, wanted = self.options, sum(self.sizes) + size
+        if options.executor is not None:
             with seeded(self.job.seed):  # a guide's caches hold batched tensors now, which cannot be pickled
                 self.pairing.proposal.prepare(self.pairing.args, self.pairing.kwargs)
-        bar = progress_bar(sampler.progress, "Sampling", size)
+        bar = progress_bar(options.progress, "Sampling", size)
         try:
-            with bar, closing(run_blocks(self.job, blocks, sampler.executor)) as results:
+            with bar, closing(run_blocks(self.job, blocks, options.executor)) as results:
                 for part, findings in results:
                     if findings.cause and not self.findings.cause:
-                        warn_of_loop("The model or guide", findings.cause)
+                        warn_of_loop(LABEL, findings.cause)
                     self.findings.add(findings)
                     bar.update(count := part.accumulator.size if self.job.stream else len(part.log_weights))
                     self.sizes.append(count)
@@ -106,8 +137,8 @@ class Run:
 
     def _shortfall(self, total: Any) -> float:
         """By what factor the draws fall short. Only the ESS and the MCSE decide, never Pareto k."""
-        sampler, factor = self.sampler, 0.0
-        if not (sampler.target_ess or sampler.target_mcse):
+        options, factor = self.options, 0.0
+        if not (options.target_ess or options.target_mcse):
             return factor
         try:
             with warnings.catch_warnings():
@@ -115,23 +146,23 @@ class Run:
                 result = self._wrapped(total)
         except WeightError:
             return 0.0 if self.findings.undefined.total() else math.inf
-        if sampler.target_ess:
-            factor = sampler.target_ess / float(result.ess.min() if sampler.items else result.diagnostics.ess)
-        if sampler.target_mcse:
-            estimate = result.log_evidence if sampler.f is None else result.expectation(sampler.f)
-            factor = max(factor, (float(estimate.mcse.max()) / sampler.target_mcse) ** 2)
+        if options.target_ess:
+            factor = options.target_ess / float(result.ess.min() if options.items else result.diagnostics.ess)
+        if options.target_mcse:
+            estimate = result.log_evidence if options.f is None else result.expectation(options.f)
+            factor = max(factor, (float(estimate.mcse.max()) / options.target_mcse) ** 2)
         return factor
 
     def _wrapped(self, total: Any) -> Any:
-        sampler, findings = self.sampler, self.findings
-        design = Design(tuple(self.sizes), replicates=True) if sampler.quasi and self.sizes[1:] else None
-        fields: dict[str, Any] = {"sites": sampler.sites, "notes": self.notes, "design": design}
-        if sampler.items:
-            return reporting.item_samples(findings, total, sampler.nan_policy, sampler.items, **fields)
+        options, findings = self.options, self.findings
+        design = Design(tuple(self.sizes), replicates=True) if options.quasi and self.sizes[1:] else None
+        fields: dict[str, Any] = {"sites": options.sites, "notes": self.notes, "design": design}
+        if options.items:
+            return reporting.item_samples(findings, total, options.nan_policy, options.items, **fields)
         if isinstance(total, Draws):
-            return reporting.weighted_samples(findings, total, sampler.nan_policy, **fields)
+            return reporting.weighted_samples(findings, total, options.nan_policy, **fields)
         accumulator, preview, nans, infinities = total
         size = accumulator.size
-        findings.check_counts(size, sampler.nan_policy, nans, infinities, size - accumulator.zeros)
+        findings.check_counts(size, options.nan_policy, nans, infinities, size - accumulator.zeros)
         provenance = reporting.provenance_of(findings, size, **fields)
         return StreamedEstimates(accumulator, preview.samples, preview.log_weights, provenance, nans)

@@ -1,97 +1,26 @@
 """Running a function of one draw over many: by `vmap` in chunks, or in a loop where that fails."""
 
-import math
-import random
-import sys
-import traceback
 import warnings
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import AbstractContextManager, nullcontext
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
-import pyro
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
-from pyro_is.errors import ArgumentTypeError, LoopWarning, PyroISError, warn
-from pyro_is.programs.chunking import chunk_size_for
-from pyro_is.programs.internals import is_batched, unvalidated
+from pyro_is.errors import ArgumentTypeError, PyroISError
+from pyro_is.programs.chunking import SizeMeter, chunk_size_for
+from pyro_is.programs.columns import Columns, concatenate
+from pyro_is.programs.draw_context import draw_context
+from pyro_is.programs.internals import unvalidated
+from pyro_is.programs.lenient import Lenient
+from pyro_is.programs.loop_causes import ForeignRandomness, describe_failure, warn_of_loop
 from pyro_is.programs.tracing.traced import Traced
-from pyro_is.programs.vmap_rules import Lenient, draw_context
 from pyro_is.seeding import rewound_on_error
 
 LOOP_CHUNK = 64
 TRACED_CHUNKS = 12  # from which tracing pays
 SMALLEST_TRACED_CHUNK = 4  # a recording holds all the intermediates of five draws
-
-
-class Columns(NamedTuple):
-    """Results with the draw as first dimension; `present` has a mask for each key that some draws lack."""
-
-    size: int
-    values: dict[Any, Tensor]
-    present: dict[Any, Tensor]
-
-
-def concatenate(parts: Iterable[Columns], size: int) -> Columns:
-    """Join up to `size` draws, holding one part at a time. Gaps and ragged ends are NaN (integers, 0)."""
-    values: dict[Any, Tensor] = {}
-    present: dict[Any, Tensor] = {}
-    start = 0
-    for part in parts:
-        if part.size == size:
-            return part
-        rows = slice(start, start + part.size)
-        for key, value in part.values.items():
-            if key not in values:
-                values[key] = value.new_full(
-                    (size, *value.shape[1:]), math.nan if value.is_floating_point() else 0
-                )
-                present[key] = torch.zeros(size, dtype=torch.bool, device=value.device)
-            if values[key].shape[1:] != value.shape[1:]:
-                values[key], value = _pad_alike(values[key], value)
-            values[key] = values[key].to(torch.promote_types(values[key].dtype, value.dtype))
-            values[key][rows] = value
-            present[key][rows] = part.present.get(key, True)
-        start += part.size
-    if start < size:
-        values, present = ({key: x[:start].clone() for key, x in part.items()} for part in (values, present))
-    return Columns(start, values, {key: mask for key, mask in present.items() if not mask.all()})
-
-
-def _pad_alike(*tensors: Tensor) -> list[Tensor]:
-    ndim = max(tensor.dim() for tensor in tensors)
-    aligned = [tensor[(...,) + (None,) * (ndim - tensor.dim())] for tensor in tensors]
-    shape = [max(tensor.shape[dim] for tensor in aligned) for dim in range(1, ndim)]
-    padded = []
-    for tensor in aligned:
-        widths = [w for dim in range(ndim - 1, 0, -1) for w in (0, shape[dim - 1] - tensor.shape[dim])]
-        tensor = tensor if tensor.is_floating_point() else tensor.double()
-        padded.append(torch.nn.functional.pad(tensor, widths, value=math.nan) if any(widths) else tensor)
-    return padded
-
-
-def compact(tensor: Tensor, event_dim: int = 0) -> Tensor:
-    """Undo `expand` on the batch dimensions: the result broadcasts back to `tensor`."""
-    for dim, stride in enumerate(tensor.stride()[: tensor.dim() - event_dim]):
-        if stride == 0 and tensor.shape[dim] > 1:
-            tensor = tensor.narrow(dim, 0, 1)
-    return tensor
-
-
-class _SizeMeter(TorchFunctionMode):
-    """Finds the number of elements, for one draw, of the largest intermediate tensor."""
-
-    largest = 1
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result = func(*args, **(kwargs or {}))
-        if isinstance(result, Tensor) and result.numel() > self.largest and is_batched(result):
-            self.largest = max(self.largest, compact(result).numel())
-        return result
 
 
 class Batched:
@@ -175,13 +104,10 @@ class Batched:
             start += count
 
     def _settle(self, rows: dict[str, Tensor], size: int) -> None:
-        python_state, numpy_state, meter = random.getstate(), _numpy_state(), _SizeMeter()
+        foreign, meter = ForeignRandomness(), SizeMeter()
         with torch.random.fork_rng(), meter:
             self._try_vmap(rows, size)
-        if not self.looped and (
-            _numpy_state() != numpy_state
-            or (random.getstate() != python_state and _calls_random(lambda: self._try_vmap(rows, size)))
-        ):
+        if not self.looped and foreign.is_used_by(lambda: self._try_vmap(rows, size)):
             self.looped = True
             self.cause = "it takes random numbers from NumPy or Python, which a batch would share"
         if self.chunk_size is None:
@@ -200,7 +126,7 @@ class Batched:
                 raise
             except Exception as error:
                 if self._lenient:
-                    self.looped, self.cause = True, _describe(error)
+                    self.looped, self.cause = True, describe_failure(error)
                     return None
                 self._lenient = True
 
@@ -226,15 +152,6 @@ class Batched:
             self._announced = True
             warn_of_loop(self.label, self.cause)
         return columns
-
-
-def warn_of_loop(label: str, cause: str) -> None:
-    """Say why a program is not batched."""
-    warn(
-        f"{label} runs one draw at a time, which is slower but gives the same answer: {cause}. Use "
-        "torch.where for `if`, and tensors for .item(), to have it batched.",
-        LoopWarning,
-    )
 
 
 def run_once(function: Callable[..., Any], *args: Any) -> Any:
@@ -268,48 +185,3 @@ def map_draws(
         draw = {name: x[row] for name, x in samples.items() if name not in present or present[name][row]}
         results.append(as_tensor(draw)["value"])
     return torch.stack(results)
-
-
-def _numpy_state() -> tuple[Any, ...]:
-    state: Any = np.random.get_state()
-    return state[1].tobytes(), state[2:]
-
-
-def _calls_random(function: Callable[[], object]) -> bool:
-    """Whether this thread takes Python's random numbers. Dask's threads move their state too."""
-    owners, previous = set[type](), sys.getprofile()
-
-    def watch(frame: Any, event: str, called: Any) -> None:
-        owners.add(
-            type(getattr(called, "__self__", None) if event == "c_call" else frame.f_locals.get("self"))
-        )
-
-    sys.setprofile(watch)
-    try:
-        with torch.random.fork_rng():
-            function()
-    finally:
-        sys.setprofile(previous if callable(previous) else None)
-    return any(issubclass(owner, random.Random) for owner in owners)
-
-
-_LIBRARIES = [Path(torch.__file__).parent, Path(pyro.__file__).parent, Path(__file__).parents[1]]
-
-
-def _describe(error: Exception) -> str:
-    """Why `vmap` failed, and at which line of the user's code."""
-    text = str(error)
-    if "control flow" in text:
-        reason = "control flow depends on a drawn value"
-    elif ".item()" in text or "data pointer" in text:
-        reason = "a drawn value is turned into a Python or NumPy number"
-    elif "dynamic shape" in text:
-        reason = "a tensor's shape depends on a drawn value"
-    else:
-        reason = f"vmap failed with {type(error).__name__}: {text.partition(chr(10))[0][:160]}"
-    frames = traceback.extract_tb(error.__traceback__)
-    own = [f for f in frames if not any(Path(f.filename).is_relative_to(folder) for folder in _LIBRARIES)]
-    frame = (own or frames)[-1]
-    return f"{reason}, at {Path(frame.filename).name}:{frame.lineno}" + (
-        f" (`{frame.line}`)" if frame.line else ""
-    )

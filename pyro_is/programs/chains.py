@@ -17,10 +17,10 @@ from pyro_is.programs.enumeration import (
     MOST_COMBINATIONS,
     Evaluate,
     StructureVaries,
+    element_values,
     gumbel_argmax,
     in_plate,
     item_log_probs,
-    site_values,
     with_table,
 )
 from pyro_is.programs.sites import Site
@@ -42,7 +42,7 @@ class Chains:
     def __init__(self, sites: list[Site], plate: Any) -> None:
         self.plate, self._sites = plate, sites
         self._items = plate.size if plate else 1
-        self._options = [site_values(site) for site in sites]
+        self._options = [element_values(site) for site in sites]
         self._sizes = [len(options) for options in self._options]
         self._widths: list[int] = []
         self._lookups: list[tuple[tuple[int, ...], Tensor]] = []
@@ -52,7 +52,7 @@ class Chains:
     @staticmethod
     def of(sites: list[Site]) -> "Chains | None":
         """For enumerable sites that are all single, or all single in the items of one plate."""
-        counts = {site.value.numel() // site_values(site)[0].numel() for site in sites}
+        counts = {site.value.numel() // element_values(site)[0].numel() for site in sites}
         if counts == {1}:
             return Chains(sites, None)
         for plate in sites[0].plates:

@@ -10,7 +10,7 @@ from pyro.distributions.util import broadcast_shape, sum_rightmost
 from torch import Tensor
 from torch.distributions import Independent, MixtureSameFamily
 
-from pyro_is.programs.batching import compact
+from pyro_is.programs.chunking import compact
 from pyro_is.programs.internals import BATCH_SHAPE, is_batched, mask_of, opted_out_of_validation
 from pyro_is.programs.supports import constraint_bounds, has_tensor_bounds, in_support
 

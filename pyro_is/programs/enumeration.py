@@ -117,7 +117,7 @@ def is_enumerable(site: Site) -> bool:
     return isinstance(base, dist.Bernoulli | dist.Categorical | dist.OneHotCategorical)
 
 
-def site_values(site: Site) -> Tensor:
+def element_values(site: Site) -> Tensor:
     """The values that one element of an enumerable site can take."""
     base = unwrap(site.fn)
     return base.enumerate_support(expand=False).reshape(-1, *base.event_shape)
@@ -131,13 +131,13 @@ def item_log_probs(site: Site, plate: Any) -> Tensor:
 
 
 def _bits(site: Site) -> float:
-    values = site_values(site)
+    values = element_values(site)
     return math.log2(len(values)) * site.value.numel() / values[0].numel()
 
 
 def _options(site: Site, items: int) -> list[Tensor]:
     """Every value of a site that is the same in each of its `items`."""
-    values = site_values(site)
+    values = element_values(site)
     picks = itertools.product(values, repeat=site.value.numel() // values[0].numel() // items)
     return [torch.stack(picked).flatten().repeat(items).reshape(site.value.shape) for picked in picks]
 

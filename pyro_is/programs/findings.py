@@ -5,8 +5,7 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
-from pyro_is.errors import SiteError, WeightError
-from pyro_is.programs.guide_checks import names
+from pyro_is.errors import SiteError, WeightError, names
 from pyro_is.programs.sites import SiteFacts
 
 

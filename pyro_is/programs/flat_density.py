@@ -1,63 +1,41 @@
 """A model as a float64 density on unconstrained vectors, with its gradient."""
 
 import copy
-import math
 from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager, nullcontext
 from functools import partial
-from typing import Any
 
-import pyro.distributions as dist
 import torch
 from torch import Tensor
-from torch.distributions import Transform
-from torch.distributions.transforms import AffineTransform, ComposeTransform
 
 from pyro_is.programs.batching import Batched
 from pyro_is.programs.chains import Chains
+from pyro_is.programs.coordinates import Coordinates
 from pyro_is.programs.enumeration import Enumeration, StructureVaries, is_enumerable, with_table
-from pyro_is.programs.internals import is_batched
-from pyro_is.programs.latent_space import LatentSpace, bijection
-from pyro_is.programs.precision import in_float64
-from pyro_is.programs.proposal import Proposal
-from pyro_is.programs.sites import Recorder, Site, kept_values, total
-from pyro_is.programs.supports import unwrap
+from pyro_is.programs.latent_space import LatentSpace
+from pyro_is.programs.sites import Site, kept_values
 from pyro_is.programs.target import add_terms, log_joint
 from pyro_is.programs.tracing.tape import Function
 from pyro_is.programs.tracing.traced import Traced
-from pyro_is.programs.vmap_rules import sample
 from pyro_is.weights.arrays import defined
-
-_LOCATION_SCALE = (dist.Normal, dist.StudentT, dist.Cauchy, dist.Laplace, dist.LogNormal)
 
 
 class FlatDensity:
     """The log density of a model's unconstrained latents, with the `discrete` ones summed out.
 
-    The `noncentred` sites are measured from their prior's location in units of its scale, which straightens
-    the funnels of hierarchical models. Points are `(N, dim)`; where the density is undefined it is -inf.
+    Points are `(N, dim)`; where the density is undefined it is -inf.
     """
 
     def __init__(
-        self,
-        space: LatentSpace,
-        discrete: Enumeration | Chains,
-        noncentred: frozenset[str] = frozenset(),
-        compile: bool | str = False,
+        self, coordinates: Coordinates, discrete: Enumeration | Chains, compile: bool | str = False
     ) -> None:
-        self.space, self.discrete, self.noncentred = space, discrete, noncentred
-        self.dim, self.compile = space.dim, compile
-        self.hierarchical: set[str] = set()  # sites whose prior's location or scale depends on other latents
+        self.coordinates, self.space, self.discrete = coordinates, coordinates.space, discrete
+        self.dim, self.compile = self.space.dim, compile
         self.evaluations = 0
         self.transport: Callable[[Tensor], tuple[Tensor, Tensor]] | None = None
         self._value = Traced(self._marginal, compile)
         self._gradient = Traced(partial(differentiate, self._marginal))
         self.batched = Batched(self._parts, "The model")
         self._values = Batched(self._kept_values, None)
-        dtypes = {site.value.dtype for site in space.prototype.values()} | {torch.get_default_dtype()}
-        self._precision: Callable[[], AbstractContextManager[None]] = (
-            in_float64 if torch.float32 in dtypes else nullcontext
-        )
 
     @staticmethod
     def of(space: LatentSpace, compile: bool | str = False) -> "FlatDensity":
@@ -66,11 +44,12 @@ class FlatDensity:
         discrete = (Enumeration.of(sites) or Chains.of(sites)) if all(map(is_enumerable, sites)) else None
         if discrete is None:
             raise StructureVaries
-        return FlatDensity(space, discrete, compile=compile)
+        return FlatDensity(Coordinates(space), discrete, compile)
 
     def noncentred_twin(self) -> "FlatDensity":
         """The same model with its hierarchical sites non-centred."""
-        return FlatDensity(self.space, self.discrete, frozenset(self.hierarchical), self.compile)
+        coordinates = Coordinates(self.space, frozenset(self.coordinates.hierarchical))
+        return FlatDensity(coordinates, self.discrete, self.compile)
 
     def transported(self, transport: Callable[[Tensor], tuple[Tensor, Tensor]]) -> "FlatDensity":
         """The same density in other coordinates, which `transport` maps to the unconstrained ones."""
@@ -173,8 +152,8 @@ class FlatDensity:
         """A function of one run's sites, as a function of many points. It runs in float64."""
 
         def one_draw(row: Mapping[str, Tensor]) -> dict[str, Tensor]:
-            sites = self._trace(row)[0]
-            with self._precision():
+            sites = self.coordinates.trace(row)[0]
+            with self.coordinates.precision():
                 return {"": function(sites)}
 
         batched = Batched(one_draw, "The function")
@@ -190,34 +169,9 @@ class FlatDensity:
     def constrain(self, point: Tensor) -> tuple[dict[str, Site], dict[str, Tensor]]:
         """The model's sites at one point, and the log Jacobian, shared out among the blocks."""
         point, log_jacobian = self.transport(point) if self.transport else (point, 0.0)
-        sites, log_jacobians = self._trace({"": point})
+        sites, log_jacobians = self.coordinates.trace({"": point})
         log_jacobians[next(iter(log_jacobians))] += log_jacobian
         return sites, log_jacobians
-
-    def starting_points(self, proposal: Proposal, size: int) -> Tensor:
-        """Draws of a proposal as points. Priors fill in what it leaves out, and improper ones give NaN."""
-
-        def one_draw(_: object) -> dict[str, Tensor]:
-            guide = proposal.trace(self.space.args, self.space.kwargs)
-            parts = {}
-
-            def supply(name: str, fn: Any) -> Tensor | None:
-                if name not in self.space.blocks:
-                    return None
-                transform, shape = self._transform(name, fn), self.space.blocks[name].shape
-                if name not in guide and isinstance(unwrap(fn), dist.ImproperUniform):
-                    parts[name] = torch.full(shape, math.nan)
-                    return transform(torch.randn(shape))
-                value = guide[name].value if name in guide else sample(fn)
-                parts[name] = transform.inv(value)
-                return value
-
-            Recorder(supply).run(self.space.target, self.space.args, self.space.kwargs)
-            self._check_structure(parts)
-            return {"": torch.cat([parts[name].flatten().double() for name in self.space.blocks])}
-
-        with torch.no_grad():
-            return Batched(one_draw, None)({}, size).values[""]
 
     def prepare(self, points: Tensor) -> None:
         """Check, or find, how the discrete latents can be summed out."""
@@ -234,50 +188,9 @@ class FlatDensity:
         """The parts of the log joint for each combination of discrete values, `(N, combinations, parts)`."""
         return self.batched(self._rows(points)).values["parts"].unflatten(0, (len(points), -1))
 
-    def _transform(self, name: str, fn: Any) -> Transform:
-        transform, base = bijection(name, fn), unwrap(fn)
-        if type(base) not in _LOCATION_SCALE:
-            return transform
-        if is_batched(base.loc) or is_batched(base.scale):
-            self.hierarchical.add(name)
-        if name not in self.noncentred:
-            return transform
-        return ComposeTransform([AffineTransform(base.loc, base.scale, len(fn.event_shape)), transform])
-
-    def _check_structure(self, found: Mapping[str, Tensor]) -> None:
-        if found.keys() != self.space.blocks.keys():
-            raise StructureVaries
-
-    def _trace(self, row: Mapping[str, Tensor]) -> tuple[dict[str, Site], dict[str, Tensor]]:
-        sizes = [block.shape.numel() for block in self.space.blocks.values()]
-        pieces, log_jacobians = (
-            dict(zip(self.space.blocks, row[""].split(sizes) if sizes else (), strict=True)),
-            {},
-        )
-
-        def supply(name: str, fn: Any) -> Tensor | None:
-            if name not in self.space.prototype or fn.shape() != self.space.prototype[name].fn.shape():
-                raise StructureVaries
-            if name not in self.space.blocks:
-                return row.get(name)
-            block, transform = self.space.blocks[name], self._transform(name, fn)
-            free = pieces[name].reshape(block.shape)
-            value = transform(free)
-            log_jacobians[name] = total(transform.log_abs_det_jacobian(free, value))
-            if name in self.noncentred and type(base := unwrap(fn)) in _LOCATION_SCALE:
-                log_jacobians[name] = log_jacobians[name] + _lost_in_rounding(
-                    base, free, transform.inv(value)
-                )
-            return value
-
-        with self._precision():
-            sites = Recorder(supply).run(self.space.target, self.space.args, self.space.kwargs)
-        self._check_structure(log_jacobians)
-        return sites, log_jacobians
-
     def _parts(self, row: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        sites, log_jacobians = self._trace(row)
-        with self._precision():
+        sites, log_jacobians = self.coordinates.trace(row)
+        with self.coordinates.precision():
             parts = self.discrete.split(sites)
         return {"parts": torch.cat([parts[:1] + sum(log_jacobians.values()), parts[1:]])}
 
@@ -287,19 +200,10 @@ class FlatDensity:
         return any(s.is_latent and (s.is_discrete or s.is_padded) for s in self.space.prototype.values())
 
     def _kept_values(self, row: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        sites, log_jacobians = self._trace(row)
-        with self._precision():
+        sites, log_jacobians = self.coordinates.trace(row)
+        with self.coordinates.precision():
             rest = log_joint(sites) if self._needs_scoring else -add_terms(list(log_jacobians.values()))
         return {"": rest} | kept_values(sites)
-
-
-def _lost_in_rounding(prior: Any, free: Tensor, recovered: Tensor) -> Tensor:
-    """At a tiny scale a non-centred value rounds to its location, so its prior no longer sees `free`."""
-    if isinstance(prior, dist.StudentT):
-        standard = dist.StudentT(prior.df, 0.0, 1.0)
-    else:
-        standard = (dist.Normal if isinstance(prior, dist.LogNormal) else type(prior))(0.0, 1.0)
-    return total(standard.log_prob(free) - standard.log_prob(recovered)).nan_to_num(0.0, 0.0, 0.0)
 
 
 def differentiate(function: Function, rows: Mapping[str, Tensor], size: int) -> dict[str, Tensor]:

@@ -6,19 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyro_is.errors import SiteError
+from pyro_is.errors import SiteError, names
 from pyro_is.programs.latent_space import bijection
 from pyro_is.programs.sites import Site, Supply, total
 
 LARGEST_JACOBIAN = 300
-
-
-def names(sites: Any) -> str:
-    """Site names for a message."""
-    listed = list(sites)
-    return ", ".join(f"'{name}'" for name in listed[:6]) + (
-        f" and {len(listed) - 6} more" if listed[6:] else ""
-    )
 
 
 def is_auxiliary(site: Site, model: Mapping[str, Site]) -> bool:

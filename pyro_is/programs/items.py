@@ -5,10 +5,9 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from pyro_is.errors import SiteError
+from pyro_is.errors import SiteError, names
 from pyro_is.programs.batching import run_once
 from pyro_is.programs.enumeration import in_plate
-from pyro_is.programs.guide_checks import names
 from pyro_is.programs.pairing import Pairing
 from pyro_is.programs.sites import Recorder, Site
 from pyro_is.programs.target import add_terms, replay

@@ -10,13 +10,13 @@ from pyro.infer.autoguide import AutoGuide
 from torch import Tensor
 from torch.distributions import Distribution
 
-from pyro_is.errors import ArgumentError, PyroISError, SiteError
+from pyro_is.errors import ArgumentError, PyroISError, SiteError, names
 from pyro_is.programs.batching import run_once
-from pyro_is.programs.guide_checks import check_deltas, check_sites, is_auxiliary, names
+from pyro_is.programs.draw_context import factorisation_failed, under_vmap
+from pyro_is.programs.guide_checks import check_deltas, check_sites, is_auxiliary
 from pyro_is.programs.proposal import Proposal
 from pyro_is.programs.sites import Recorder, Site, total
 from pyro_is.programs.target import DEFAULT_SITE, Target, add_terms, replay
-from pyro_is.programs.vmap_rules import factorisation_failed, under_vmap
 
 
 class Terms(NamedTuple):

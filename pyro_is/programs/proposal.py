@@ -47,6 +47,17 @@ class Proposal:
         """A name for messages."""
         return getattr(self.source, "__name__", type(self.source).__name__)
 
+    @property
+    def module(self) -> torch.nn.Module:
+        """The module that the guide is, or is a method of; an empty one for any other guide."""
+        guide = getattr(self.source, "__self__", self.source)
+        return guide if isinstance(guide, torch.nn.Module) else torch.nn.Module()
+
+    @property
+    def parts(self) -> list[Any]:
+        """The guide and the modules in it, if it is a module. A method need not run those of its owner."""
+        return list(self.module.modules()) if self.module is self.source else []
+
     def prepare(self, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> None:
         """Run the guide once as Pyro would, so that it creates its parameters outside `vmap`.
 
@@ -63,11 +74,9 @@ class Proposal:
 
     def fixed_priors(self) -> dict[str, Any]:
         """The priors from which an AutoGuide took its supports, once, when it was set up."""
-        guide = getattr(self.source, "__self__", self.source)
-        if getattr(guide, "covers_the_prior", False):
+        if getattr(self.module, "covers_the_prior", False):
             return {}
-        parts = guide.modules() if isinstance(guide, torch.nn.Module) else []
-        traces = [getattr(part, "prototype_trace", None) for part in parts]
+        traces = [getattr(part, "prototype_trace", None) for part in self.module.modules()]
         return {
             name: site["fn"]
             for trace in traces

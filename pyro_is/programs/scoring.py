@@ -10,8 +10,7 @@ from pyro.infer.autoguide import AutoContinuous, AutoDelta, AutoNormal
 from torch import Tensor
 from torch.distributions import biject_to
 
-from pyro_is.errors import SiteError
-from pyro_is.programs.guide_checks import names
+from pyro_is.errors import SiteError, names
 from pyro_is.programs.internals import latent_site
 from pyro_is.programs.latent_space import hidden
 from pyro_is.programs.pairing import Pairing
@@ -29,10 +28,9 @@ def guide_log_prob(
     The guide must have been prepared. Its auxiliary sites are recovered from the values: for Pyro's
     AutoNormal and AutoContinuous families, and for a module with a method `auxiliary_values(values)`.
     """
-    guide = proposal.source
     supplied, terms = dict(values), []
     with hidden():
-        for part in guide.modules() if isinstance(guide, torch.nn.Module) else ():
+        for part in proposal.parts:
             supplied |= auxiliary_values(part, args, kwargs, values)
         for name in supplied.keys() - values.keys():
             terms.append(torch.where(supplied[name].isfinite().all(), 0.0, -math.inf).double())
@@ -45,7 +43,9 @@ def guide_log_prob(
         unknown = [name for name, s in sites.items() if s.drawn and not s.is_delta]
         points = [name for name, s in sites.items() if s.is_delta and name in values and not is_inverted]
         points += [
-            name for name in values if name in sites and sites[name].is_delta and _has_point_part(guide, name)
+            name
+            for name in values
+            if name in sites and sites[name].is_delta and _has_point_part(proposal, name)
         ]
         if unknown or points:
             cause = (
@@ -83,9 +83,8 @@ def _is_delta(fn: Any) -> bool:
     return isinstance(unwrap(fn), dist.Delta)
 
 
-def _has_point_part(guide: Any, name: str) -> bool:
-    parts = guide.modules() if isinstance(guide, torch.nn.Module) else ()
-    return any(isinstance(part, AutoDelta) and name in part.prototype_trace for part in parts)
+def _has_point_part(proposal: Proposal, name: str) -> bool:
+    return any(isinstance(part, AutoDelta) and name in part.prototype_trace for part in proposal.parts)
 
 
 def _invert_autoguide(guide: Any, values: Mapping[str, Tensor]) -> dict[str, Tensor]:

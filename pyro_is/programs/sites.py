@@ -14,9 +14,9 @@ from torch import Tensor
 from torch.distributions import Independent, biject_to
 
 from pyro_is.errors import SiteError
-from pyro_is.programs import vmap_rules
 from pyro_is.programs.densities import blank_masked, log_density, normal_log_density_sum
 from pyro_is.programs.internals import is_batched, mask_of, patched, unsubsampled
+from pyro_is.programs.sampling import sample
 from pyro_is.programs.supports import bounds, support_of, unwrap
 
 # Marks the flat latent site through which a plain log-density receives its argument.
@@ -205,7 +205,7 @@ class Recorder(Messenger):
                         "Give it a site in the guide, or use AdaptiveSampler."
                     )
                 if hasattr(fn, "has_rsample") and not msg["args"] and not msg["kwargs"]:
-                    msg["value"] = vmap_rules.sample(fn)
+                    msg["value"] = sample(fn)
 
     def _choose_indices(self, msg: dict[str, Any]) -> None:
         name, given = msg["name"], msg["value"]

@@ -12,9 +12,9 @@ from torch.distributions import Distribution
 
 from pyro_is.errors import ArgumentError, ArgumentTypeError, SiteError
 from pyro_is.programs.batching import Batched, run_once
+from pyro_is.programs.draw_context import factorisation_failed
 from pyro_is.programs.sites import DENSITY_ARGUMENT, Recorder, Site, Supply, feasible_value, total
 from pyro_is.programs.supports import unwrap
-from pyro_is.programs.vmap_rules import factorisation_failed
 
 Shape = int | Sequence[int]
 DEFAULT_SITE = "x"

@@ -9,17 +9,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyro_is.programs.batching import Batched, Columns, concatenate, run_once
+from pyro_is.programs.batching import Batched, run_once
+from pyro_is.programs.columns import Columns, concatenate
+from pyro_is.programs.draw_context import factorisation_failed
 from pyro_is.programs.findings import Findings
 from pyro_is.programs.guide_checks import is_auxiliary
 from pyro_is.programs.items import ItemPlate
 from pyro_is.programs.pairing import Pairing
 from pyro_is.programs.quasi import Uniforms, sobol_points
+from pyro_is.programs.sampling import quasi_random
 from pyro_is.programs.sites import DENSITY_ARGUMENT, Site, total
 from pyro_is.programs.supports import leaves_gap
 from pyro_is.programs.target import add_terms
-from pyro_is.programs.vmap_rules import factorisation_failed, quasi_random
 
+LABEL = "The model or guide"
 # Keys that no site can have.
 _LOG_WEIGHT: Any = ("log_weight",)
 _LOG_TARGET: Any = ("log_target",)
@@ -41,18 +44,22 @@ class Draws:
         if size is None:
             parts = list(parts)
             size = sum(len(part.log_weights) for part in parts)
-        columns = (
-            Columns(
-                len(p.log_weights),
-                {_LOG_WEIGHT: p.log_weights, _LOG_TARGET: p.log_target} | p.samples,
-                p.present,
-            )
-            for p in parts
-        )
-        _, values, present = concatenate(columns, size)
+        return Draws.of(concatenate((part.columns for part in parts), size))
+
+    @staticmethod
+    def of(columns: Columns) -> "Draws":
+        """The inverse of `columns`."""
+        values = dict(columns.values)
         log_weights, log_target = values.pop(_LOG_WEIGHT), values.pop(_LOG_TARGET)
-        varying = {name: mask for name, mask in present.items() if not mask[log_weights > -torch.inf].all()}
+        alive = log_weights > -torch.inf
+        varying = {name: mask for name, mask in columns.present.items() if not mask[alive].all()}
         return Draws(values, varying, log_weights, log_target)
+
+    @property
+    def columns(self) -> Columns:
+        """The sites and the weights together."""
+        values = {_LOG_WEIGHT: self.log_weights, _LOG_TARGET: self.log_target} | self.samples
+        return Columns(len(self.log_weights), values, self.present)
 
     def first(self, size: int) -> "Draws":
         """A copy of the first few."""
@@ -66,7 +73,8 @@ class Weigher:
     """Draws from a pairing in chunks, keeping only the sites in `keep` (all if None).
 
     With `quasi`, each call of `draw` is one scrambled Sobol sample. With `items`, the samples also have each
-    item's log weight, under `ITEM_WEIGHTS`.
+    item's log weight, under `ITEM_WEIGHTS`. `label` is as for `Batched`. A weigher may record a tape, so it
+    must not outlive a change of the parameters.
     """
 
     def __init__(
@@ -79,11 +87,10 @@ class Weigher:
         compile: bool | str = False,
         quasi: bool = False,
         items: ItemPlate | None = None,
+        label: str | None = LABEL,
     ) -> None:
         self.pairing, self.keep, self.items = pairing, keep, items
-        self.batched = Batched(
-            self._one_draw, "The model or guide", chunk_size=chunk_size, loop=loop, compile=compile
-        )
+        self.batched = Batched(self._one_draw, label, chunk_size=chunk_size, loop=loop, compile=compile)
         self.findings = Findings(has_guide=pairing.proposal.source is not None)
         self._fixed_priors = pairing.proposal.fixed_priors()
         self._sobol_dim = 0

@@ -105,9 +105,7 @@ class Diagnostics:
     @property
     def verdict(self) -> str:
         """The verdict in words, with the cause and the way out."""
-        if self.reliable:
-            return "Reliable."
-        return " ".join(["Unreliable:", *self.reasons, *(self._advice() if self._weight_reasons else ())])
+        return verdict.in_words([*self.reasons, *(self._advice() if self._weight_reasons else ())])
 
     def warn_if_unreliable(self) -> None:
         """Raise one `ReliabilityWarning` if the run is unreliable."""

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from pyro_is.errors import ArgumentError, ReliabilityWarning, warn
 from pyro_is.results.tables import paragraphs
+from pyro_is.results.verdict import in_words
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -48,7 +49,7 @@ class Estimate:
     def warn_if_unreliable(self) -> None:
         """Raise one `ReliabilityWarning` if the estimate is unreliable."""
         if not self.reliable:
-            warn(" ".join(["Unreliable:", *self.reasons]), ReliabilityWarning)
+            warn(in_words(self.reasons), ReliabilityWarning)
 
     def __float__(self) -> float:
         return float(self.value)

@@ -6,11 +6,15 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from torch import Tensor
+
 from pyro_is.errors import import_extra
 from pyro_is.results.diagnostics import Diagnostics
 from pyro_is.results.estimate import Estimate, round_to_error
+from pyro_is.results.expectations import Estimator, is_event
 from pyro_is.results.provenance import Provenance
 from pyro_is.results.tables import Tabular, pareto_k_text
+from pyro_is.weights.estimators import quantiles, standard_deviation, weighted_columns
 
 
 class Row(NamedTuple):
@@ -31,6 +35,24 @@ def element_names(site: str, shape: Sequence[int]) -> Iterator[str]:
     """`site[0,0]`, `site[0,1]`, and so on."""
     for index in itertools.product(*map(range, shape)):
         yield f"{site}[{','.join(map(str, index))}]" if index else site
+
+
+def site_rows(
+    site: str, values: Tensor, estimator: Estimator, prob: float, limit: int | None
+) -> Iterator[Row]:
+    """The rows of a site's first `limit` elements, with central intervals of probability `prob`."""
+    log_weights, columns = estimator.log_weights, values.reshape(len(values), -1)[:, :limit]
+    levels, event = log_weights.new_tensor([1 - prob, 1 + prob]) / 2, is_event(values, log_weights)
+    labels = element_names(site, values.shape[1:])
+    for name, column, weighted in zip(
+        labels, columns.T, weighted_columns(columns, log_weights), strict=False
+    ):
+        mean = estimator.expectation(column, "snis", event)
+        spread = standard_deviation(*weighted), *quantiles(*weighted, levels)
+        value, mcse, sd, lower, upper, ess, k = map(
+            float, (mean.value, mean.mcse, *spread, mean.ess, mean.pareto_k)
+        )
+        yield Row(name, value, mcse, sd, lower, upper, ess, k, mean.reliable)
 
 
 @dataclass(frozen=True, repr=False)

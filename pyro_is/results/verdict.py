@@ -1,6 +1,7 @@
 """The rules that call a run or an estimate unreliable, and their wording."""
 
 import math
+from collections.abc import Sequence
 
 from pyro_is.weights.pareto import draws_needed, pareto_k_threshold, tail_length
 
@@ -12,6 +13,11 @@ RAW_PARETO_K = 0.62
 K_ERRORS = 0.8  # standard errors of k that are added to it
 STRETCH, STRETCH_FROM = 50.0, 0.37
 EVEN_CHI2 = 0.1  # weights more even than this barely touch a mean, whatever the shape of their tail
+
+
+def in_words(reasons: Sequence[str]) -> str:
+    """The verdict that follows from these reasons."""
+    return " ".join(["Unreliable:", *reasons]) if reasons else "Reliable."
 
 
 def ess_reasons(ess: float, num_samples: int) -> list[str]:

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -23,13 +23,14 @@ from pyro_is.errors import (
 from pyro_is.programs.batching import map_draws
 from pyro_is.results import expectations, files, verdict
 from pyro_is.results.arviz_export import to_arviz
+from pyro_is.results.controls import control_terms
 from pyro_is.results.diagnostics import Diagnostics
 from pyro_is.results.estimate import Estimate
 from pyro_is.results.provenance import Provenance, Stage
-from pyro_is.results.summary import Row, Summary, element_names
+from pyro_is.results.summary import Row, Summary, site_rows
 from pyro_is.seeding import check_seed, derived, seeded
 from pyro_is.weights.arrays import as_log_weights, as_tensor
-from pyro_is.weights.estimators import Variance, log_evidence, quantiles, standard_deviation
+from pyro_is.weights.estimators import Variance, log_evidence, quantiles, standard_deviation, weighted_columns
 from pyro_is.weights.resampling import resample_indices
 
 PRINTED_ELEMENTS = 10
@@ -125,7 +126,11 @@ class WeightedSamples:
         and its known mean under the target, and "components" for the guides of a multiple sampler.
         """
         values, estimator = self.values(f), self._estimator_for(f)
-        terms = None if controls is None else self._control_terms(controls, estimator, method)
+        terms = (
+            None
+            if controls is None
+            else control_terms(controls, self.values, self.components, estimator, method)
+        )
         return estimator.expectation(
             values, method, expectations.is_event(values, estimator.log_weights), terms
         )
@@ -167,8 +172,7 @@ class WeightedSamples:
         The last never repeats a draw, but is faithful only while `n` is well below the ESS.
         """
         n = check_count("n", n)
-        with seeded(derived(check_seed(seed), "resample")):
-            chosen = Resampled(self.samples, resample_indices(self.log_weights, n, method))
+        chosen = self._resampled(n, method, seed)
         if chosen.num_distinct < min(n / 2, verdict.MIN_ESS):
             warn(
                 f"Only {chosen.num_distinct} of the {n} resampled draws are distinct. Use a better guide, or "
@@ -186,7 +190,7 @@ class WeightedSamples:
         rows: list[Row] = []
         notes = []
         for name in self.samples if sites is None else [sites] if isinstance(sites, str) else sites:
-            shown = list(self._rows(name, prob, max_elements))
+            shown = list(site_rows(name, self._site(name)[0], self._estimator_for(name), prob, max_elements))
             rows += shown
             if hidden := self.samples[name][0].numel() - len(shown):
                 notes.append(f"'{name}' has {hidden:,} more elements; summary() lists them all.")
@@ -208,8 +212,7 @@ class WeightedSamples:
         size = (
             max(4, round(self.diagnostics.ess)) if num_draws is None else check_count("num_draws", num_draws)
         )
-        with seeded(derived(check_seed(seed), "resample")):
-            chosen = Resampled(self.samples, resample_indices(self.log_weights, size))
+        chosen = self._resampled(size, "systematic", seed)
         return to_arviz(chosen, self.diagnostics, self.log_evidence, self.provenance)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -242,29 +245,9 @@ class WeightedSamples:
             return expectations.Estimator(self._site(f)[1], self.provenance)
         return self._estimator
 
-    def _control_terms(self, controls: Any, estimator: expectations.Estimator, method: str) -> Tensor | None:
-        """Columns with expectation zero under the proposal."""
-        columns = []
-        for control in [controls] if isinstance(controls, str) else controls:
-            if isinstance(control, str) and control == "components" and self.components is not None:
-                columns.append(self.components - 1)
-                continue
-            if not isinstance(control, tuple | list) or len(control) != 2:
-                raise ArgumentError(
-                    'controls must list (quantity, known mean) pairs, or "components" for a result of '
-                    f"MultipleImportanceSampler; not {control!r}."
-                )
-            values, mean = self.values(control[0]).to(self.log_weights), as_tensor("controls", control[1])
-            if mean.shape not in ((), values.shape[1:]):
-                raise ArgumentError(f"A mean in controls has shape {tuple(mean.shape)}, unlike its quantity.")
-            values = torch.where(estimator.alive[:, None], values.reshape(self.num_samples, -1), 0.0)
-            if method == "standard":
-                columns.append(estimator.log_weights.exp()[:, None] * values - mean.flatten().to(values))
-            else:
-                columns.append(estimator.weights(method)[:, None] * (values - mean.flatten().to(values)))
-            if not columns[-1].isfinite().all():
-                raise ArgumentError("A quantity or mean in controls is NaN or infinite.")
-        return torch.cat(columns, 1) if columns else None
+    def _resampled(self, size: int, method: str, seed: int | None) -> Resampled:
+        with seeded(derived(check_seed(seed), "resample")):
+            return Resampled(self.samples, resample_indices(self.log_weights, size, method))
 
     def _per_draw(self, label: str, array: Any) -> Tensor:
         values = as_tensor(label, array)
@@ -297,35 +280,8 @@ class WeightedSamples:
 
     def _by_element(self, site: str, statistic: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
         values, log_weights = self._site(site)
-        results = [statistic(*pair) for pair in _weighted_columns(values, log_weights)]
+        results = [statistic(*pair) for pair in weighted_columns(values, log_weights)]
         if not results:
             return values.new_empty(values.shape[1:])
         stacked = torch.stack(results, -1)
         return stacked.reshape(stacked.shape[:-1] + values.shape[1:]).to(expectations.float_dtype(values))
-
-    def _rows(self, site: str, prob: float, limit: int | None) -> Iterator[Row]:
-        values, log_weights = self._site(site)
-        columns = values.reshape(self.num_samples, -1)[:, :limit]
-        levels = log_weights.new_tensor([1 - prob, 1 + prob]) / 2
-        is_event, estimator = expectations.is_event(values, log_weights), self._estimator_for(site)
-        for name, column, (weights, alive) in zip(
-            element_names(site, values.shape[1:]),
-            columns.T,
-            _weighted_columns(columns, log_weights),
-            strict=False,
-        ):
-            mean = estimator.expectation(column, "snis", is_event)
-            sd = standard_deviation(weights, alive)
-            lower, upper = quantiles(weights, alive, levels)
-            value, mcse, spread, low, high, ess, k = map(
-                float, (mean.value, mean.mcse, sd, lower, upper, mean.ess, mean.pareto_k)
-            )
-            yield Row(name, value, mcse, spread, low, high, ess, k, mean.reliable)
-
-
-def _weighted_columns(values: Tensor, log_weights: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-    """The normalised weights with each element's values, over the draws that have weight."""
-    alive = (log_weights > -math.inf).nonzero()[:, 0]
-    weights = log_weights[alive].softmax(0)
-    for column in values.reshape(len(values), -1).unbind(1):
-        yield weights, column[alive].to(weights)

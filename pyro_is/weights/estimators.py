@@ -1,6 +1,7 @@
 """Estimators of one expectation, from float64 vectors of weights and values."""
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -111,6 +112,14 @@ UNDEFINED = Column(Moments(math.nan, math.nan, math.nan, math.nan), math.nan, No
 def truncate(log_weights: Tensor) -> Tensor:
     """Cap the weights at √n times their mean, after Ionides."""
     return log_weights.clamp(max=log_mean_weight(log_weights) + math.log(len(log_weights)) / 2)
+
+
+def weighted_columns(values: Tensor, log_weights: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+    """The normalised weights with each element's values, over the draws that have weight."""
+    alive = (log_weights > -math.inf).nonzero()[:, 0]
+    weights = log_weights[alive].softmax(0)
+    for column in values.reshape(len(values), -1).unbind(1):
+        yield weights, column[alive].to(weights)
 
 
 def standard_deviation(weights: Tensor, values: Tensor) -> Tensor:

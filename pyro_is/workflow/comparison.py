@@ -6,10 +6,10 @@ from typing import Any
 
 import torch
 
-from pyro_is.errors import ArgumentError, ArgumentTypeError, ReliabilityWarning, warn
-from pyro_is.programs.guide_checks import names
+from pyro_is.errors import ArgumentError, ArgumentTypeError, ReliabilityWarning, names, warn
 from pyro_is.results.estimate import Estimate, round_to_error
 from pyro_is.results.tables import Tabular
+from pyro_is.results.verdict import in_words
 from pyro_is.weights.arrays import as_tensor
 from pyro_is.workflow.cross_validation import LeaveOneOut, standard_error
 
@@ -82,7 +82,7 @@ class EvidenceComparison(Tabular):
         for name, factor in self.log_bayes_factors.items():
             parts = self._evidences[name], factor, self.probabilities[name]
             table.append([name, *(cell for e in parts for cell in round_to_error(float(e), float(e.mcse)))])
-        return table, [_verdict(self.reasons)]
+        return table, [in_words(self.reasons)]
 
 
 def compare_evidence(
@@ -97,7 +97,7 @@ def compare_evidence(
         raise ArgumentError(f"prior must give a probability for each of {names(results)}.")
     comparison = EvidenceComparison({name: _evidence(f"'{name}'", r) for name, r in results.items()}, shares)
     if not comparison.reliable:
-        warn(_verdict(comparison.reasons), ReliabilityWarning)
+        warn(in_words(comparison.reasons), ReliabilityWarning)
     return comparison
 
 
@@ -119,7 +119,7 @@ class ElpdComparison(Tabular):
         for name, result in self._results.items():
             figures = result.elpd, self.differences[name], self.standard_errors[name], result.p_loo
             table.append([name, *(f"{figure:.1f}" for figure in figures)])
-        return table, [_verdict(self.reasons)]
+        return table, [in_words(self.reasons)]
 
 
 def compare_elpd(results: Mapping[str, LeaveOneOut]) -> ElpdComparison:
@@ -131,7 +131,7 @@ def compare_elpd(results: Mapping[str, LeaveOneOut]) -> ElpdComparison:
         raise ArgumentError(f"results must be for the same data, but have {sorted(sizes)} points.")
     comparison = ElpdComparison(results)
     if not comparison.reliable:
-        warn(_verdict(comparison.reasons), ReliabilityWarning)
+        warn(in_words(comparison.reasons), ReliabilityWarning)
     return comparison
 
 
@@ -142,7 +142,3 @@ def _check_named(results: Any) -> None:
         or not all(isinstance(name, str) for name in results)
     ):
         raise ArgumentTypeError("results must be a dict of at least two results, by the models' names.")
-
-
-def _verdict(reasons: tuple[str, ...]) -> str:
-    return " ".join(["Unreliable:", *reasons]) if reasons else "Reliable."

@@ -10,8 +10,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Independent
 
-from pyro_is.errors import ArgumentError, ReliabilityWarning, SiteError, warn
-from pyro_is.programs.guide_checks import names
+from pyro_is.errors import ArgumentError, ReliabilityWarning, SiteError, names, warn
 from pyro_is.programs.sites import Site
 from pyro_is.programs.supports import unwrap
 from pyro_is.results import verdict
@@ -69,7 +68,7 @@ class LeaveOneOut(Tabular):
         repaired = [f"Moment matching repaired {names(self.names[i] for i in self.matched)}."] * bool(
             self.matched
         )
-        return table, [*repaired, "Reliable." if self.reliable else " ".join(["Unreliable:", *self.reasons])]
+        return table, [*repaired, verdict.in_words(self.reasons)]
 
 
 def loo(
@@ -137,7 +136,7 @@ def loo(
             f"{shapes[flagged].max():.2f}){failed}. Refit without each, or use a more robust likelihood."
         )
     if reasons:
-        warn(" ".join(["Unreliable:", *reasons]), ReliabilityWarning)
+        warn(verdict.in_words(reasons), ReliabilityWarning)
     return LeaveOneOut(
         float(pointwise.sum()),
         standard_error(pointwise),

@@ -7,8 +7,7 @@ import torch
 from pyro.infer import MCMC
 from pyro.ops.stats import split_gelman_rubin
 
-from pyro_is.errors import ArgumentError, ArgumentTypeError, SiteError
-from pyro_is.programs.guide_checks import names
+from pyro_is.errors import ArgumentError, ArgumentTypeError, SiteError, names
 from pyro_is.programs.internals import mcmc_arguments
 from pyro_is.programs.sites import kept_values
 from pyro_is.programs.target import log_joint

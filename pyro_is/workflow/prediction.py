@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from pyro_is.errors import SiteError
+from pyro_is.programs.sampling import sample
 from pyro_is.programs.sites import Site, kept_values
 from pyro_is.programs.supports import unwrap
-from pyro_is.programs.vmap_rules import sample
 from pyro_is.results.weighted_samples import WeightedSamples
 from pyro_is.seeding import check_seed, derived, seeded
 from pyro_is.workflow.mcmc import as_result

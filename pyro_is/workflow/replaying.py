@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyro_is.errors import ArgumentError, SiteError
-from pyro_is.programs.batching import Batched, Columns, concatenate, run_once
-from pyro_is.programs.guide_checks import names
+from pyro_is.errors import ArgumentError, SiteError, names
+from pyro_is.programs.batching import Batched, run_once
+from pyro_is.programs.columns import Columns, concatenate
 from pyro_is.programs.sites import Site, SiteFacts
 from pyro_is.programs.target import Target, log_joint
 from pyro_is.results.weighted_samples import WeightedSamples

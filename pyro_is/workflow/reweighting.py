@@ -8,8 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyro_is.errors import ArgumentError, SiteError, WeightError
-from pyro_is.programs.guide_checks import names
+from pyro_is.errors import ArgumentError, SiteError, WeightError, names
 from pyro_is.programs.sites import Site, kept_values, total
 from pyro_is.programs.target import add_terms, log_joint
 from pyro_is.results.provenance import Provenance

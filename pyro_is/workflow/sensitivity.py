@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from pyro_is.errors import ArgumentError, check_choice, check_positive
-from pyro_is.programs.guide_checks import names
+from pyro_is.errors import ArgumentError, check_choice, check_positive, names
 from pyro_is.programs.target import add_terms
 from pyro_is.results.estimate import Estimate
 from pyro_is.results.summary import element_names

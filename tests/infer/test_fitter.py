@@ -211,3 +211,16 @@ def test_bad_input():
     ]:
         with pytest.raises(PyroISError, match=message):
             fit(base_model, guide, objective)
+
+
+def test_the_final_draws_come_from_the_fitted_guide_when_the_data_are_large():
+    """Chunks are then so small that even the first draws run from a tape, which holds the parameters."""
+    data = torch.ones(120_000)
+
+    def model():
+        z = pyro.sample("z", dist.Normal(3.0, 1.0))
+        pyro.sample("y", dist.Laplace(z, 1e7).expand([len(data)]).to_event(1), obs=data)
+
+    found = fit(model, normal_guide(), "reverse_kl", num_particles=4, max_steps=80, num_samples=400)
+    assert param("loc") > 2.5
+    assert found.posterior.samples["z"].mean().item() == pytest.approx(param("loc"), abs=0.25)

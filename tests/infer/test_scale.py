@@ -9,6 +9,7 @@ import torch
 from pyro.infer import autoguide
 
 from pyro_is import AdaptiveSampler, AutoStudentT, ImportanceSampler, LoopWarning, PyroISError, PyroISWarning
+from pyro_is.programs.columns import Collector
 from tests.truth import BASE_LOG_Z, assert_estimates, base_guide, base_model
 
 
@@ -64,6 +65,21 @@ def test_ctrl_c_returns_what_is_finished(stream):
     with pytest.warns(PyroISWarning, match="Interrupted"):
         result = run(model, base_guide, 11_000, stream=stream)
     assert 1000 <= result.num_samples < 11_000
+    assert_estimates(result.log_evidence, BASE_LOG_Z, 0.02)
+
+
+def test_ctrl_c_while_draws_are_copied_keeps_the_earlier_ones(monkeypatch):
+    add = Collector.add
+
+    def interrupted(collector, part):
+        if collector.size == 11_000 and collector.count >= 3000:
+            raise KeyboardInterrupt
+        add(collector, part)
+
+    monkeypatch.setattr(Collector, "add", interrupted)
+    with pytest.warns(PyroISWarning, match="Interrupted"):
+        result = run(base_model, base_guide, 11_000)
+    assert result.num_samples == 3000
     assert_estimates(result.log_evidence, BASE_LOG_Z, 0.02)
 
 

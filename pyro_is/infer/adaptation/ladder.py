@@ -9,15 +9,9 @@ from pyro_is.infer.adaptation.annealing import Annealer
 from pyro_is.infer.adaptation.budget import Budget
 from pyro_is.infer.adaptation.modes import find_modes
 from pyro_is.infer.adaptation.refinement import LARGE_PILOT_SIZE, PILOT_SIZE, Pilot, better, try_out
-from pyro_is.infer.adaptation.sitewise import LOG_WEIGHT, SitewiseGuide, features, fitting_weights
 from pyro_is.infer.adaptation.straightening import straightened
 from pyro_is.programs.flat_density import FlatDensity
-from pyro_is.programs.latent_space import LatentSpace
-from pyro_is.programs.pairing import Pairing
 from pyro_is.programs.proposal import Proposal
-from pyro_is.weights.arrays import defined
-
-MOST_SITEWISE_ROUNDS = 25
 
 
 class Adapted(NamedTuple):
@@ -49,10 +43,10 @@ def adapt(
     centred: FlatDensity, guide: Proposal, budget: Budget, *, anneal: bool | None = None
 ) -> Adapted | None:
     """Build a proposal, by default annealed only if need be. None if no point has any density."""
-    points = centred.starting_points(guide, 8)  # also shows which sites are hierarchical
+    points = centred.coordinates.starting_points(guide, 8)  # also shows which sites are hierarchical
     centred.prepare(points)
     densities = [centred]
-    if centred.hierarchical and not centred.discrete.table:
+    if centred.coordinates.hierarchical and not centred.discrete.table:
         densities.insert(0, centred.noncentred_twin())
     budget.densities += densities
     best, complete = None, False
@@ -80,7 +74,9 @@ def adapt(
 
 
 def _fit_mixture(density: FlatDensity, guide: Proposal, budget: Budget) -> tuple[Pilot | None, bool]:
-    with budget.stage("Finding modes" + (", non-centred" if density.noncentred else "")) as outcome:
+    with budget.stage(
+        "Finding modes" + (", non-centred" if density.coordinates.noncentred else "")
+    ) as outcome:
         mixture, complete = find_modes(density, guide, budget)
         if mixture is None:
             return None, False
@@ -138,30 +134,3 @@ def _anneal(plain: Adapted, budget: Budget) -> Adapted:
         ess_fraction, pareto_k = annealer.lengthen(budget)
         outcome.append(f"{len(annealer.rungs)} temperatures, ESS {ess_fraction:.1%}, Pareto k {pareto_k:.2f}")
     return plain._replace(annealer=annealer, ess_fraction=ess_fraction)
-
-
-def fit_sitewise(space: LatentSpace, start: Proposal, budget: Budget) -> tuple[Pairing, float, bool]:
-    """The best of the starting guide and its refits, its ESS fraction, and whether it needs a loop."""
-    guide, best, stalls = SitewiseGuide(space.target), None, 0
-    with budget.stage("Fitting site by site") as outcome:
-        for round_ in range(MOST_SITEWISE_ROUNDS):
-            proposal = Proposal(guide) if round_ or start.source is None else start
-            pairing = Pairing(space.target, proposal, space.args, space.kwargs)
-            draw = features(pairing)
-            draw.settle({}, 2)
-            size = int(min(500 if draw.looped else 2 * PILOT_SIZE, max(50, budget.evaluations_left / 8)))
-            draws = draw({}, size)
-            budget.other_evaluations += size
-            log_weights = defined(draws.values[LOG_WEIGHT])
-            ess_fraction, pareto_k = refinement.judge(log_weights)
-            merit = refinement.merit(ess_fraction, pareto_k)
-            stalls = 0 if best is None or merit > best[0] + 0.1 or ess_fraction < 0.02 else stalls + 1
-            if best is None or merit > best[0] or best[2] < 0.005:
-                best = merit, pairing, ess_fraction
-            done = ess_fraction > 0.4 and pareto_k < 0.3
-            if done or stalls == 2 or not budget.may_adapt():
-                break
-            guide = guide.refitted(draws, fitting_weights(draws))
-        assert best is not None
-        outcome.append(f"ESS {best[2]:.1%}")
-    return best[1], max(best[2], 0.01), draw.looped

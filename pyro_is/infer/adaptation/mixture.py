@@ -10,6 +10,7 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
+from pyro_is.guides.elliptical import student_t_log_density
 from pyro_is.programs.internals import is_batched
 
 DEFENCE_WEIGHT, DEFENCE_SCALE = 0.05, 1.5
@@ -91,10 +92,7 @@ class Mixture:
         return torch.stack([((points - loc) @ whitener).square().sum(1) for loc, whitener in pairs])
 
     def _student(self, distance: Tensor, df: float, weight: float) -> Tensor:
-        dim = self.locs.shape[1]
-        constant = math.lgamma((df + dim) / 2) - math.lgamma(df / 2) + df / 2 * math.log(df)
-        constant += math.log(weight) - dim / 2 * math.log(math.pi)
-        return torch.rsub((distance + df).log(), constant, alpha=(df + dim) / 2)
+        return student_t_log_density(distance, self.locs.new_tensor(df), self.locs.shape[1], math.log(weight))
 
     def _terms(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Each undefended component's weighted log density and squared distance, `(K, N)`."""

@@ -64,7 +64,9 @@ def join(*parts: Modes) -> Modes:
 def candidate_points(density: FlatDensity, guide: Proposal, size: int) -> Tensor:
     """Draws of the prior and the starting guide, and points around the origin at many scales."""
     sources = [Proposal()] if guide.source is None else [Proposal(), guide]
-    drawn = torch.cat([density.starting_points(source, size // 2 // len(sources)) for source in sources])
+    drawn = torch.cat(
+        [density.coordinates.starting_points(source, size // 2 // len(sources)) for source in sources]
+    )
     spread = 10 ** (2.5 * torch.rand_like(drawn[:, :1]) - 0.5)
     drawn = torch.where(drawn.isfinite(), drawn, spread * torch.randn_like(drawn))
     return torch.cat([drawn, spread.sqrt() * torch.randn_like(drawn)])

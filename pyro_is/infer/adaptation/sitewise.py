@@ -15,14 +15,15 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from pyro_is.programs.batching import Batched, Columns
+from pyro_is.programs.batching import Batched
+from pyro_is.programs.columns import Columns
 from pyro_is.programs.densities import log_density
 from pyro_is.programs.latent_space import bijection
 from pyro_is.programs.pairing import Pairing
+from pyro_is.programs.sampling import sample
 from pyro_is.programs.sites import Site, total
 from pyro_is.programs.supports import bounds, support_of, unwrap
 from pyro_is.programs.target import Target, add_terms
-from pyro_is.programs.vmap_rules import sample
 from pyro_is.weights.arrays import defined
 from pyro_is.weights.ess import effective_sample_size, tempered
 

@@ -24,8 +24,7 @@ _VECTOR_FAMILIES = (
 @torch.no_grad()
 def set_moments(pairing: Pairing, draws: Mapping[str, Tensor]) -> None:
     """Of each such part of the guide; any other is left as it is."""
-    guide = pairing.proposal.source
-    for part in guide.modules() if isinstance(guide, torch.nn.Module) else ():
+    for part in pairing.proposal.parts:
         if not isinstance(part, autoguide.AutoNormal | _VECTOR_FAMILIES):
             continue
         invert = Batched(partial(auxiliary_values, part, pairing.args, pairing.kwargs), None)

@@ -9,10 +9,12 @@ from torch import Tensor
 
 from pyro_is.errors import SiteError
 from pyro_is.guides.elliptical import EllipticalMixture
-from pyro_is.programs.batching import Batched, Columns, map_draws, run_once
+from pyro_is.programs.batching import Batched, map_draws, run_once
+from pyro_is.programs.columns import Columns
 from pyro_is.programs.pairing import Pairing
 from pyro_is.programs.sites import Recorder, kept_values, total
 from pyro_is.programs.target import add_terms
+from pyro_is.programs.weighing import LABEL
 from pyro_is.weights.ess import effective_sample_size, forward_kl, log_mean_weight, tempered
 
 OBJECTIVES = ("reverse_kl", "forward_kl", "chi2", "variance")
@@ -33,7 +35,7 @@ class Objectives:
 
     def __init__(self, pairing: Pairing, f: Integrand | None, method: str) -> None:
         self.pairing, self.f, self.method = pairing, f, method
-        self.draws = Batched(self._one_draw, "The model or guide")
+        self.draws = Batched(self._one_draw, LABEL)
         self._scores = Batched(self._score, None)
         self._minibatch: dict[str, Tensor] | None = None
         self._subsampled = True

@@ -29,8 +29,7 @@ class GuideParameters(_Names):
         with _Names() as model:
             pairing.target.prototype(pairing.args, pairing.kwargs)
         self._excluded = set(model.names)
-        guide = getattr(pairing.proposal.source, "__self__", pairing.proposal.source)
-        self._module = guide if isinstance(guide, torch.nn.Module) else torch.nn.Module()
+        self._module = pairing.proposal.module
         with self:
             run_once(pairing.proposal.trace, pairing.args, pairing.kwargs)
 

@@ -57,10 +57,9 @@ def warm_start(pairing: Pairing, parameters: list[Tensor]) -> dict[Tensor, Tenso
         return None
     draws = {name: value[reached] for name, value in draws.items()}
     set_moments(pairing, draws)
-    weigher = Weigher(pairing, keep=list(draws))
 
     def units() -> dict[Tensor, Tensor]:
-        own = scores(weigher.draw(256).samples).values[""]
+        own = scores(Weigher(pairing, keep=list(draws)).draw(256).samples).values[""]
         return _units(own[own.isfinite()], parameters)
 
     with torch.enable_grad():

@@ -12,12 +12,13 @@ import torch
 from torch import Tensor
 
 from pyro_is.infer.adaptation.budget import Budget
-from pyro_is.infer.adaptation.ladder import fit_sitewise
 from pyro_is.infer.adaptation.refinement import judge
 from pyro_is.infer.adaptation.sitewise import LOG_WEIGHT, SCORE, SitewiseGuide, features
+from pyro_is.infer.adaptation.sitewise_fit import fit_sitewise
 from pyro_is.infer.rare.levels import next_level
 from pyro_is.infer.rare.smooth import Frozen, Score, Search
-from pyro_is.programs.batching import Batched, Columns
+from pyro_is.programs.batching import Batched
+from pyro_is.programs.columns import Columns
 from pyro_is.programs.latent_space import LatentSpace
 from pyro_is.programs.pairing import Pairing
 from pyro_is.programs.proposal import Proposal

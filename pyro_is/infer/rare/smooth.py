@@ -102,10 +102,10 @@ def _scorer(density: FlatDensity, score: Score, points: Tensor) -> Callable[[Ten
 
 
 def _prior(density: FlatDensity, budget: Budget) -> tuple[FlatDensity, Tensor, None]:
-    density.starting_points(Proposal(), 2)  # shows which sites are hierarchical
+    density.coordinates.starting_points(Proposal(), 2)  # shows which sites are hierarchical
     density = density.noncentred_twin()
     budget.densities.append(density)
-    points = density.starting_points(Proposal(), PARTICLES)
+    points = density.coordinates.starting_points(Proposal(), PARTICLES)
     return density, points[points.isfinite().all(1)], None
 
 
