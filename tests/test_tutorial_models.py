@@ -30,14 +30,17 @@ def test_every_inference_class(name):
 
     results = [
         sampler(model, 150 if looped else 500, **options).run()
-        for sampler in (pyro_is.AdaptiveSampler, pyro_is.AnnealedSampler)[: 2 - looped]
+        for sampler in (pyro_is.AdaptiveSampler, pyro_is.AnnealedSampler)
     ]
-    if not looped:
-        guide = own_guide or pyro_is.AutoStudentT(model, init_scale=0.7)
-        # A short fit can leave a skewed site's tail too light, which the prior then makes up for.
-        fit = pyro_is.GuideFitter(model, guide, max_steps=40, num_samples=size, **options).fit((), {})
-        assert fit.diagnostics.ess_fraction > 0.02 and not fit.history.skipped
-        results.append(pyro_is.MultipleImportanceSampler(model, [guide, None], size, **options).run())
+    guide = own_guide or pyro_is.AutoStudentT(model, init_scale=0.7)
+    # A short fit can leave a skewed site's tail too light, which the prior then makes up for.
+    particles = 32 if looped else None
+    fitter = pyro_is.GuideFitter(
+        model, guide, num_particles=particles, max_steps=40, num_samples=size, **options
+    )
+    fit = fitter.fit((), {})
+    assert fit.diagnostics.ess_fraction > 0.02 and not fit.history.skipped
+    results.append(pyro_is.MultipleImportanceSampler(model, [guide, None], size, **options).run())
     for result in results:
         assert_agree(result.log_evidence, prior.log_evidence, 0.07)
         assert all(x.dtype != torch.float64 for x in result.samples.values())

@@ -114,7 +114,9 @@ class AdaptiveSampler:
         parts, batches, ess, count, cost, ess_fraction = [], [], 0.0, 0, 1.0, expected
         most, last_share = 2 * largest if hopeless else MOST_DRAWS_PER_ESS * self.target_ess, 0.0
         with budget.stage("Drawing") as outcome:
-            while not count or (ess < self.target_ess and budget.spent() + last_share < 1 and count < most):
+            while not count or (
+                (ess < self.target_ess or count < fewest) and budget.spent() + last_share < 1 and count < most
+            ):
                 wanted = 1.1 * (self.target_ess - ess) / max(ess_fraction, expected / 2, 0.01)
                 size = math.ceil(
                     max(100, min(max(wanted, fewest - count), largest, budget.evaluations_left / cost))
@@ -138,14 +140,14 @@ class AdaptiveSampler:
         if not adapted.annealer:
             density.expect(math.ceil(1.1 * self.target_ess / max(adapted.ess_fraction, 0.01)))
         largest = 512 if adapted.annealer else 20_000
-        # The ESS can be reached by too few draws to judge the tail well, and these cost little.
-        is_cheap = not adapted.annealer and not density.batched.looped
+        # The ESS can be reached by too few draws to judge the tail well.
+        fewest = 0 if density.batched.looped else min(self.target_ess, 2000) * (2 if adapted.annealer else 4)
         parts, log_weights, notes = self._draw_enough(
             adapted.draw,
             adapted.ess_fraction,
             largest,
             budget,
-            int(min(4 * self.target_ess, 8000)) * is_cheap,
+            int(fewest),
             hopeless=bool(adapted.annealer) and adapted.ess_fraction < 0.04,
         )
         problems = list(adapted.problems)

@@ -18,6 +18,7 @@ from pyro_is.infer.fitting.parameters import GuideParameters, assign, gradients_
 from pyro_is.infer.fitting.warm_start import warm_start
 from pyro_is.infer.progress import progress_bar
 from pyro_is.infer.reporting import weighted_samples
+from pyro_is.infer.tail_probe import probe_draws
 from pyro_is.programs.pairing import Pairing
 from pyro_is.programs.proposal import Proposal
 from pyro_is.programs.target import Target
@@ -143,7 +144,8 @@ class GuideFitter:
                 )
             weigher = Weigher(pairing, label=None)
             draws = weigher.draw(self.num_samples)
-            posterior = weighted_samples(weigher.take_findings(), draws)
+            problems = [] if self.f else probe_draws(pairing, draws.log_weights, self.seed)
+            posterior = weighted_samples(weigher.take_findings(), draws, problems=problems)
             pairing.proposal.prepare(args, kwargs)
         if history.skipped > len(history.losses):
             warn(f"{history.skipped} steps were skipped for a non-finite loss or gradient.")

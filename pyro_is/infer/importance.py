@@ -125,8 +125,8 @@ class ImportanceSampler:
         (result if self.items else result.diagnostics).warn_if_unreliable()
         return result
 
-    def sample(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        """`run`, without the warning on an unreliable result."""
+    def sample(self, args: tuple[Any, ...], kwargs: dict[str, Any], *, probe: bool = True) -> Any:
+        """`run`, without the warning on an unreliable result; `probe=False` also spares the tail probe."""
         # Set-up has its own random stream: a guide's first call takes more numbers than later ones.
         seed = int(torch.randint(2**62, ())) if self.seed is None else self.seed
         with seeded(seed):
@@ -137,7 +137,7 @@ class ImportanceSampler:
         try:
             options = Options._make(getattr(self, name) for name in Options._fields)
             job = self._job(pairing, plate, seed)
-            return Run(options, job, pairing, partial(self.check_memory_for, pairing)).result()
+            return Run(options, job, pairing, partial(self.check_memory_for, pairing)).result(probe)
         finally:
             with seeded(seed):
                 pairing.proposal.prepare(args, kwargs)

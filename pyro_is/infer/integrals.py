@@ -57,7 +57,8 @@ def _standard(
 ) -> Estimate:
     if not callable(f) or not isinstance(proposal, Distribution):
         raise ArgumentTypeError("f must be a function of one draw, and proposal a torch distribution.")
-    draws = ImportanceSampler(target, proposal, size, quasi=quasi, seed=seed).sample((), {})
+    # The target's own mass may be unreached, or infinite, where f is zero.
+    draws = ImportanceSampler(target, proposal, size, quasi=quasi, seed=seed).sample((), {}, probe=False)
     estimate = draws.expectation(lambda draw: f(draw[DEFAULT_SITE]), "standard")
     estimate.warn_if_unreliable()
     return estimate

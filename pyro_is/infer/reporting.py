@@ -37,6 +37,7 @@ def provenance_of(
         "drawn. Give the site a distribution that covers its prior's support."
         for name in findings.uncovered
     ]
+    problems += fields.pop("problems", ())
     notes += [*filter(None, [findings.notice]), *fields.pop("notes", ())]
     path = "looped" if findings.looped else "batched"
     return Provenance.of(findings.facts, path=path, notes=tuple(notes), problems=tuple(problems), **fields)

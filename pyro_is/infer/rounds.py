@@ -3,7 +3,7 @@
 import math
 import time
 import warnings
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator, Iterable, Sequence
 from contextlib import closing
 from itertools import chain
 from typing import Any, NamedTuple
@@ -12,6 +12,7 @@ from pyro_is.errors import PyroISWarning, WeightError, warn
 from pyro_is.infer import reporting
 from pyro_is.infer.blocks import Block, SamplingJob, Streamed
 from pyro_is.infer.progress import progress_bar
+from pyro_is.infer.tail_probe import probe_draws, probe_tail
 from pyro_is.programs.columns import Collector
 from pyro_is.programs.execution import run_blocks
 from pyro_is.programs.findings import Findings
@@ -51,7 +52,8 @@ class Run:
         self.findings, self.sizes, self.notes = Findings(), list[int](), list[str]()
         self.deadline, self.stopped = time.perf_counter() + options.max_seconds, False
 
-    def result(self) -> Any:
+    def result(self, probe: bool) -> Any:
+        """Draw, and with `probe` also look beyond the largest weight."""
         options, size = self.options, self.options.num_samples
         total = self._round(size)
         while not self.stopped and (factor := self._shortfall(total)) > 1:
@@ -68,7 +70,7 @@ class Run:
             total = self._round(size, total)
         for note in self.notes:
             warn(note)
-        return self._wrapped(total)
+        return self._wrapped(total, self._tail_problems(total) if probe and not self.stopped else [])
 
     def _round(self, size: int, earlier: Any = None) -> Any:
         first = len(self.sizes)
@@ -153,10 +155,23 @@ class Run:
             factor = max(factor, (float(estimate.mcse.max()) / options.target_mcse) ** 2)
         return factor
 
-    def _wrapped(self, total: Any) -> Any:
+    def _tail_problems(self, total: Draws | Streamed) -> list[str]:
+        if isinstance(total, Draws):
+            return [] if self.options.items else probe_draws(self.pairing, total.log_weights, self.job.seed)
+        found = total.accumulator
+        if found.zeros == found.size:
+            return []
+        return probe_tail(self.pairing, found.measures, found.log_evidence.value, self.job.seed)
+
+    def _wrapped(self, total: Any, problems: Sequence[str] = ()) -> Any:
         options, findings = self.options, self.findings
         design = Design(tuple(self.sizes), replicates=True) if options.quasi and self.sizes[1:] else None
-        fields: dict[str, Any] = {"sites": options.sites, "notes": self.notes, "design": design}
+        fields: dict[str, Any] = {
+            "sites": options.sites,
+            "notes": self.notes,
+            "design": design,
+            "problems": problems,
+        }
         if options.items:
             return reporting.item_samples(findings, total, options.nan_policy, options.items, **fields)
         if isinstance(total, Draws):

@@ -93,11 +93,11 @@ class Weigher:
         self.batched = Batched(self._one_draw, label, chunk_size=chunk_size, loop=loop, compile=compile)
         self.findings = Findings(has_guide=pairing.proposal.source is not None)
         self._fixed_priors = pairing.proposal.fixed_priors()
-        self._sobol_dim = 0
+        self.num_uniforms = 0
         if quasi:
             with torch.random.fork_rng(), quasi_random(uniforms := Uniforms(None)):
                 run_once(pairing.trace)
-            self._sobol_dim = uniforms.asked
+            self.num_uniforms = uniforms.asked
 
     def expect(self, size: int) -> None:
         """Get ready for that many draws."""
@@ -107,12 +107,16 @@ class Weigher:
     def draw(self, size: int, advance: Callable[[int], object] = lambda count: None) -> Draws:
         """Draw and weigh; `advance` hears of each finished chunk."""
         self.expect(size)
-        return Draws.join(self._chunks(size, advance), size)
+        return Draws.join(self._chunks(self._inputs(size), size, advance), size)
+
+    def draw_at(self, uniforms: Tensor) -> Draws:
+        """With `quasi`, the draws that the samplers make of these uniform numbers, `(N, num_uniforms)`."""
+        return Draws.join(self._chunks({"": uniforms}, len(uniforms)), len(uniforms))
 
     def batches(self, size: int, elements: int) -> Iterator[Draws]:
         """The same draws, in batches of whole chunks that hold about that many elements."""
         held: list[Draws] = []
-        for chunk in self._chunks(size, lambda count: None):
+        for chunk in self._chunks(self._inputs(size), size):
             held.append(chunk)
             if len(held) * sum(x.numel() for x in (chunk.log_weights, *chunk.samples.values())) >= elements:
                 yield Draws.join(held)
@@ -128,10 +132,12 @@ class Weigher:
         return copy.deepcopy(found)
 
     def _inputs(self, size: int) -> dict[str, Tensor]:
-        return {"": sobol_points(self._sobol_dim, size)} if self._sobol_dim else {}
+        return {"": sobol_points(self.num_uniforms, size)} if self.num_uniforms else {}
 
-    def _chunks(self, size: int, advance: Callable[[int], object]) -> Iterator[Draws]:
-        chunks = self.batched.chunks(self._inputs(size), size)
+    def _chunks(
+        self, inputs: dict[str, Tensor], size: int, advance: Callable[[int], object] = lambda count: None
+    ) -> Iterator[Draws]:
+        chunks = self.batched.chunks(inputs, size)
         while True:
             with torch.no_grad():
                 if (chunk := next(chunks, None)) is None:

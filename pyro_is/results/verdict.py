@@ -12,6 +12,10 @@ MIN_CONTRIBUTING = 40  # draws behind an error bar; ten hits of a rare event giv
 RAW_PARETO_K = 0.62
 K_ERRORS = 0.8  # standard errors of k that are added to it
 STRETCH, STRETCH_FROM = 50.0, 0.37
+MISSED_ERRORS, LEAST_MISSED = (
+    3.0,
+    1e-3,
+)  # unreached mass counts from that many standard errors, and that share
 EVEN_CHI2 = 0.1  # weights more even than this barely touch a mean, whatever the shape of their tail
 
 
@@ -25,6 +29,17 @@ def ess_reasons(ess: float, num_samples: int) -> list[str]:
     if ess >= MIN_ESS - 1e-6:
         return []
     return [f"The effective sample size is only {ess:.3g} of {num_samples:,}; error bars need {MIN_ESS}."]
+
+
+def missed_mass_reasons(missed: float, ess: float, num_samples: int) -> list[str]:
+    """`missed` is the mass beyond the largest weight, relative to the mass that the run found."""
+    if not missed > max(MISSED_ERRORS * math.sqrt(max(0.0, 1 / ess - 1 / num_samples)), LEAST_MISSED):
+        return []
+    return [
+        f"A widened copy of the guide finds about {1 - 1 / (1 + missed):.1%} of the posterior where no draw "
+        "went, which is more than the error bars allow for. Try a guide with heavier tails, such as "
+        "AutoStudentT or Defensive, or use AdaptiveSampler."
+    ]
 
 
 def raw_limit(num_samples: int) -> float:

@@ -245,6 +245,30 @@ def test_annealed_draws_are_properly_weighted():
     assert_estimates(result.expectation(lambda draw: draw["x"].sum()), 4.2, 0.06)
 
 
+def test_a_funnel_beside_an_ordinary_mode_is_kept(float64):
+    """By Laplace's approximation at its neck, the funnel has e⁻²⁸ of the mass."""
+
+    def log_density(draw):
+        v, x = draw["v"], draw["x"]
+        parts = dist.Normal(-2.0, (v / 2).exp()).log_prob(x).sum(), dist.Normal(2.0, 1.0).log_prob(x).sum()
+        return dist.Normal(0.0, 1.5).log_prob(v) + torch.logaddexp(*parts)
+
+    result = run(Target(log_density=log_density, shape={"v": (), "x": 10}), target_ess=500)
+    share = result.expectation(lambda draw: draw["x"].mean() < 0)
+    assert abs(float(share) - 0.5) < 4 * share.mcse < 0.12
+
+
+def test_particles_lead_to_a_proposal_where_weights_cannot(float64):
+    def model():
+        rate = pyro.sample("log_rate", dist.Normal(0.0, 1.5)).exp()
+        pyro.sample("x", dist.Gamma(torch.full((32,), 0.7), rate).to_event(1))
+
+    result = run(model, target_ess=500)
+    assert "Exploring with particles" in [stage.name for stage in result.stages]
+    assert_estimates(result.log_evidence, 0.0, 0.04)
+    assert_estimates(result.expectation(lambda draw: draw["log_rate"] ** 2), 1.5**2, 0.2)
+
+
 @pytest.mark.parametrize("budget", [{"max_evaluations": 1000}, {"max_seconds": 1e-9}])
 def test_a_spent_budget_gives_a_true_verdict(budget):
     with pytest.warns(ReliabilityWarning):

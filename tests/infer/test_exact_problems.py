@@ -75,6 +75,34 @@ def test_a_cauchy_target_under_a_normal_proposal_is_flagged(method):
     assert not any(r.expectation(lambda d: d["x"].abs().sqrt(), method).reliable for r in results)
 
 
+@pytest.mark.parametrize("stream", [False, True])
+@pytest.mark.parametrize("dim", [1, 8])
+def test_the_probe_finds_mass_just_beyond_the_draws(dim, stream):
+    def log_density(x):
+        far = torch.eye(dim)[0] * 6
+        parts = Normal(0.0, 1.0).log_prob(x).sum(), Normal(far, 1 - far / 10).log_prob(x).sum()
+        return torch.logaddexp(*parts)
+
+    sampler = ImportanceSampler(
+        Target(log_density=log_density), Normal(torch.zeros(dim), 1.0), seed=0, stream=stream
+    )
+    with pytest.warns(ReliabilityWarning, match="where no draw went"):
+        result = sampler.run()
+    assert result.diagnostics.ess_fraction > 0.99 and not result.log_evidence.reliable
+
+
+def test_a_model_that_refuses_the_probes_wild_values_still_runs():
+    def log_density(x):
+        if x.abs() > 5:
+            raise ValueError("out of range")
+        return Normal(0.0, 1.0).log_prob(x)
+
+    result = ImportanceSampler(
+        Target(log_density=log_density), Normal(0.5, 1.0), 2000, seed=0, vectorize=False
+    ).run()
+    assert_estimates(result.log_evidence, 0.0, 0.02)
+
+
 def test_a_decaying_integrand_rescues_only_the_standard_estimator():
     result = run(Pareto(1.0, 1.0), Pareto(1.0, 6.0))
     assert result.diagnostics.pareto_k == pytest.approx(1 - 1 / 6, abs=0.15)

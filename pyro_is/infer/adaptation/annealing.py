@@ -1,7 +1,8 @@
 """Annealed importance sampling from a mixture, with batched Hamiltonian moves.
 
 A pilot with resampling chooses the temperatures and step sizes. With those frozen, each chain is an
-independent, properly weighted draw, so every diagnostic applies unchanged.
+independent, properly weighted draw, so every diagnostic applies unchanged. A move is one leapfrog step,
+and the momentum lasts over many of them (Sohl-Dickstein and Culpepper, 2012).
 """
 
 import math
@@ -12,6 +13,7 @@ import torch
 from torch import Tensor
 
 from pyro_is.infer.adaptation.budget import Budget
+from pyro_is.infer.adaptation.hamiltonian import Particles, hamiltonian_move
 from pyro_is.infer.adaptation.mixture import Mixture
 from pyro_is.infer.adaptation.refinement import judge
 from pyro_is.programs.flat_density import FlatDensity, differentiate
@@ -20,9 +22,9 @@ from pyro_is.weights.ess import effective_sample_size
 from pyro_is.weights.resampling import resample_indices
 
 PARTICLES = 512
-TRAJECTORY = 1.3  # in standard deviations of the mixture: about a quarter turn, which decorrelates a Gaussian
-MOST_LEAPFROGS = 12
-MOST_RUNGS = 100
+MEMORY = 4.0  # the distance, in standard deviations of the mixture, over which a momentum fades
+REJECTED = 0.03  # the share of moves to aim for; it must be small, since each turns its particle round
+MOST_STAGES, MOST_MOVES = 100, 12  # of the pilot, and in each of its stages
 
 
 class Rung(NamedTuple):
@@ -30,22 +32,6 @@ class Rung(NamedTuple):
 
     beta: float
     step_size: float
-
-
-class Chains(NamedTuple):
-    """Points, with the log density and gradient of the target and of the mixture."""
-
-    points: Tensor
-    log_target: Tensor
-    target_gradient: Tensor
-    log_start: Tensor
-    start_gradient: Tensor
-
-    def log_prob(self, beta: float) -> Tensor:
-        return beta * self.log_target + (1 - beta) * self.log_start
-
-    def gradient(self, beta: float) -> Tensor:
-        return beta * self.target_gradient + (1 - beta) * self.start_gradient
 
 
 class Annealer:
@@ -59,66 +45,69 @@ class Annealer:
 
     def draw(self, size: int) -> tuple[Tensor, Tensor]:
         """Independent points and their log weights."""
-        chains, previous = self._at(self.mixture.sample(size)), 0.0
-        log_weights = torch.zeros_like(chains.log_target)
+        particles, previous = self._at(self.mixture.sample(size)), 0.0
+        log_weights, momentum = torch.zeros_like(particles.log_target), torch.randn_like(particles.points)
         for rung in self.rungs:
-            log_weights = log_weights + (rung.beta - previous) * (chains.log_target - chains.log_start)
-            chains, previous = self._move(chains, rung)[0], rung.beta
-        return chains.points, log_weights
+            log_weights = log_weights + (rung.beta - previous) * (particles.log_target - particles.log_start)
+            (particles, momentum, _), previous = self._move(particles, momentum, rung), rung.beta
+        return particles.points, log_weights
 
-    def tune(self, budget: Budget, sweeps: int = 0) -> Tensor | None:
-        """Choose the rungs. Returns the particles of `sweeps` further moves, or None if cut short."""
-        chains = self._at(self.mixture.sample(PARTICLES))
-        beta, step_size, self.rungs = 0.0, 0.8 * self.density.dim**-0.25, []
-        while beta < 1:
-            log_ratios = chains.log_target - chains.log_start
-            if len(self.rungs) == MOST_RUNGS or not log_ratios.isfinite().any() or not budget.may_adapt():
-                return None
+    def tune(self, budget: Budget) -> Tensor | None:
+        """Choose the rungs. Returns the pilot's last particles, or None if cut short."""
+        particles, self.rungs = self._at(self.mixture.sample(PARTICLES)), []
+        beta, step_size = 0.0, 0.5 * self.density.dim**-0.25
+        for _ in range(MOST_STAGES):
+            log_ratios = particles.log_target - particles.log_start
+            if not log_ratios.isfinite().any() or not budget.may_adapt():
+                break
             increment = _next_increment(log_ratios[log_ratios.isfinite()], 1 - beta)
-            beta = 1.0 if increment == 1 - beta else beta + increment
+            start, beta = beta, 1.0 if increment == 1 - beta else beta + increment
             chosen = resample_indices(increment * log_ratios, PARTICLES)
-            chains = Chains(*(part[chosen] for part in chains))
-            for _ in range(6):
-                chains, accepted = self._move(chains, Rung(beta, step_size))
-                step_size = min(1.0, step_size * math.exp(1.5 * (accepted - 0.75)))
-                if accepted > 0.6:
-                    break
-            self.rungs.append(Rung(beta, step_size))
-        visited = [chains.points]
-        while len(visited) <= sweeps and budget.may_adapt():
-            chains, accepted = self._move(chains, Rung(1.0, step_size))
-            step_size = min(1.0, step_size * math.exp(accepted - 0.75))
-            visited.append(chains.points)
-        return torch.cat(visited[len(visited) // 3 :])
+            particles, step_size = self._settle(
+                Particles(*(part[chosen] for part in particles)), beta, step_size
+            )
+            self.rungs += _divided(start, Rung(beta, step_size), _moves(step_size))
+            if beta == 1:
+                return particles.points
+        return None
 
     def lengthen(self, budget: Budget) -> tuple[float, float]:
         """Double the rungs until trial weights are even enough, or the budget could not pay for more."""
+        doublings = 0
         while True:
             self.expect(12 * PARTICLES)
             before = budget.spent()
             ess_fraction, pareto_k = judge(self.draw(PARTICLES)[1])
             cost = budget.spent() - before
-            if (
-                (ess_fraction > 0.4 and pareto_k < 0.5)
-                or ess_fraction > 0.6
-                or budget.spent() + 20 * cost > 1
-            ):
+            # A short path passes over the posterior's narrow parts, and so few trial weights rarely show it.
+            is_even = ess_fraction > 0.7 or (doublings >= 3 and ess_fraction > 0.4 and pareto_k < 0.5)
+            if is_even or budget.spent() + 20 * cost > 1:
                 return ess_fraction, pareto_k
+            doublings += 1
             starts = [0.0] + [rung.beta for rung in self.rungs]
             self.rungs = [
-                half
-                for start, rung in zip(starts, self.rungs, strict=False)
-                for half in (Rung((start + rung.beta) / 2, rung.step_size), rung)
+                half for pair in zip(starts, self.rungs, strict=False) for half in _divided(*pair, 2)
             ]
 
     def expect(self, draws: float) -> None:
         """Compile the moves, if that many chains repay it."""
-        steps = sum(map(_leapfrogs, self.rungs))
         with torch.random.fork_rng():
             points = self.mixture.sample(self._chunk_size)
-        self._evaluate.plan({"": points}, len(points), steps * draws / len(points))
+        self._evaluate.plan({"": points}, len(points), len(self.rungs) * draws / len(points))
 
-    def _at(self, points: Tensor) -> Chains:
+    def _settle(self, particles: Particles, beta: float, step_size: float) -> tuple[Particles, float]:
+        """Move at one temperature, again with a shorter step while too many moves are turned down."""
+        for _ in range(6):
+            momentum, rejected, count = torch.randn_like(particles.points), 0.0, _moves(step_size)
+            for _ in range(count):
+                particles, momentum, accepted = self._move(particles, momentum, Rung(beta, step_size))
+                rejected += float((~accepted).double().mean()) / count
+            step_size = min(1.0, step_size * min(1.3, (REJECTED / (rejected + 1e-9)) ** 0.3))
+            if rejected < 3 * REJECTED:
+                break
+        return particles, step_size
+
+    def _at(self, points: Tensor) -> Particles:
         before = self.density.evaluations
         if not self._evaluate.tried:
             self.density.with_gradient(points[:8])  # its own tape comes first
@@ -127,7 +116,7 @@ class Annealer:
                 self._evaluate.trace({"": points}, self._evaluate.eager)
         parts = [self._evaluate({"": part}, len(part)).values() for part in points.split(self._chunk_size)]
         self.density.evaluations = before + len(points)
-        return Chains(points, *map(torch.cat, zip(*parts, strict=True)))
+        return Particles(points, *map(torch.cat, zip(*parts, strict=True)))
 
     @property
     def _chunk_size(self) -> int:
@@ -137,27 +126,22 @@ class Annealer:
         start = differentiate(lambda rows, _: {"value": self.mixture.log_prob(rows[""])}, rows, size)
         return dict(enumerate([*self.density.with_gradient(rows[""]), *start.values()]))
 
-    def _move(self, chains: Chains, rung: Rung) -> tuple[Chains, float]:
-        """One Hamiltonian move of each chain. Step sizes vary between chains, so that none stays stuck."""
-        step = rung.step_size * (0.3 + torch.rand_like(chains.points[:, :1]))
-        initial = momentum = torch.randn_like(chains.points)
-        moved = chains
-        for _ in range(_leapfrogs(rung)):
-            momentum = momentum + step / 2 * moved.gradient(rung.beta) @ self.metric
-            moved = self._at(moved.points + step * momentum @ self.metric.T)
-            momentum = momentum + step / 2 * moved.gradient(rung.beta) @ self.metric
-        gain = moved.log_prob(rung.beta) - chains.log_prob(rung.beta)
-        gain = gain + (initial.square() - momentum.square()).sum(1) / 2
-        accept = torch.rand_like(gain).log() < gain
-        kept = (
-            torch.where(accept[(...,) + (None,) * (new.dim() - 1)], new, old)
-            for new, old in zip(moved, chains, strict=True)
-        )
-        return Chains(*kept), float(accept.double().mean())
+    def _move(self, particles: Particles, momentum: Tensor, rung: Rung) -> tuple[Particles, Tensor, Tensor]:
+        kept = math.exp(-rung.step_size / MEMORY)
+        momentum = kept * momentum + math.sqrt(1 - kept**2) * torch.randn_like(momentum)
+        return hamiltonian_move(self._at, particles, momentum, self.metric, rung.step_size, beta=rung.beta)
 
 
-def _leapfrogs(rung: Rung) -> int:
-    return min(MOST_LEAPFROGS, math.ceil(TRAJECTORY / rung.step_size))
+def _moves(step_size: float) -> int:
+    """Enough to go one standard deviation."""
+    return min(MOST_MOVES, math.ceil(1 / step_size))
+
+
+def _divided(start: float, end: Rung, count: int) -> list[Rung]:
+    """Even steps from the temperature `start`."""
+    return [
+        end._replace(beta=end.beta - (end.beta - start) * left / count) for left in reversed(range(count))
+    ]
 
 
 def _next_increment(log_ratios: Tensor, most: float) -> float:

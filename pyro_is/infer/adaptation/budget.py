@@ -34,9 +34,9 @@ class Budget:
         self._bar.update(self.evaluations - self._bar.n)
         return max((time.perf_counter() - self._start) / self._seconds, self.evaluations / self._evaluations)
 
-    def may_adapt(self) -> bool:
-        """Whether to go on improving the proposal; half the budget is kept for the final draws."""
-        return self.spent() < 0.5
+    def may_adapt(self, share: float = 0.5) -> bool:
+        """Whether to go on improving the proposal; by default half the budget is kept for the final draws."""
+        return self.spent() < share
 
     @contextmanager
     def stage(self, name: str) -> Iterator[list[str]]:

@@ -1,5 +1,7 @@
 """Hessians by finite differences, and Newton steps, for many points at once."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -45,6 +47,12 @@ def lower_factor(root: Tensor) -> Tensor:
     """The Cholesky factor of `root @ root.mT`, without squaring the condition number."""
     lower = torch.linalg.qr(root.mT, mode="r").R.mT
     return lower * lower.diagonal(dim1=-2, dim2=-1).sign()[..., None, :]
+
+
+def covariance_factor(points: Tensor, floor: Tensor | None = None) -> Tensor:
+    """The lower factor of the points' covariance, plus any `floor @ floor.T`."""
+    root = (points - points.mean(0)).T / math.sqrt(len(points))
+    return lower_factor(root if floor is None else torch.cat([root, floor], 1))
 
 
 def newton_direction(factors: Tensor, gradients: Tensor) -> Tensor:

@@ -3,7 +3,9 @@
 import torch
 from torch import Tensor
 
-from pyro_is.infer.adaptation.curvature import curvature, scale_factors
+from pyro_is.infer.adaptation.anchors import find_anchors, other_coordinates
+from pyro_is.infer.adaptation.budget import Budget
+from pyro_is.infer.adaptation.curvature import curvature
 from pyro_is.programs.flat_density import FlatDensity
 
 MOST_HUBS = 4
@@ -11,11 +13,9 @@ MOST_CANDIDATES = 60
 STEP = 0.05  # in standard deviations
 
 
-def other_coordinates(hubs: list[int], dim: int) -> list[int]:
-    return [index for index in range(dim) if index not in hubs]
-
-
-def choose_hubs(density: FlatDensity, loc: Tensor, factor: Tensor, generous: bool) -> list[int]:
+def choose_hubs(
+    density: FlatDensity, loc: Tensor, factor: Tensor, budget: Budget, generous: bool
+) -> list[int]:
     """Hubs near a Gaussian fit. If the model has small and large sites, they come from the small ones."""
     small = [
         index
@@ -24,7 +24,7 @@ def choose_hubs(density: FlatDensity, loc: Tensor, factor: Tensor, generous: boo
         for index in range(block.span.start, block.span.stop)
     ]
     if 0 < len(small) < density.dim and len(small) <= MOST_CANDIDATES:
-        return _among_small(density, loc, factor, small, 0.02 if generous else 1.0)
+        return _among_small(density, loc, factor, small, 0.02 if generous else 1.0, budget)
     return _among_all(density, loc + 0.3 * factor @ torch.randn_like(loc), factor)
 
 
@@ -38,14 +38,17 @@ def _size(changes: Tensor, root: Tensor) -> Tensor:
 
 
 def _among_small(
-    density: FlatDensity, loc: Tensor, factor: Tensor, small: list[int], least: float
+    density: FlatDensity, loc: Tensor, factor: Tensor, small: list[int], least: float, budget: Budget
 ) -> list[int]:
     """Those that change the large sites' curvature, when each moves alone and the large sites follow."""
     bulk = other_coordinates(small, density.dim)
-    directions = (factor @ torch.linalg.pinv(factor[small] / factor[small].norm(dim=1, keepdim=True))).T
-    inverse = torch.linalg.inv_ex(factor).inverse[:, bulk]
-    changes = _hessian_changes(density, loc, directions)[:, bulk][:, :, bulk]
-    sizes, order = _size(changes, scale_factors((inverse.T @ inverse)[None])[0]).sort(descending=True)
+    anchor = find_anchors(density, loc[None], small, budget)
+    directions = loc.new_zeros(len(small), density.dim)
+    directions[:, small], directions[:, bulk] = torch.eye(len(small)).to(loc), anchor.slopes[0].T
+    changes = _hessian_changes(
+        density, anchor.points[0], directions * factor[small].norm(dim=1, keepdim=True)
+    )
+    sizes, order = _size(changes[:, bulk][:, :, bulk], anchor.factors[0]).sort(descending=True)
     count = int((sizes > min(float(sizes[0]) / 10, 1.0) * least).sum())
     return [small[place] for place in order[: max(1, min(count, MOST_HUBS))]]
 

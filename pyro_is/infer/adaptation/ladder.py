@@ -1,5 +1,6 @@
 """Climbing from cheap proposals to dear ones, only as far as a problem needs."""
 
+import math
 from typing import NamedTuple
 
 from torch import Tensor
@@ -7,11 +8,16 @@ from torch import Tensor
 from pyro_is.infer.adaptation import refinement
 from pyro_is.infer.adaptation.annealing import Annealer
 from pyro_is.infer.adaptation.budget import Budget
-from pyro_is.infer.adaptation.modes import find_modes
+from pyro_is.infer.adaptation.exploration import explore
+from pyro_is.infer.adaptation.modes import MATERIAL, find_modes
+from pyro_is.infer.adaptation.natural_gradient import follow_gradients, with_funnels
 from pyro_is.infer.adaptation.refinement import LARGE_PILOT_SIZE, PILOT_SIZE, Pilot, better, try_out
 from pyro_is.infer.adaptation.straightening import straightened
 from pyro_is.programs.flat_density import FlatDensity
 from pyro_is.programs.proposal import Proposal
+from pyro_is.weights.ess import log_mean_weight
+
+THOROUGH = 8  # times as many starts as the first search for modes has
 
 
 class Adapted(NamedTuple):
@@ -58,12 +64,17 @@ def adapt(
             break
     if best is None:
         return None
-    best = _confirmed(best, budget)
+    best = untransported = _confirmed(best, budget)
     if best.density.dim > 1 and not (best.is_good and best.pareto_k < 0.15) and budget.may_adapt():
         best = _straighten(best, budget)
     if not best.is_good and best.density.dim <= refinement.MOST_SPLIT_DIM and budget.may_adapt():
         with budget.stage("Adding components") as outcome:
             best = refinement.add_components(best, budget)
+            outcome.append(str(best))
+    if best.ess_fraction < 0.05 and anneal is not False and budget.may_adapt():
+        untransported = _with_further_modes(untransported, guide, budget)
+        with budget.stage("Exploring with particles") as outcome:
+            best = _confirmed(explore(untransported, budget) or best, budget)
             outcome.append(str(best))
     plain = Adapted(best, None, best.ess_fraction, complete)
     return (
@@ -77,21 +88,37 @@ def _fit_mixture(density: FlatDensity, guide: Proposal, budget: Budget) -> tuple
     with budget.stage(
         "Finding modes" + (", non-centred" if density.coordinates.noncentred else "")
     ) as outcome:
-        mixture, complete = find_modes(density, guide, budget)
-        if mixture is None:
+        modes, complete = find_modes(density, guide, budget)
+        if modes is None:
             return None, False
+        mixture = with_funnels(density, modes, budget).as_mixture()
         pilot = try_out(density, mixture, budget)
         outcome.append(str(pilot))
     if pilot.ess_fraction < 0.05 and budget.may_adapt():
         with budget.stage("Following gradients") as outcome:
-            moved = try_out(density, refinement.follow_gradients(density, mixture, budget), budget)
+            moved = try_out(density, follow_gradients(density, mixture, budget), budget)
             pilot = moved if pilot.ess_fraction < 0.01 else better(pilot, moved)
             outcome.append(str(moved))
     if not pilot.is_good and pilot.ess_fraction * PILOT_SIZE > density.dim / 2 and budget.may_adapt():
         with budget.stage("Matching moments") as outcome:
-            pilot = refinement.match_moments(pilot, budget, rounds=8)
+            pilot = refinement.refit_to_weights(pilot, budget, rounds=8)
             outcome.append(str(pilot))
     return pilot, complete
+
+
+def _with_further_modes(pilot: Pilot, guide: Proposal, budget: Budget) -> Pilot:
+    """Search again from many more starts, which costs little beside the annealing that lies ahead."""
+    density, mixture = pilot.density, pilot.mixture
+    with budget.stage("Finding further modes") as outcome:
+        if modes := find_modes(density, guide, budget, THOROUGH)[0]:
+            modes = with_funnels(density, modes, budget)
+            log_evidence = log_mean_weight(pilot.log_weights) - density.dim / 2 * math.log(2 * math.pi)
+            heavy = modes.log_masses > log_evidence - MATERIAL
+            new = heavy & (modes.hits > 0) & ~mixture.holds(modes.points)
+            if new.any():
+                pilot = try_out(density, mixture.joined(modes.select(new).as_mixture()), budget)
+        outcome.append(str(pilot))
+    return pilot
 
 
 def _straighten(pilot: Pilot, budget: Budget) -> Pilot:
@@ -118,15 +145,6 @@ def _confirmed(pilot: Pilot, budget: Budget) -> Pilot:
 
 def _anneal(plain: Adapted, budget: Budget) -> Adapted:
     density, mixture = plain.pilot.density, plain.pilot.mixture
-    if plain.pilot.ess_fraction < 0.05:
-        with budget.stage("Refitting to annealed particles") as outcome:
-            particles = Annealer(density, mixture).tune(budget, sweeps=24)
-            if particles is None:
-                return plain
-            mixture = mixture.refitted(
-                particles, particles.new_zeros(len(particles)), steps=8 if len(mixture.weights) > 1 else 2
-            )
-            outcome.append(str(try_out(density, mixture, budget)))
     with budget.stage("Tuning the annealing path") as outcome:
         annealer = Annealer(density, mixture)
         if annealer.tune(budget) is None:

@@ -104,11 +104,15 @@ class Mixture:
         weights, dim, current = log_weights.softmax(0), self.locs.shape[1], self
         for _ in range(steps):
             terms, distance = current._terms(points)
-            shares = terms.softmax(0) * weights
+            owned = terms.softmax(0)
+            shares = owned * weights
             pulls = shares * (self.df + dim) / (self.df + distance)
             locs, factors = [], []
-            for share, pull, loc, factor in zip(shares, pulls, self.locs, self.factors, strict=True):
-                ess = (share.sum() ** 2 / share.square().sum()).nan_to_num(0.0)
+            for own, share, pull, loc, factor in zip(
+                owned, shares, pulls, self.locs, self.factors, strict=True
+            ):
+                # A component that owns no point must stay at its mode, whatever its tail says of the others'.
+                ess = (share.sum() ** 2 / share.square().sum()).nan_to_num(0.0).minimum(own.sum())
                 pull = (pull / pull.sum()).nan_to_num(0.0)
                 loc = loc + ess / (ess + dim / 4 + 2) * (pull @ points - loc)
                 white = torch.linalg.solve_triangular(factor.T, points - loc, upper=True, left=False)
@@ -118,6 +122,16 @@ class Mixture:
                 factors.append(factor @ torch.linalg.cholesky(scatter))
             current = Mixture(floored(shares.sum(1)), torch.stack(locs), torch.stack(factors))
         return current
+
+    def holds(self, points: Tensor) -> Tensor:
+        """Which points lie in the body of some component."""
+        return self._distances(points).amin(0) < 2 * self.locs.shape[1] + 10
+
+    def joined(self, other: "Mixture") -> "Mixture":
+        """The components of both, with equal weight for each of the two."""
+        pairs = (self.weights / 2, other.weights / 2), (self.locs, other.locs), (self.factors, other.factors)
+        weights, locs, factors = map(torch.cat, pairs)
+        return Mixture(weights, locs, factors)
 
     def split(self, points: Tensor, log_weights: Tensor, count: int) -> "Mixture":
         """Add `count` components at draws that the present ones underweight."""

@@ -41,6 +41,14 @@ class Modes(NamedTuple):
     def select(self, index: Tensor) -> "Modes":
         return Modes(*(part[index] for part in self))
 
+    def as_mixture(self) -> Mixture:
+        """A component at each mode with mass."""
+        masses = self.log_masses.nan_to_num(-1e300, neginf=-1e300)
+        order = masses.argsort(descending=True)[
+            : min(MOST_MODES, int((masses >= masses.max() - NEGLIGIBLE).sum()))
+        ]
+        return Mixture(floored(masses[order].softmax(0)), self.points[order], self.factors[order])
+
     def merged(self, radius: float) -> "Modes":
         """Without the points that lie within `radius` standard deviations of a higher one."""
         ordered = self.select(self.log_probs.argsort(descending=True))
@@ -107,11 +115,14 @@ def _material(modes: Modes) -> Tensor:
     return modes.hits[modes.log_masses > modes.log_masses.max() - MATERIAL]
 
 
-def find_modes(density: FlatDensity, guide: Proposal, budget: Budget) -> tuple[Mixture | None, bool]:
-    """A component at each mode with mass (None if no start has any density), and whether that seems all.
+def find_modes(
+    density: FlatDensity, guide: Proposal, budget: Budget, effort: int = 1
+) -> tuple[Modes | None, bool]:
+    """The modes (None if no start has any density), and whether they seem to be all.
 
     The search goes on while it gains mass, or has a mode that only one or two starts reached: that hints
     at others which none did. It ends early if no start comes to rest at all, as on a long bent ridge.
+    `effort` multiplies the number of starts.
     """
     found: Modes | None = None
 
@@ -130,7 +141,7 @@ def find_modes(density: FlatDensity, guide: Proposal, budget: Budget) -> tuple[M
     def affordable(size: int) -> int:
         return int(min(size, max(16, budget.evaluations_left / 20)))
 
-    count, complete = max(8, min(48, 400 // density.dim)), False
+    count, complete = effort * max(8, min(48, 400 // density.dim)), False
     for round_ in range(MOST_ROUNDS):
         gained = gains_mass(_dispersed_starts(density, guide, affordable(20 * count), count))
         if found is not None and budget.may_adapt():
@@ -145,11 +156,8 @@ def find_modes(density: FlatDensity, guide: Proposal, budget: Budget) -> tuple[M
         count = min(2 * count, max(count, 2000 // density.dim), 400)
     if found is None or not found.log_masses.isfinite().any():
         return None, False
-    masses = found.log_masses
-    order = masses.argsort(descending=True)[: int((masses >= masses.max() - NEGLIGIBLE).sum())]
-    complete = complete and bool(masses.softmax(0)[order[MOST_MODES:]].sum() < 1e-3)
-    best = found.select(order[:MOST_MODES])
-    return Mixture(floored(best.log_masses.softmax(0)), best.points, best.factors), complete
+    shares = found.log_masses.softmax(0).sort(descending=True).values
+    return found, complete and bool(shares[MOST_MODES:].sum() < 1e-3)
 
 
 def climb(density: FlatDensity, points: Tensor, budget: Budget) -> Modes:

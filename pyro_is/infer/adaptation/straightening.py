@@ -5,19 +5,18 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from pyro_is.infer.adaptation.anchors import anchor_count, find_anchors, join, other_coordinates
 from pyro_is.infer.adaptation.budget import Budget
 from pyro_is.infer.adaptation.curvature import lower_factor
-from pyro_is.infer.adaptation.hubs import choose_hubs, other_coordinates
+from pyro_is.infer.adaptation.hubs import choose_hubs
 from pyro_is.infer.adaptation.mixture import Mixture
 from pyro_is.infer.adaptation.refinement import Pilot, try_out
-from pyro_is.infer.adaptation.transport import Anchors, Transport, find_anchors
+from pyro_is.infer.adaptation.transport import Transport
 from pyro_is.programs.quasi import sobol_points
 from pyro_is.weights.ess import tempered
 from pyro_is.weights.pareto import smooth
 
-ANCHORS_BY_HUBS = {1: 32, 2: 80, 3: 160, 4: 256}
 GROWTH = (1, 1, 2, 3)  # of the number of new anchors, by round
-MOST_ELEMENTS = 2**24  # of a round's Hessians
 MOST_COMPONENTS = 6
 OVERSPREAD = 1.7  # of the anchors, in standard deviations of the hubs
 
@@ -26,7 +25,7 @@ def straightened(pilot: Pilot, budget: Budget) -> Iterator[Pilot]:
     """Ever better pilots in transported coordinates. None that would lose one of the pilot's components."""
     density, mixture = pilot.density, pilot.mixture
     loc, factor = mixture.locs[mixture.weights.argmax()], mixture.factors[mixture.weights.argmax()]
-    hubs = choose_hubs(density, loc, factor, generous=pilot.ess_fraction < 0.05)
+    hubs = choose_hubs(density, loc, factor, budget, generous=pilot.ess_fraction < 0.05)
     rest = other_coordinates(hubs, density.dim)
     centre, spread = loc[hubs], lower_factor(factor[hubs])
     others = zip(mixture.locs[mixture.material], mixture.factors[mixture.material], strict=True)
@@ -38,7 +37,7 @@ def straightened(pilot: Pilot, budget: Budget) -> Iterator[Pilot]:
         return
     transport, found = None, [find_anchors(density, cloud, hubs, budget) for cloud in clouds]
     for growth in GROWTH:
-        count = min(growth * ANCHORS_BY_HUBS[len(hubs)], max(8, MOST_ELEMENTS // density.dim**2))
+        count = anchor_count(hubs, density.dim, growth)
         noise = torch.special.ndtri(sobol_points(len(hubs), count).clamp(1e-3, 1 - 1e-3)).to(loc)
         places = centre + OVERSPREAD * noise @ spread.T
         if transport is None:
@@ -46,13 +45,12 @@ def straightened(pilot: Pilot, budget: Budget) -> Iterator[Pilot]:
         else:
             starts = transport.given(places, places.new_zeros(count, len(rest)))[0]
         found.append(find_anchors(density, starts, hubs, budget))
-        anchors = Anchors(*map(torch.cat, zip(*found, strict=True)))
-        usable = anchors.log_masses > anchors.log_masses.max() - 40
-        if usable.sum() < 2 or not found[-1].log_masses.isfinite().any():
+        anchors = join(*found)
+        if len(anchors.points) < 2 or not found[-1].log_masses.isfinite().any():
             return
         centre, spread = _moments(places, found[-1].log_masses + noise.square().sum(1) / 2, spread)
-        transport = Transport(Anchors(*(part[usable] for part in anchors)), hubs, centre, spread)
-        if not all(map(transport.reaches, mixture.locs[mixture.material])):
+        transport = Transport(anchors, hubs, centre, spread)
+        if not transport.reaches(mixture.locs[mixture.material]).all():
             continue
         budget.densities.append(moved := density.transported(transport))
         origin = torch.zeros_like(loc)

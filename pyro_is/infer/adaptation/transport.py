@@ -4,70 +4,19 @@ Given a few hub coordinates h, such as a hierarchy's scales, the rest is often c
 approximation gives its mode and scale at some anchors, and x = mode(h) + scale(h) z interpolates them.
 """
 
-from typing import NamedTuple
+import math
 
 import torch
 from torch import Tensor
 
-from pyro_is.infer.adaptation.budget import Budget
-from pyro_is.infer.adaptation.curvature import (
-    curvature,
-    laplace_log_masses,
-    line_search,
-    newton_direction,
-    scale_factors,
-)
-from pyro_is.infer.adaptation.hubs import other_coordinates
-from pyro_is.programs.flat_density import FlatDensity
+from pyro_is.infer.adaptation.anchors import Anchors, far_apart, other_coordinates
 
-MOST_STEPS = 15
 TAIL = 0.08
-SMOOTHNESS = 2.5  # in standard deviations of the hubs
+SMOOTHNESS = 5.0  # in standard deviations of the hubs
 UNPENALISED = 100.0
 RANK = 16  # of the scale matrices' variation between anchors
-MOST_FEATURES = 768
+MOST_FEATURES = 256
 CHUNK = 1024
-
-
-class Anchors(NamedTuple):
-    """Points at which the rest is at its mode given the hubs, that mode's slopes, and its scale factors."""
-
-    points: Tensor
-    log_probs: Tensor
-    slopes: Tensor
-    factors: Tensor
-
-    @property
-    def log_masses(self) -> Tensor:
-        """Laplace's approximation to the hubs' marginal density."""
-        return laplace_log_masses(self.log_probs, self.factors)
-
-
-def find_anchors(density: FlatDensity, points: Tensor, hubs: list[int], budget: Budget) -> Anchors:
-    """Newton's method on all but the hubs."""
-    rest, size = other_coordinates(hubs, density.dim), len(points)
-    found = Anchors(
-        points.clone(),
-        points.new_empty(size),
-        points.new_empty(size, len(rest), len(hubs)),
-        points.new_empty(size, len(rest), len(rest)),
-    )
-    active = torch.arange(size)
-    for _ in range(MOST_STEPS):
-        points = found.points[active]
-        log_probs, gradients, precision = curvature(density, points)
-        factors = scale_factors(precision[:, rest][:, :, rest])
-        direction = torch.zeros_like(points)
-        direction[:, rest] = newton_direction(factors, gradients[:, rest])
-        moved, best = line_search(density, points, direction)
-        gain = (best - log_probs).nan_to_num(0.0)
-        found.points[active] = torch.where(gain[:, None] > 0, moved, points)
-        found.log_probs[active], found.factors[active] = torch.maximum(best, log_probs), factors
-        found.slopes[active] = -factors @ (factors.mT @ precision[:, rest][:, :, hubs])
-        active = active[gain > 0.3]
-        if not len(active) or not budget.may_adapt():
-            break
-    return found
 
 
 class Transport:
@@ -82,7 +31,7 @@ class Transport:
         self._count, self._order = len(hubs), torch.tensor(hubs + rest).argsort()
         self._centre, self._spread, self._whiten = centre, spread, torch.linalg.inv(spread).T
         places = (anchors.points[:, hubs] - centre) @ self._whiten
-        self._places = places[-MOST_FEATURES:]
+        self._places = places[far_apart(places, MOST_FEATURES, anchors.urgency)]
         weights = ((anchors.log_masses - anchors.log_masses.max()) / 4).exp()[:, None]
         features = self._features(places)
         shifted = self._features(places[:, None] + 1e-6 * torch.eye(len(hubs)).to(places))
@@ -124,18 +73,34 @@ class Transport:
         """The hubs for a value of u."""
         return self._centre + (core + TAIL * core**3) @ self._spread.T
 
-    def reaches(self, point: Tensor) -> bool:
-        """Whether a point lies where ordinary values of (u, z) go."""
-        hubs, rest = point[self._order.argsort()].tensor_split([self._count])
-        noise = torch.eye(len(rest) + 1, len(rest)).to(point)
-        found = self.given(hubs.expand(len(noise), -1), noise)[0][:, self._order.argsort()[self._count :]]
-        z = torch.linalg.solve_ex((found[:-1] - found[-1]).T, rest - found[-1]).result
-        return bool(((hubs - self._centre) @ self._whiten).norm() < 6 and z.square().sum() < 2 * len(z) + 10)
+    def inverse(self, points: Tensor) -> Tensor:
+        """The (u, z) that go to these points."""
+        if len(points) > (chunk := max(1, CHUNK**2 // points.shape[1] ** 2)):
+            return torch.cat([self.inverse(part) for part in points.split(chunk)])
+        hubs, rest = points[:, self._order.argsort()].tensor_split([self._count], 1)
+        places = (hubs - self._centre) @ self._whiten
+        features, size = self._features(places), rest.shape[1]
+        offsets = rest - features @ self._modes
+        offsets = torch.linalg.solve_triangular(self._reference.T, offsets, upper=True, left=False)
+        shears = (features @ self._loadings @ self._shears.T.reshape(-1, size**2)).reshape(-1, size, size)
+        scaled = torch.linalg.solve_triangular(shears, offsets[..., None], upper=False, unitriangular=True)
+        root = math.sqrt(3 * TAIL)  # the one real root of the cubic follows
+        core = 2 / root * torch.sinh(torch.asinh(1.5 * root * places) / 3)
+        return torch.cat([core, scaled[..., 0] / self._log_scales_at(features).exp()], 1)
+
+    def reaches(self, points: Tensor) -> Tensor:
+        """Which points lie where ordinary values of (u, z) go."""
+        core, noise = self.inverse(points).tensor_split([self._count], 1)
+        near = (core + TAIL * core**3).norm(dim=1) < 6
+        return near & (noise.square().sum(1) < 2 * noise.shape[1] + 10)
+
+    def _log_scales_at(self, features: Tensor) -> Tensor:
+        return (features @ self._log_scales).clamp(-40, 40)
 
     def given(self, hubs: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
         """The point with these hubs and this z, and the log Jacobian of z."""
         features = self._features((hubs - self._centre) @ self._whiten)
-        mode, log_scales = features @ self._modes, (features @ self._log_scales).clamp(-40, 40)
+        mode, log_scales = features @ self._modes, self._log_scales_at(features)
         scaled = noise * log_scales.exp()
         sheared = (scaled @ self._shears).unflatten(-1, (self._loadings.shape[1], -1))
         scaled = scaled + ((features @ self._loadings)[..., None, :] @ sheared)[..., 0, :]

@@ -11,7 +11,7 @@ from pyro.infer.autoguide.utils import deep_setattr
 from torch import Tensor
 
 from pyro_is.guides.elliptical import EllipticalGuide
-from pyro_is.infer.adaptation.curvature import lower_factor
+from pyro_is.infer.adaptation.curvature import covariance_factor
 from pyro_is.programs.batching import Batched
 from pyro_is.programs.pairing import Pairing
 from pyro_is.programs.scoring import auxiliary_values
@@ -39,7 +39,7 @@ def set_moments(pairing: Pairing, draws: Mapping[str, Tensor]) -> None:
 
 
 def _set_vector(guide: Any, free: Tensor) -> None:
-    factor = lower_factor((free - free.mean(0)).T.double() / math.sqrt(len(free))).to(free)
+    factor = covariance_factor(free.double()).to(free)
     scale, shape = factor.diagonal(), guide.loc.shape
     if not (scale > 0).all():
         return

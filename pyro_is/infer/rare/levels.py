@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from pyro_is.infer.adaptation.budget import Budget
+from pyro_is.infer.metropolis import metropolis
 
 SURVIVING = 0.25  # the share of the particles that reaches the next level
 MOST_LEVELS = 120
@@ -54,12 +55,10 @@ def _move(evaluate: Evaluate, particles: Particles, points: Tensor, level: float
     """A Metropolis step, for proposals that leave the standard normal as it is."""
     proposed = Particles(points, *evaluate(points))
     new, old = (part.log_probs + part.points.square().sum(1) / 2 for part in (proposed, particles))
-    accept = (torch.rand_like(new).log() < new - old) & (proposed.scores >= level)
-    moved = (
-        torch.where(accept.reshape(-1, *[1] * (a.dim() - 1)), a, b)
-        for a, b in zip(proposed, particles, strict=True)
+    moved, accepted = metropolis(
+        proposed, particles, torch.where(proposed.scores >= level, new - old, -math.inf)
     )
-    return Particles(*moved), float(accept.double().mean())
+    return moved, float(accepted.double().mean())
 
 
 def _mirrored(points: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from pyro_is.infer.adaptation.budget import Budget
-from pyro_is.infer.adaptation.curvature import curvature, lower_factor, scale_factors
+from pyro_is.infer.adaptation.curvature import covariance_factor, curvature, scale_factors
 from pyro_is.infer.adaptation.ladder import adapt
 from pyro_is.infer.adaptation.mixture import Mixture
 from pyro_is.infer.rare.levels import climb_levels
@@ -57,7 +57,7 @@ def search_smooth(
     with budget.stage("Raising the level") as outcome:
         if has_data:
             centre = points.mean(0)
-            factor = lower_factor((points - centre).T / math.sqrt(len(points)))
+            factor = covariance_factor(points)
         else:
             centre = points.median(0).values
             factor = _prior_factor(density, centre, points)
