@@ -64,7 +64,7 @@ class AdaptiveSampler:
         *,
         guide: Guide = None,
         seed: int | None = None,
-        max_seconds: float = 240,
+        max_seconds: float = 280,
         max_evaluations: int | None = None,
         compile: bool | str = "auto",
         progress: bool | None = None,

@@ -24,6 +24,7 @@ from pyro_is.weights.resampling import resample_indices
 PARTICLES = 512
 MEMORY = 4.0  # the distance, in standard deviations of the mixture, over which a momentum fades
 REJECTED = 0.03  # the share of moves to aim for; it must be small, since each turns its particle round
+AHEAD = 18  # trials' worth of work that follows a doubling: one more trial, and the final draws
 MOST_STAGES, MOST_MOVES = 100, 12  # of the pilot, and in each of its stages
 
 
@@ -79,9 +80,11 @@ class Annealer:
             before = budget.spent()
             ess_fraction, pareto_k = judge(self.draw(PARTICLES)[1])
             cost = budget.spent() - before
-            # A short path passes over the posterior's narrow parts, and so few trial weights rarely show it.
             is_even = ess_fraction > 0.7 or (doublings >= 3 and ess_fraction > 0.4 and pareto_k < 0.5)
-            if is_even or budget.spent() + 20 * cost > 1:
+            # A short path passes over the posterior's narrow parts, and so few trial weights rarely show it.
+            # So go on while the draws would still cost less than the adaptation has.
+            is_cheap = ess_fraction < 0.85 and AHEAD * PARTICLES * len(self.rungs) < budget.evaluations
+            if (is_even and not is_cheap) or budget.spent() + AHEAD * cost > 1:
                 return ess_fraction, pareto_k
             doublings += 1
             starts = [0.0] + [rung.beta for rung in self.rungs]
