@@ -28,7 +28,8 @@ class Comparison(Tabular, dict[str, Fit]):
             if any(other.reliable and _is_far_below(evidence, other) for other in evidences):
                 verdict = "unreliable: misses mass that another fit found"
             table.append([name, *cells, verdict])
-        return table, []
+        width = max(len(row[-1]) for row in table)
+        return [[*row[:-1], row[-1].ljust(width)] for row in table], []
 
 
 def _is_far_below(first: Estimate, second: Estimate) -> bool:

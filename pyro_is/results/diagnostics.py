@@ -120,7 +120,8 @@ class Diagnostics:
             return [self._remedy or "Try more draws."]
         blamed = [(name, site) for name, site in self.sites.items() if site.fault != "fine"]
         if not blamed:
-            return [self._remedy or "Try more draws, or AdaptiveSampler, which builds its own proposal."]
+            first = "a wider guide" if self.pareto_k > 0.7 else "more draws"
+            return [self._remedy or f"Try {first}, or AdaptiveSampler, which builds its own proposal."]
         causes = ", ".join(
             f"'{name}' ({site.share:.0%}, {site.fault})"
             for name, site in blamed[:3]
