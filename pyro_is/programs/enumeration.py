@@ -66,7 +66,7 @@ class Enumeration:
             return
         parts = evaluate(with_table(self.table, self.size, points)).unflatten(0, (len(points), -1))
         found = evaluate({"": points, **self.draw(torch.zeros_like(parts))})
-        matches = torch.isclose(found[:, None], parts, rtol=1e-9, atol=1e-9, equal_nan=True)
+        matches = torch.isclose(parts, found[:, None], rtol=1e-9, atol=1e-9, equal_nan=True)
         rest = parts[:, :, 0].unflatten(1, (-1, self.local_size))
         if not matches.any(1).all() or not torch.isclose(rest, rest[..., :1], equal_nan=True).all():
             raise StructureVaries

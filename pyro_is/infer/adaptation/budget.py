@@ -17,6 +17,7 @@ class Budget:
     def __init__(self, seconds: float, evaluations: int | None, bar: tqdm) -> None:
         self._seconds, self._evaluations, self._bar = seconds, evaluations or math.inf, bar
         self._start = time.perf_counter()
+        self._adapting = 0.5  # the other half is kept for the final draws
         self.densities: list[FlatDensity] = []
         self.other_evaluations = 0
         self.stages: list[Stage] = []
@@ -34,9 +35,18 @@ class Budget:
         self._bar.update(self.evaluations - self._bar.n)
         return max((time.perf_counter() - self._start) / self._seconds, self.evaluations / self._evaluations)
 
-    def may_adapt(self, share: float = 0.5) -> bool:
-        """Whether to go on improving the proposal; by default half the budget is kept for the final draws."""
-        return self.spent() < share
+    def may_adapt(self) -> bool:
+        """Whether to go on improving the proposal."""
+        return self.spent() < self._adapting
+
+    @contextmanager
+    def until(self, share: float) -> Iterator[None]:
+        """Have a block stop adapting at a smaller share, which leaves room for later stages."""
+        before, self._adapting = self._adapting, share
+        try:
+            yield
+        finally:
+            self._adapting = before
 
     @contextmanager
     def stage(self, name: str) -> Iterator[list[str]]:

@@ -16,7 +16,7 @@ from pyro_is.infer.adaptation.curvature import covariance_factor, lower_factor
 from pyro_is.infer.adaptation.hubs import choose_hubs
 from pyro_is.infer.adaptation.mixture import Mixture
 from pyro_is.infer.adaptation.refinement import Pilot, try_out
-from pyro_is.infer.adaptation.roaming import SHARE, roam
+from pyro_is.infer.adaptation.roaming import roam
 from pyro_is.infer.adaptation.transport import Transport
 from pyro_is.programs.flat_density import FlatDensity
 from pyro_is.weights.ess import log_mean_weight
@@ -46,7 +46,7 @@ def explore(start: Pilot, budget: Budget) -> Pilot | None:
             is_closer = _misfit(trial, straight) < _misfit(pilot, cloud) - WORTHWHILE
             if is_closer and not _loses_a_mode(start, trial, transport):
                 pilot = trial
-        if pilot.is_usable or not budget.may_adapt(SHARE):
+        if pilot.is_usable or not budget.may_adapt():
             break
     return pilot
 
@@ -65,7 +65,7 @@ def _enclosing(points: Tensor) -> Mixture:
 
 def _through(density: FlatDensity, cloud: Tensor, growth: int, budget: Budget) -> Transport | None:
     """A transport whose anchors cover the cloud and the tails beyond it, if one can be had."""
-    if density.dim == 1 or not budget.may_adapt(SHARE):
+    if density.dim == 1 or not budget.may_adapt():
         return None
     centre, spread = cloud.mean(0), covariance_factor(cloud, torch.diag(1e-6 * cloud.std(0) + 1e-100))
     hubs = choose_hubs(density, centre, spread, budget, generous=True)

@@ -18,6 +18,7 @@ from pyro_is.programs.proposal import Proposal
 from pyro_is.weights.ess import log_mean_weight
 
 THOROUGH = 8  # times as many starts as the first search for modes has
+LARGEST_THOROUGH = 1500  # dimensions; towards these the starts' Hessians outgrow the memory
 
 
 class Adapted(NamedTuple):
@@ -73,7 +74,7 @@ def adapt(
             outcome.append(str(best))
     if best.ess_fraction < 0.05 and anneal is not False and budget.may_adapt():
         untransported = _with_further_modes(untransported, guide, budget)
-        with budget.stage("Exploring with particles") as outcome:
+        with budget.stage("Exploring with particles") as outcome, budget.until(0.35):
             best = _confirmed(explore(untransported, budget) or best, budget)
             outcome.append(str(best))
     plain = Adapted(best, None, best.ess_fraction, complete)
@@ -109,8 +110,9 @@ def _fit_mixture(density: FlatDensity, guide: Proposal, budget: Budget) -> tuple
 def _with_further_modes(pilot: Pilot, guide: Proposal, budget: Budget) -> Pilot:
     """Search again from many more starts, which costs little beside the annealing that lies ahead."""
     density, mixture = pilot.density, pilot.mixture
-    with budget.stage("Finding further modes") as outcome:
-        if modes := find_modes(density, guide, budget, THOROUGH)[0]:
+    with budget.stage("Finding further modes") as outcome, budget.until(0.2):
+        effort = min(THOROUGH, LARGEST_THOROUGH**2 // density.dim**2)
+        if effort > 1 and budget.may_adapt() and (modes := find_modes(density, guide, budget, effort)[0]):
             modes = with_funnels(density, modes, budget)
             log_evidence = log_mean_weight(pilot.log_weights) - density.dim / 2 * math.log(2 * math.pi)
             heavy = modes.log_masses > log_evidence - MATERIAL
@@ -123,7 +125,10 @@ def _with_further_modes(pilot: Pilot, guide: Proposal, budget: Budget) -> Pilot:
 
 def _straighten(pilot: Pilot, budget: Budget) -> Pilot:
     best, stalls = pilot, 0
-    with budget.stage("Learning a transport") as outcome:
+    with (
+        budget.stage("Learning a transport") as outcome,
+        budget.until(0.5 if pilot.ess_fraction > 0.05 else 0.15),
+    ):
         for trial in straightened(pilot, budget):
             trial = _confirmed(trial, budget)
             # Weights this poor cannot rank two proposals; the later one has seen more of the posterior.

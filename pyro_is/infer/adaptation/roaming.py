@@ -10,7 +10,6 @@ from pyro_is.infer.adaptation.curvature import covariance_factor
 from pyro_is.infer.adaptation.hamiltonian import Particles, hamiltonian_move
 from pyro_is.programs.flat_density import FlatDensity
 
-SHARE = 0.35  # of the budget, by which roaming ends
 MOVES, FEWEST_WINDOWS, MOST_WINDOWS = 10, 3, 14
 TRAJECTORY, MOST_LEAPFROGS = 2.0, 48
 DRIFT = 0.25  # over two windows, in a mean over its sd or in a log sd, below which particles have settled
@@ -30,7 +29,7 @@ def roam(density: FlatDensity, points: Tensor, metric: Tensor, step_size: float,
     particles, steps, windows = at(points), points.new_full((len(points), 1), step_size), list[Tensor]()
     while len(windows) < MOST_WINDOWS:
         visited: list[Tensor] = []
-        while len(visited) < MOVES and (not visited or budget.may_adapt(SHARE)):
+        while len(visited) < MOVES and (not visited or budget.may_adapt()):
             leapfrogs = min(MOST_LEAPFROGS, math.ceil(TRAJECTORY / float(steps.median())))
             momentum = torch.randn_like(points)
             particles, _, accepted = hamiltonian_move(
@@ -40,9 +39,7 @@ def roam(density: FlatDensity, points: Tensor, metric: Tensor, step_size: float,
             visited.append(particles.points)
         windows = [*windows, cloud := torch.cat(visited)]
         metric = covariance_factor(cloud, 0.2 * metric)
-        if not budget.may_adapt(SHARE) or (
-            len(windows) >= FEWEST_WINDOWS and _drift(windows[-3], cloud) < DRIFT
-        ):
+        if not budget.may_adapt() or (len(windows) >= FEWEST_WINDOWS and _drift(windows[-3], cloud) < DRIFT):
             break
     return torch.cat(windows[-2:])
 
