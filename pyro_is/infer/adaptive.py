@@ -109,13 +109,18 @@ class AdaptiveSampler:
         budget: Budget,
         fewest: int = 100,
         hopeless: bool = False,
+        rerun: bool = False,
     ) -> tuple[list[Part], Tensor, list[str]]:
-        """Draw in batches. Only the ESS and the budget decide when to stop, never Pareto k."""
+        """Draw in batches. Only the ESS and the budget decide when to stop, never Pareto k.
+
+        With `rerun`, as much of the budget again is kept for reading the draws' sites.
+        """
         parts, batches, ess, count, cost, ess_fraction = [], [], 0.0, 0, 1.0, expected
-        most, last_share = 2 * largest if hopeless else MOST_DRAWS_PER_ESS * self.target_ess, 0.0
+        most, ahead = 2 * largest if hopeless else MOST_DRAWS_PER_ESS * self.target_ess, 0.0
+        start = budget.spent()
         with budget.stage("Drawing") as outcome:
             while not count or (
-                (ess < self.target_ess or count < fewest) and budget.spent() + last_share < 1 and count < most
+                (ess < self.target_ess or count < fewest) and budget.spent() + ahead < 1 and count < most
             ):
                 wanted = 1.1 * (self.target_ess - ess) / max(ess_fraction, expected / 2, 0.01)
                 size = math.ceil(
@@ -124,7 +129,7 @@ class AdaptiveSampler:
                 before, spent = budget.evaluations, budget.spent()
                 part, log_weights = draw(size)
                 parts.append(part)
-                last_share = budget.spent() - spent
+                ahead = budget.spent() - spent + rerun * (budget.spent() - start)
                 batches.append(log_weights)
                 count, cost = count + size, max(1.0, (budget.evaluations - before) / size)
                 ess_fraction = judge(defined(torch.cat(batches)))[0]
@@ -139,7 +144,7 @@ class AdaptiveSampler:
         density = adapted.pilot.density
         if not adapted.annealer:
             density.expect(math.ceil(1.1 * self.target_ess / max(adapted.ess_fraction, 0.01)))
-        largest = 512 if adapted.annealer else 20_000
+        largest = 512 if adapted.annealer or density.batched.looped else 20_000
         # The ESS can be reached by too few draws to judge the tail well.
         fewest = 0 if density.batched.looped else min(self.target_ess, 2000) * (2 if adapted.annealer else 4)
         parts, log_weights, notes = self._draw_enough(
@@ -149,6 +154,7 @@ class AdaptiveSampler:
             budget,
             int(fewest),
             hopeless=bool(adapted.annealer) and adapted.ess_fraction < 0.04,
+            rerun=density.batched.looped and not adapted.annealer,
         )
         problems = list(adapted.problems)
         ess_fraction, pareto_k = judge(defined(log_weights))

@@ -165,6 +165,18 @@ def test_a_density_without_gradients():
     assert_estimates(run(target).log_evidence, math.log(2 * math.pi * 0.09), 0.03)
 
 
+def test_a_likelihood_whose_gradient_is_lost():
+    x = torch.randn(30, 12) + 1.5
+    y = x @ torch.randn(12) + 0.3 * torch.randn(30)
+
+    def model():
+        beta = pyro.sample("beta", dist.Normal(torch.zeros(12), 1.0).to_event(1))
+        pyro.sample("y", dist.Normal(x @ beta.detach(), 0.3).to_event(1), obs=y)
+
+    truth = dist.MultivariateNormal(torch.zeros(30), x @ x.T + 0.09 * torch.eye(30)).log_prob(y)
+    assert_estimates(run(model).log_evidence, truth, 0.03)
+
+
 def test_varying_structure_gets_a_fitted_proposal():
     def varying():
         if pyro.sample("u", dist.Normal(0.0, 1.0)) > 0:

@@ -28,7 +28,11 @@ class Budget:
 
     @property
     def evaluations_left(self) -> float:
-        return self._evaluations - self.evaluations
+        """For a model that runs in a loop, where one batch can take minutes, also those that time allows."""
+        left = self._evaluations - self.evaluations
+        if self.evaluations < 200 or not any(density.batched.looped for density in self.densities):
+            return left
+        return min(left, self.evaluations * (self._seconds / (time.perf_counter() - self._start) - 1))
 
     def spent(self) -> float:
         """The share of the budget that is used."""

@@ -9,6 +9,7 @@ from pyro_is.infer.adaptation import refinement
 from pyro_is.infer.adaptation.annealing import Annealer
 from pyro_is.infer.adaptation.budget import Budget
 from pyro_is.infer.adaptation.exploration import explore
+from pyro_is.infer.adaptation.gradient_free import follow_weights, has_true_gradient
 from pyro_is.infer.adaptation.modes import MATERIAL, find_modes
 from pyro_is.infer.adaptation.natural_gradient import follow_gradients, with_funnels
 from pyro_is.infer.adaptation.refinement import LARGE_PILOT_SIZE, PILOT_SIZE, Pilot, better, try_out
@@ -52,13 +53,13 @@ def adapt(
     """Build a proposal, by default annealed only if need be. None if no point has any density."""
     points = centred.coordinates.starting_points(guide, 8)  # also shows which sites are hierarchical
     centred.prepare(points)
-    densities = [centred]
+    densities, is_smooth = [centred], has_true_gradient(centred, points)
     if centred.coordinates.hierarchical and not centred.discrete.table:
         densities.insert(0, centred.noncentred_twin())
     budget.densities += densities
     best, complete = None, False
     for density in densities:
-        pilot, found_all = _fit_mixture(density, guide, budget)
+        pilot, found_all = _fit_mixture(density, guide, budget, is_smooth)
         if pilot and (best is None or better(best, pilot) is pilot):
             best, complete = pilot, found_all
         if best and (best.ess_fraction > 0.1 or not budget.may_adapt()):
@@ -66,13 +67,18 @@ def adapt(
     if best is None:
         return None
     best = untransported = _confirmed(best, budget)
-    if best.density.dim > 1 and not (best.is_good and best.pareto_k < 0.15) and budget.may_adapt():
+    if (
+        is_smooth
+        and best.density.dim > 1
+        and not (best.is_good and best.pareto_k < 0.15)
+        and budget.may_adapt()
+    ):
         best = _straighten(best, budget)
     if not best.is_good and best.density.dim <= refinement.MOST_SPLIT_DIM and budget.may_adapt():
         with budget.stage("Adding components") as outcome:
             best = refinement.add_components(best, budget)
             outcome.append(str(best))
-    if best.ess_fraction < 0.05 and anneal is not False and budget.may_adapt():
+    if is_smooth and best.ess_fraction < 0.05 and anneal is not False and budget.may_adapt():
         untransported = _with_further_modes(untransported, guide, budget)
         with budget.stage("Exploring with particles") as outcome, budget.until(0.35):
             best = _confirmed(explore(untransported, budget) or best, budget)
@@ -85,17 +91,23 @@ def adapt(
     )
 
 
-def _fit_mixture(density: FlatDensity, guide: Proposal, budget: Budget) -> tuple[Pilot | None, bool]:
-    with budget.stage(
-        "Finding modes" + (", non-centred" if density.coordinates.noncentred else "")
-    ) as outcome:
+def _fit_mixture(
+    density: FlatDensity, guide: Proposal, budget: Budget, is_smooth: bool
+) -> tuple[Pilot | None, bool]:
+    name = "Finding modes, non-centred" if density.coordinates.noncentred else "Finding modes"
+    with budget.stage(name) as outcome:
         modes, complete = find_modes(density, guide, budget)
         if modes is None:
             return None, False
         mixture = with_funnels(density, modes, budget).as_mixture()
         pilot = try_out(density, mixture, budget)
         outcome.append(str(pilot))
-    if pilot.ess_fraction < 0.05 and budget.may_adapt():
+    if pilot.ess_fraction < 0.05 and not is_smooth and budget.may_adapt():
+        with budget.stage("Following weights, without gradients") as outcome:
+            pilot = follow_weights(density, mixture, guide, budget)
+            complete = budget.may_adapt()  # Newton's starts never met, which here says nothing
+            outcome.append(str(pilot))
+    elif pilot.ess_fraction < 0.05 and budget.may_adapt():
         with budget.stage("Following gradients") as outcome:
             moved = try_out(density, follow_gradients(density, mixture, budget), budget)
             pilot = moved if pilot.ess_fraction < 0.01 else better(pilot, moved)
