@@ -33,13 +33,13 @@ def test_every_inference_class(name):
         for sampler in (pyro_is.AdaptiveSampler, pyro_is.AnnealedSampler)
     ]
     guide = own_guide or pyro_is.AutoStudentT(model, init_scale=0.7)
-    # A short fit can leave a skewed site's tail too light, which the prior then makes up for.
     particles = 32 if looped else None
     fitter = pyro_is.GuideFitter(
         model, guide, num_particles=particles, max_steps=40, num_samples=size, **options
     )
     fit = fitter.fit((), {})
     assert fit.diagnostics.ess_fraction > 0.02 and not fit.history.skipped
+    # A short fit can leave a skewed site's tail too light, which the prior then makes up for.
     results.append(pyro_is.MultipleImportanceSampler(model, [guide, None], size, **options).run())
     for result in results:
         assert_agree(result.log_evidence, prior.log_evidence, 0.07)

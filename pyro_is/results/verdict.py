@@ -12,10 +12,8 @@ MIN_CONTRIBUTING = 40  # draws behind an error bar; ten hits of a rare event giv
 RAW_PARETO_K = 0.62
 K_ERRORS = 0.8  # standard errors of k that are added to it
 STRETCH, STRETCH_FROM = 50.0, 0.37
-MISSED_ERRORS, LEAST_MISSED = (
-    3.0,
-    1e-3,
-)  # unreached mass counts from that many standard errors, and that share
+MISSED_ERRORS = 3.0  # standard errors of the evidence, from which unreached mass counts
+LEAST_MISSED = 1e-3  # the share of the mass below which it never does
 EVEN_CHI2 = 0.1  # weights more even than this barely touch a mean, whatever the shape of their tail
 
 

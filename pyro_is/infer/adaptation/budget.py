@@ -10,6 +10,8 @@ from tqdm.auto import tqdm
 from pyro_is.programs.flat_density import FlatDensity
 from pyro_is.results.provenance import Stage
 
+ADAPTING = 0.5  # the share of the budget for adapting; the rest is kept for the final draws
+
 
 class Budget:
     """Counts time and density evaluations. Stages ask it between steps, so it can be overrun by one step."""
@@ -17,7 +19,7 @@ class Budget:
     def __init__(self, seconds: float, evaluations: int | None, bar: tqdm) -> None:
         self._seconds, self._evaluations, self._bar = seconds, evaluations or math.inf, bar
         self._start = time.perf_counter()
-        self._adapting = 0.5  # the other half is kept for the final draws
+        self._adapting = ADAPTING
         self.densities: list[FlatDensity] = []
         self.other_evaluations = 0
         self.stages: list[Stage] = []
@@ -33,6 +35,10 @@ class Budget:
         if self.evaluations < 200 or not any(density.batched.looped for density in self.densities):
             return left
         return min(left, self.evaluations * (self._seconds / (time.perf_counter() - self._start) - 1))
+
+    def trial_size(self, wanted: int) -> int:
+        """As many of the `wanted` trial draws as the budget can spare."""
+        return int(min(wanted, max(50, self.evaluations_left / 8)))
 
     def spent(self) -> float:
         """The share of the budget that is used."""

@@ -15,6 +15,7 @@ from pyro_is.infer.adaptation.budget import Budget
 from pyro_is.infer.adaptation.curvature import covariance_factor, lower_factor
 from pyro_is.infer.adaptation.hubs import choose_hubs
 from pyro_is.infer.adaptation.mixture import Mixture
+from pyro_is.infer.adaptation.modes import MATERIAL
 from pyro_is.infer.adaptation.refinement import Pilot, try_out
 from pyro_is.infer.adaptation.roaming import roam
 from pyro_is.infer.adaptation.transport import Transport
@@ -24,7 +25,6 @@ from pyro_is.weights.ess import log_mean_weight
 GROWTH = (2, 5)  # of the number of anchors, by round
 WORTHWHILE = 0.5  # nats of KL(p‖q) that a transport must save
 STRAY = 20.0  # nats from the median, beyond which a particle's log weight counts no further
-NEGLIGIBLE = 7.0  # nats below the evidence, for the mass of a component
 
 
 def explore(start: Pilot, budget: Budget) -> Pilot | None:
@@ -80,7 +80,7 @@ def _loses_a_mode(start: Pilot, trial: Pilot, transport: Transport) -> bool:
     """Whether a component of `start` has mass out of the transport's reach, with or without particles."""
     shares = start.mixture.responsibilities(start.points).log()
     log_masses = log_mean_weight((shares + start.log_weights).T) - log_mean_weight(trial.log_weights)
-    heavy = log_masses > -NEGLIGIBLE
+    heavy = log_masses > -MATERIAL
     return any(
         transport.reaches(loc + loc.new_empty(100, len(loc)).normal_() @ factor.T).double().mean() < 0.7
         for loc, factor in zip(start.mixture.locs[heavy], start.mixture.factors[heavy], strict=True)

@@ -37,7 +37,7 @@ def follow_weights(density: FlatDensity, found: Mixture, guide: Proposal, budget
     Those that the search for modes has `found` go along, since wide ones can pass over a narrow mode.
     """
     size = PILOT_SIZE // 4 if density.batched.looped else 2 * PILOT_SIZE
-    points = candidate_points(density, guide, int(min(size, max(50, budget.evaluations_left / 8))))
+    points = candidate_points(density, guide, budget.trial_size(size))
     points = torch.cat([found.locs, points])
     log_probs = density.log_prob(points)
     points = points[log_probs.topk(max(1, int(log_probs.isfinite().sum()) // 2)).indices]

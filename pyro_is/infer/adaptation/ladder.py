@@ -7,7 +7,7 @@ from torch import Tensor
 
 from pyro_is.infer.adaptation import refinement
 from pyro_is.infer.adaptation.annealing import Annealer
-from pyro_is.infer.adaptation.budget import Budget
+from pyro_is.infer.adaptation.budget import ADAPTING, Budget
 from pyro_is.infer.adaptation.exploration import explore
 from pyro_is.infer.adaptation.gradient_free import follow_weights, has_true_gradient
 from pyro_is.infer.adaptation.modes import MATERIAL, find_modes
@@ -139,7 +139,7 @@ def _straighten(pilot: Pilot, budget: Budget) -> Pilot:
     best, stalls = pilot, 0
     with (
         budget.stage("Learning a transport") as outcome,
-        budget.until(0.5 if pilot.ess_fraction > 0.05 else 0.15),
+        budget.until(ADAPTING if pilot.ess_fraction > 0.05 else 0.15),
     ):
         for trial in straightened(pilot, budget):
             trial = _confirmed(trial, budget)

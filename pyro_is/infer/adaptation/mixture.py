@@ -125,7 +125,7 @@ class Mixture:
 
     def holds(self, points: Tensor) -> Tensor:
         """Which points lie in the body of some component."""
-        return self._distances(points).amin(0) < 2 * self.locs.shape[1] + 10
+        return is_ordinary(self._distances(points).amin(0), self.locs.shape[1])
 
     def joined(self, other: "Mixture") -> "Mixture":
         """The components of both, with equal weight for each of the two."""
@@ -144,6 +144,11 @@ class Mixture:
             locs=torch.cat([self.locs, centres]),
             factors=torch.cat([self.factors, 0.8 * self.factors[nearest]]),
         )
+
+
+def is_ordinary(distance: Tensor, dim: int) -> Tensor:
+    """Which squared distances lie in the body of a standard normal."""
+    return distance < 2 * dim + 10
 
 
 def floored(weights: Tensor) -> Tensor:

@@ -36,12 +36,15 @@ def with_funnels(density: FlatDensity, modes: Modes, budget: Budget) -> Modes:
         if not budget.may_adapt():
             break
         mouth = _natural_gradient(density, necks.points[index], necks.factors[index], budget)
-        heavy = modes.select(modes.log_masses > modes.log_masses.max() - NEGLIGIBLE)
-        if mouth.log_masses.isfinite().all() and len(join(heavy, mouth).merged(1.5).points) > len(
-            heavy.merged(1.5).points
-        ):
+        if mouth.log_masses.isfinite().all() and _is_new(mouth, modes):
             modes = join(modes, mouth)
     return modes
+
+
+def _is_new(fit: Modes, modes: Modes) -> bool:
+    """Whether a fit stays apart from the modes that have mass."""
+    heavy = modes.select(modes.log_masses > modes.log_masses.max() - NEGLIGIBLE)
+    return len(join(heavy, fit).merged(1.5).points) > len(heavy.merged(1.5).points)
 
 
 def _natural_gradient(density: FlatDensity, locs: Tensor, factors: Tensor, budget: Budget) -> Modes:

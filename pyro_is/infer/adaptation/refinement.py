@@ -63,7 +63,7 @@ def judge(log_weights: Tensor) -> tuple[float, float]:
 
 
 def try_out(density: FlatDensity, mixture: Mixture, budget: Budget, size: int = PILOT_SIZE) -> Pilot:
-    points = mixture.sample(int(min(size, max(50, budget.evaluations_left / 8))))
+    points = mixture.sample(budget.trial_size(size))
     log_weights = density.log_prob(points) - mixture.log_prob(points)
     return Pilot(density, mixture, points, log_weights, *judge(log_weights))
 

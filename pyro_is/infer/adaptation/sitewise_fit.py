@@ -21,7 +21,7 @@ def fit_sitewise(space: LatentSpace, start: Proposal, budget: Budget) -> tuple[P
             pairing = Pairing(space.target, proposal, space.args, space.kwargs)
             draw = features(pairing)
             draw.settle({}, 2)
-            size = int(min(500 if draw.looped else 2 * PILOT_SIZE, max(50, budget.evaluations_left / 8)))
+            size = budget.trial_size(500 if draw.looped else 2 * PILOT_SIZE)
             draws = draw({}, size)
             budget.other_evaluations += size
             log_weights = defined(draws.values[LOG_WEIGHT])

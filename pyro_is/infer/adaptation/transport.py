@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from pyro_is.infer.adaptation.anchors import Anchors, far_apart, other_coordinates
+from pyro_is.infer.adaptation.mixture import is_ordinary
 
 TAIL = 0.08
 SMOOTHNESS = 5.0  # in standard deviations of the hubs
@@ -92,7 +93,7 @@ class Transport:
         """Which points lie where ordinary values of (u, z) go."""
         core, noise = self.inverse(points).tensor_split([self._count], 1)
         near = (core + TAIL * core**3).norm(dim=1) < 6
-        return near & (noise.square().sum(1) < 2 * noise.shape[1] + 10)
+        return near & is_ordinary(noise.square().sum(1), noise.shape[1])
 
     def _log_scales_at(self, features: Tensor) -> Tensor:
         return (features @ self._log_scales).clamp(-40, 40)
