@@ -7,8 +7,8 @@ import torch
 
 from benchmarks import suite
 from pyro_is import Target
-from pyro_is.programs.flat_density import FlatDensity
-from pyro_is.programs.latent_space import LatentSpace
+from pyro_is.density.flat_density import FlatDensity
+from pyro_is.density.latent_space import LatentSpace
 
 JAX_BATCHES = (256, 4096, 32_768)
 

@@ -1,30 +1,51 @@
 """Importance sampling for Pyro, with honest error bars."""
 
-from pyro_is.errors import LoopWarning, PyroISError, PyroISWarning, ReliabilityWarning
+from pyro_is.errors import (
+    ArgumentError,
+    ArgumentTypeError,
+    FileFormatError,
+    LoopWarning,
+    MissingExtraError,
+    PyroISError,
+    PyroISWarning,
+    ReliabilityWarning,
+    SiteError,
+    TooLargeError,
+    UnknownSiteError,
+    WeightError,
+)
 from pyro_is.guides.defensive import Defensive
 from pyro_is.guides.flow import AutoFlow
 from pyro_is.guides.mixture import AutoMixture
 from pyro_is.guides.student_t import AutoStudentT
 from pyro_is.infer.adaptive import AdaptiveSampler
 from pyro_is.infer.annealed import AnnealedSampler
-from pyro_is.infer.comparison import compare_objectives
-from pyro_is.infer.fitter import GuideFitter
+from pyro_is.infer.fitter import Fit, GuideFitter, History
 from pyro_is.infer.importance import ImportanceSampler
 from pyro_is.infer.integrals import expect, integrate
 from pyro_is.infer.multiple import MultipleImportanceSampler
+from pyro_is.infer.objective_comparison import ObjectiveComparison, compare_objectives
 from pyro_is.infer.rare_events import RareEventEstimate, RareEventSampler
 from pyro_is.programs.proposal import Proposal
 from pyro_is.programs.target import Target
-from pyro_is.results.combination import combine
-from pyro_is.results.diagnostics import Diagnostics
+from pyro_is.results.combination import Combination, combine
+from pyro_is.results.diagnostics import Diagnostics, SiteDiagnosis
 from pyro_is.results.estimate import Estimate
-from pyro_is.results.items import ItemSamples
-from pyro_is.results.planning import plan
+from pyro_is.results.item_samples import ItemSamples
+from pyro_is.results.planning import Plan, plan
+from pyro_is.results.provenance import Provenance, Stage
 from pyro_is.results.streamed import StreamedEstimates
-from pyro_is.results.weighted_samples import WeightedSamples
+from pyro_is.results.summary import Summary
+from pyro_is.results.weighted_samples import Resampled, WeightedSamples
 from pyro_is.weights.ess import effective_sample_size
-from pyro_is.weights.pareto import psis
-from pyro_is.workflow.comparison import compare_elpd, compare_evidence, log_bayes_factor
+from pyro_is.weights.pareto import SmoothedWeights, psis
+from pyro_is.workflow.comparison import (
+    ElpdComparison,
+    EvidenceComparison,
+    compare_elpd,
+    compare_evidence,
+    log_bayes_factor,
+)
 from pyro_is.workflow.cross_validation import LeaveOneOut, loo
 from pyro_is.workflow.mcmc import from_mcmc
 from pyro_is.workflow.plots import (
@@ -38,33 +59,56 @@ from pyro_is.workflow.plots import (
 )
 from pyro_is.workflow.prediction import predict
 from pyro_is.workflow.reweighting import reweight
-from pyro_is.workflow.sensitivity import sensitivity
+from pyro_is.workflow.sensitivity import Response, Sensitivity, sensitivity
 
 __version__ = "0.1.0"
 
 __all__ = [
     "AdaptiveSampler",
     "AnnealedSampler",
+    "ArgumentError",
+    "ArgumentTypeError",
     "AutoFlow",
     "AutoMixture",
     "AutoStudentT",
+    "Combination",
     "Defensive",
     "Diagnostics",
+    "ElpdComparison",
     "Estimate",
+    "EvidenceComparison",
+    "FileFormatError",
+    "Fit",
     "GuideFitter",
+    "History",
     "ImportanceSampler",
     "ItemSamples",
     "LeaveOneOut",
     "LoopWarning",
+    "MissingExtraError",
     "MultipleImportanceSampler",
+    "ObjectiveComparison",
+    "Plan",
     "Proposal",
+    "Provenance",
     "PyroISError",
     "PyroISWarning",
     "RareEventEstimate",
     "RareEventSampler",
     "ReliabilityWarning",
+    "Resampled",
+    "Response",
+    "Sensitivity",
+    "SiteDiagnosis",
+    "SiteError",
+    "SmoothedWeights",
+    "Stage",
     "StreamedEstimates",
+    "Summary",
     "Target",
+    "TooLargeError",
+    "UnknownSiteError",
+    "WeightError",
     "WeightedSamples",
     "combine",
     "compare_elpd",

@@ -32,6 +32,9 @@ def example(name):
 @pytest.mark.parametrize("page", [page for page, blocks in PAGES.items() if blocks])
 def test_a_page(page):
     names = {"__name__": "page"}
+    continues = page != "README.md" and "from the [quick start]" in (ROOT / "docs" / page).read_text()
+    if continues:
+        exec(PAGES["index.md"][0].partition("posterior =")[0], names)
     for block in PAGES[page]:
         exec(block, names)  # an unreliable result would raise, as every warning of ours does here
     assert any(type(value).__module__.startswith("pyro_is") for value in names.values())

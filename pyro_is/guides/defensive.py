@@ -9,16 +9,16 @@ import torch
 from pyro.distributions import constraints
 from torch import Tensor
 
+from pyro_is.batching.batched import run_once
+from pyro_is.density.latent_space import LatentSpace, central_value, hidden
 from pyro_is.errors import ArgumentError, SiteError, check_choice, check_positive, names
 from pyro_is.guides.vector_guide import VectorGuide, over_batch
-from pyro_is.programs.batching import run_once
-from pyro_is.programs.guide_checks import check_sites
-from pyro_is.programs.latent_space import LatentSpace, central_value, hidden
 from pyro_is.programs.proposal import Guide, Proposal
-from pyro_is.programs.scoring import guide_log_prob
 from pyro_is.programs.sites import Recorder, Site, Supply, total
 from pyro_is.programs.supports import unwrap
 from pyro_is.programs.target import add_terms, replay
+from pyro_is.weighing.guide_checks import check_sites
+from pyro_is.weighing.scoring import guide_log_prob
 
 
 class _Programmed(dist.TorchDistribution):

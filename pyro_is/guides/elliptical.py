@@ -11,9 +11,9 @@ from pyro.distributions.score_parts import ScoreParts
 from pyro.nn import PyroParam
 from torch import Tensor
 
+from pyro_is.density.latent_space import LatentSpace
 from pyro_is.errors import ArgumentError, check_positive
 from pyro_is.guides.vector_guide import VectorGuide, starting_point
-from pyro_is.programs.latent_space import LatentSpace
 
 DF_RANGE = (0.5, 100.0)  # below, draws overflow; above, float32 loses the normalising constant
 

@@ -10,10 +10,10 @@ import torch
 from pyro.distributions import constraints
 from torch import Tensor
 
+from pyro_is.density.latent_space import LatentSpace
 from pyro_is.errors import check_count, import_extra
 from pyro_is.guides.elliptical import EllipticalGuide, EllipticalMixture
-from pyro_is.programs.internals import pyro_name
-from pyro_is.programs.latent_space import LatentSpace
+from pyro_is.internals import pyro_name
 
 DEFENCE_WEIGHT, DEFENCE_SCALE, DEFENCE_DF = 0.15, 3.0, 4.0
 

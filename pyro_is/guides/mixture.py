@@ -7,9 +7,9 @@ import torch
 from pyro.nn import PyroParam
 from torch import Tensor
 
+from pyro_is.density.latent_space import LatentSpace
 from pyro_is.errors import check_choice, check_count
 from pyro_is.guides.elliptical import EllipticalGuide, EllipticalMixture
-from pyro_is.programs.latent_space import LatentSpace
 
 EVEN_SHARE = 0.05  # of the weight is split evenly: a component that is never drawn cannot learn
 

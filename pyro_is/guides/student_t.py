@@ -3,9 +3,9 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from pyro_is.density.latent_space import LatentSpace
 from pyro_is.errors import check_positive
 from pyro_is.guides.elliptical import EllipticalGuide, EllipticalMixture
-from pyro_is.programs.latent_space import LatentSpace
 
 
 class AutoStudentT(EllipticalGuide):

@@ -12,10 +12,10 @@ from pyro.distributions.util import broadcast_shape
 from pyro.infer.autoguide import AutoGuide
 from torch import Tensor
 
+from pyro_is.batching.batched import Batched, run_once
+from pyro_is.density.latent_space import LatentSpace, central_value, hidden
 from pyro_is.errors import SiteError, names
-from pyro_is.programs.batching import Batched, run_once
-from pyro_is.programs.internals import latent_site
-from pyro_is.programs.latent_space import LatentSpace, central_value, hidden
+from pyro_is.internals import latent_site
 from pyro_is.programs.sites import Recorder
 from pyro_is.programs.supports import support_of, unwrap
 from pyro_is.programs.target import Target

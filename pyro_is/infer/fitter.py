@@ -16,16 +16,16 @@ from pyro_is.infer.fitting.descent import WINDOW, Descent
 from pyro_is.infer.fitting.objectives import OBJECTIVES, Integrand, Objectives
 from pyro_is.infer.fitting.parameters import GuideParameters, assign, gradients_of
 from pyro_is.infer.fitting.warm_start import warm_start
-from pyro_is.infer.progress import progress_bar
-from pyro_is.infer.reporting import weighted_samples
-from pyro_is.infer.tail_probe import probe_draws
-from pyro_is.programs.pairing import Pairing
 from pyro_is.programs.proposal import Proposal
 from pyro_is.programs.target import Target
-from pyro_is.programs.weighing import Weigher
 from pyro_is.results.diagnostics import Diagnostics
 from pyro_is.results.weighted_samples import WeightedSamples
+from pyro_is.runs.progress import progress_bar
+from pyro_is.runs.reporting import weighted_samples
+from pyro_is.runs.tail_probe import probe_draws
 from pyro_is.seeding import check_seed, seeded
+from pyro_is.weighing.pairing import Pairing
+from pyro_is.weighing.weigher import Weigher
 
 FEWEST_STEPS_TO_WARM = 200  # a shorter fit is meant to be quick
 
@@ -131,13 +131,13 @@ class GuideFitter:
             weigher = Weigher(pairing, label=None)  # the objectives give the notice of a loop
             first = weigher.draw(256).log_weights  # also raises if the guide does not match the model
             if first.isfinite().any():
-                weigher.findings.check_guide_sites()
+                weigher.report.check_guide_sites()
             try:
                 self._train(first, objectives, parameters, history, weigher.batched.looped)
             except KeyboardInterrupt:
                 history.converged, history.interrupted = False, True
             if not history.losses and not history.interrupted:
-                weigher.findings.check_weights(first, "raise")
+                weigher.report.check_weights(first, "raise")
                 raise WeightError(
                     f"All {history.skipped} steps had a non-finite loss or gradient. The guide must stay "
                     "in the model's support for reverse_kl, and reach where f is not zero for variance."
@@ -145,7 +145,7 @@ class GuideFitter:
             weigher = Weigher(pairing, label=None)
             draws = weigher.draw(self.num_samples)
             problems = [] if self.f else probe_draws(pairing, draws.log_weights, self.seed)
-            posterior = weighted_samples(weigher.take_findings(), draws, problems=problems)
+            posterior = weighted_samples(weigher.take_report(), draws, problems=problems)
             pairing.proposal.prepare(args, kwargs)
         if history.skipped > len(history.losses):
             warn(f"{history.skipped} steps were skipped for a non-finite loss or gradient.")

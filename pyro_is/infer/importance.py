@@ -3,11 +3,14 @@
 import math
 from collections.abc import Callable, Collection, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, Generic, Literal, TypedDict, TypeVar, Unpack, overload
 
 import torch
 from torch import Tensor
 
+from pyro_is.batching.batched import run_once
+from pyro_is.batching.sobol import REPLICATES
+from pyro_is.batching.tracing.traced import check_compile
 from pyro_is.errors import (
     ArgumentError,
     ArgumentTypeError,
@@ -15,26 +18,46 @@ from pyro_is.errors import (
     check_count,
     check_positive,
 )
-from pyro_is.infer.blocks import SamplingJob, Stream
-from pyro_is.infer.rounds import Options, Run
-from pyro_is.programs.batching import run_once
-from pyro_is.programs.execution import check_executor
-from pyro_is.programs.items import ItemPlate
-from pyro_is.programs.memory import check_memory
-from pyro_is.programs.pairing import Pairing
 from pyro_is.programs.proposal import Guide, Proposal
-from pyro_is.programs.quasi import REPLICATES
 from pyro_is.programs.sites import kept_values
 from pyro_is.programs.target import Target
-from pyro_is.programs.tracing.traced import check_compile
-from pyro_is.programs.weighing import Weigher
+from pyro_is.results.item_samples import ItemSamples
+from pyro_is.results.streamed import StreamedEstimates
+from pyro_is.results.weighted_samples import WeightedSamples
+from pyro_is.runs.blocks import SamplingJob, Stream
+from pyro_is.runs.execution import check_executor
+from pyro_is.runs.memory import check_memory
+from pyro_is.runs.rounds import Options, Run
 from pyro_is.seeding import check_seed, seeded
+from pyro_is.weighing.item_plate import ItemPlate
+from pyro_is.weighing.pairing import Pairing
+from pyro_is.weighing.weigher import Weigher
 from pyro_is.weights.accumulator import kept_tail
 
 Function = Callable[[dict[str, Tensor]], Any]
+Result = TypeVar("Result", bound=WeightedSamples | ItemSamples | StreamedEstimates)
 
 
-class ImportanceSampler:
+class _Options(TypedDict, total=False):
+    """The options that do not change the type of the result."""
+
+    seed: int | None
+    sites: Collection[str] | None
+    nan_policy: str
+    chunk_size: int | None
+    vectorize: bool
+    target_ess: float | None
+    target_mcse: float | None
+    f: Function | str | None
+    max_samples: int
+    max_seconds: float
+    quasi: bool
+    executor: Any
+    compile: bool | str
+    progress: bool | None
+
+
+class ImportanceSampler(Generic[Result]):
     """Draws from `guide` and weighs the draws by `model`, both written for one draw.
 
     Args:
@@ -66,6 +89,42 @@ class ImportanceSampler:
     >>> print(f"{posterior.mean('z'):.1f} {posterior.log_evidence.value:.1f}")
     0.5 -1.5
     """
+
+    @overload
+    def __init__(
+        self: "ImportanceSampler[WeightedSamples]",
+        model: Callable[..., Any],
+        guide: Guide = None,
+        num_samples: int = 10_000,
+        *,
+        items: None = None,
+        stream: Literal[False] = False,
+        **options: Unpack[_Options],
+    ) -> None: ...
+
+    @overload
+    def __init__(
+        self: "ImportanceSampler[ItemSamples]",
+        model: Callable[..., Any],
+        guide: Guide = None,
+        num_samples: int = 10_000,
+        *,
+        items: str,
+        stream: Literal[False] = False,
+        **options: Unpack[_Options],
+    ) -> None: ...
+
+    @overload
+    def __init__(
+        self: "ImportanceSampler[StreamedEstimates]",
+        model: Callable[..., Any],
+        guide: Guide = None,
+        num_samples: int = 10_000,
+        *,
+        items: None = None,
+        stream: Literal[True] | Mapping[str, Function],
+        **options: Unpack[_Options],
+    ) -> None: ...
 
     def __init__(
         self,
@@ -116,16 +175,16 @@ class ImportanceSampler:
         if stream is not False and callable(f):
             raise ArgumentError("With stream, f must be the name of a site or of one of stream's functions.")
 
-    def run(self, /, *args: Any, **kwargs: Any) -> Any:
-        """Draw and weigh, and return `WeightedSamples`. Every argument goes to the model and the guide.
+    def run(self, /, *args: Any, **kwargs: Any) -> Result:
+        """Draw and weigh. Every argument goes to the model and the guide.
 
         Ctrl-C returns the draws that are finished.
         """
         result = self.sample(args, kwargs)
-        (result if self.items else result.diagnostics).warn_if_unreliable()
+        (result.diagnostics if isinstance(result, StreamedEstimates) else result).warn_if_unreliable()
         return result
 
-    def sample(self, args: tuple[Any, ...], kwargs: dict[str, Any], *, probe: bool = True) -> Any:
+    def sample(self, args: tuple[Any, ...], kwargs: dict[str, Any], *, probe: bool = True) -> Result:
         """`run`, without the warning on an unreliable result; `probe=False` also spares the tail probe."""
         # Set-up has its own random stream: a guide's first call takes more numbers than later ones.
         seed = int(torch.randint(2**62, ())) if self.seed is None else self.seed

@@ -7,19 +7,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pyro_is.batching.batched import map_draws, run_once
 from pyro_is.errors import ArgumentError, ArgumentTypeError, SiteError, check_choice, check_count
-from pyro_is.infer.progress import progress_bar
-from pyro_is.infer.reporting import weighted_samples
-from pyro_is.programs.batching import map_draws, run_once
-from pyro_is.programs.findings import Findings
-from pyro_is.programs.pairing import Pairing
 from pyro_is.programs.proposal import Guide, Proposal
-from pyro_is.programs.scoring import proposal_log_prob
 from pyro_is.programs.target import Target
-from pyro_is.programs.weighing import Draws, Weigher
 from pyro_is.results.weighted_samples import WeightedSamples
+from pyro_is.runs.progress import progress_bar
+from pyro_is.runs.reporting import weighted_samples
 from pyro_is.seeding import check_seed, seeded
-from pyro_is.weights import mixtures
+from pyro_is.weighing.pairing import Pairing
+from pyro_is.weighing.scoring import proposal_log_prob
+from pyro_is.weighing.site_report import SiteReport
+from pyro_is.weighing.weigher import Draws, Weigher
+from pyro_is.weights import balance_heuristic
 from pyro_is.weights.design import Design
 
 PILOT_SIZE = 2000  # for each guide
@@ -63,7 +63,7 @@ class MultipleImportanceSampler:
         check_choice("allocation", self.optimise, (None, "ess", "variance"))
         if (f is None) == (self.optimise == "variance"):
             raise ArgumentError('f goes with allocation="variance": pass both, or neither.')
-        self.shares = mixtures.check_shares(None if self.optimise else allocation, len(guides))
+        self.shares = balance_heuristic.check_shares(None if self.optimise else allocation, len(guides))
         self.heuristic, self.f, self.method = heuristic, f, method
         self.seed, self.nan_policy, self.progress = check_seed(seed), nan_policy, progress
 
@@ -74,7 +74,7 @@ class MultipleImportanceSampler:
         with seeded(self.seed), torch.no_grad():
             try:
                 shares = self._optimised(pairings) if self.optimise else self.shares
-                sizes = mixtures.allocate(shares, self.num_samples)
+                sizes = balance_heuristic.allocate(shares, self.num_samples)
                 result = self._sample([p for p, size in zip(pairings, sizes, strict=True) if size], sizes)
             finally:
                 for pairing in pairings:
@@ -102,34 +102,36 @@ class MultipleImportanceSampler:
             costs = costs * (values - (pilot.weights @ values if self.method == "snis" else 0)).square().sum(
                 1
             )
-        return mixtures.best_shares(costs, pilot.components)
+        return balance_heuristic.best_shares(costs, pilot.components)
 
     def _sample(self, pairings: list[Pairing], sizes: list[int], is_pilot: bool = False) -> WeightedSamples:
-        counts, findings, parts, gaps = [size for size in sizes if size], Findings(), [], []
+        counts, report, parts, gaps = [size for size in sizes if size], SiteReport(), [], []
         with progress_bar(self.progress, "Pilot" if is_pilot else "Sampling", sum(sizes)) as bar:
             for pairing, size in zip(pairings, counts, strict=True):
                 weigher = Weigher(pairing)
                 parts.append(weigher.draw(size, bar.update))
-                own = weigher.take_findings()
+                own = weigher.take_report()
                 gaps.append(own.uncovered)
                 if not own.has_guide or is_pilot:
                     own.from_prior = {}
-                findings.add(own)
+                report.add(own)
         draws = Draws.join(parts)
-        log_densities = _log_densities(pairings, draws, findings)
+        log_densities = _log_densities(pairings, draws, report)
         if not all(gaps) or _cover_the_model(pairings):
-            findings.uncovered = {}
+            report.uncovered = {}
         power = 2 if self.heuristic == "power" and not is_pilot else 1
-        draws.log_weights, components = mixtures.weigh(draws.log_weights, log_densities, counts, power)
+        draws.log_weights, components = balance_heuristic.weigh(
+            draws.log_weights, log_densities, counts, power
+        )
         note = f"The guides made {', '.join(f'{size:,}' for size in sizes)} draws."
         return weighted_samples(
-            findings, draws, self.nan_policy, components, design=Design(tuple(counts)), notes=[note]
+            report, draws, self.nan_policy, components, design=Design(tuple(counts)), notes=[note]
         )
 
 
-def _log_densities(pairings: list[Pairing], draws: Draws, findings: Findings) -> Tensor:
+def _log_densities(pairings: list[Pairing], draws: Draws, report: SiteReport) -> Tensor:
     """Of each proposal at each draw, `(N, K)`."""
-    latents = {name: x for name, x in draws.samples.items() if name in findings.facts.latent}
+    latents = {name: x for name, x in draws.samples.items() if name in report.facts.latent}
     present = {name: mask for name, mask in draws.present.items() if name in latents}
     found = map_draws(
         lambda draw: torch.stack([proposal_log_prob(p, draw) for p in pairings]), latents, present
@@ -145,7 +147,7 @@ def _cover_the_model(pairings: list[Pairing]) -> bool:
         draws = weigher.draw(10 * PILOT_SIZE)
     except SiteError:  # an improper prior
         return False
-    found = _log_densities([*pairings, weigher.pairing], draws, weigher.findings)
+    found = _log_densities([*pairings, weigher.pairing], draws, weigher.report)
     # torch rounds a probability of zero up to the dtype's precision, e⁻¹⁶ in float32.
     has_discrete = any(site.is_latent and site.is_discrete for site in run_once(first.trace)[1].values())
     missed = found[:, :-1].amax(1) <= found[:, -1] - (12 if has_discrete else math.inf)

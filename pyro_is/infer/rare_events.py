@@ -8,18 +8,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pyro_is.adaptation.budget import Budget
+from pyro_is.density.enumeration import StructureVaries
+from pyro_is.density.flat_density import FlatDensity
+from pyro_is.density.latent_space import LatentSpace
 from pyro_is.errors import ArgumentError, ArgumentTypeError, SiteError, check_count, check_positive, names
-from pyro_is.infer.adaptation.budget import Budget
-from pyro_is.infer.progress import progress_bar
 from pyro_is.infer.rare.discrete import search_discrete
 from pyro_is.infer.rare.smooth import Frozen, Search, search_smooth
-from pyro_is.programs.enumeration import StructureVaries
-from pyro_is.programs.flat_density import FlatDensity
-from pyro_is.programs.latent_space import LatentSpace
 from pyro_is.programs.target import Target
 from pyro_is.results.estimate import Estimate
 from pyro_is.results.provenance import Provenance, Stage
 from pyro_is.results.weighted_samples import WeightedSamples
+from pyro_is.runs.progress import progress_bar
 from pyro_is.seeding import check_seed, seeded
 
 FEWEST_DRAWS, BATCH = 1000, 10_000

@@ -1,1 +1,1 @@
-"""Pyro programs as batched functions."""
+"""One run of a Pyro program: its sites and their densities."""

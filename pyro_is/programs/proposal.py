@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from pyro_is.errors import ArgumentTypeError
-from pyro_is.programs.internals import unvalidated
+from pyro_is.internals import unvalidated
 from pyro_is.programs.sites import Recorder, Site, drawable_improper_priors
 from pyro_is.programs.target import DEFAULT_SITE, as_pyro_distribution
 

@@ -1,9 +1,8 @@
 """Running a Pyro program once, and recording its sites."""
 
-import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import pyro.distributions as dist
@@ -13,11 +12,11 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.distributions import Independent, biject_to
 
+from pyro_is.batching.sampling import sample
 from pyro_is.errors import SiteError
-from pyro_is.programs.densities import blank_masked, log_density, normal_log_density_sum
-from pyro_is.programs.internals import is_batched, mask_of, patched, unsubsampled
-from pyro_is.programs.sampling import sample
-from pyro_is.programs.supports import bounds, support_of, unwrap
+from pyro_is.internals import mask_of, patched, unsubsampled
+from pyro_is.programs.log_densities import blank_masked, log_density, normal_log_density_sum
+from pyro_is.programs.supports import support_of, unwrap
 
 # Marks the flat latent site through which a plain log-density receives its argument.
 DENSITY_ARGUMENT = "pyro_is_density_argument"
@@ -124,36 +123,6 @@ class Site:
             if frame.full_size is not None and frame.full_size != frame.size:
                 result = result * (frame.full_size / frame.size)
         return result
-
-
-@dataclass
-class SiteFacts:
-    """What the runs so far have shown of the model's sites. Two of the dicts serve as ordered sets."""
-
-    seen: dict[str, tuple[str | None, ...]] = field(default_factory=dict)  # the plate of each dimension
-    latent: dict[str, None] = field(default_factory=dict)
-    improper: dict[str, None] = field(default_factory=dict)
-    bounds: dict[str, tuple[float, float]] = field(default_factory=dict)  # of latents; NaN where they vary
-
-    def learn(self, site: Site) -> bool:
-        """Take note of a site, and return whether it is of a kind that results hold."""
-        if not site.is_latent and not site.is_deterministic:
-            return False
-        if site.name not in self.seen:
-            self.seen[site.name] = site.plate_names
-            if site.is_latent:
-                self.latent[site.name] = None
-                lower, upper = bounds(site.fn)
-                self.bounds[site.name] = _number(lower, torch.amin), _number(upper, torch.amax)
-            if site.is_improper:
-                self.improper[site.name] = None
-        return True
-
-
-def _number(bound: Tensor | float, extreme: Callable[[Tensor], Tensor]) -> float:
-    if not isinstance(bound, Tensor):
-        return float(bound)
-    return math.nan if is_batched(bound) or not bound.numel() else float(extreme(bound.detach()))
 
 
 def kept_values(sites: Mapping[str, Site]) -> dict[str, Tensor]:

@@ -9,7 +9,7 @@ from pyro.distributions import constraints
 from torch import Tensor
 from torch.distributions import Independent, MixtureSameFamily, TransformedDistribution
 
-from pyro_is.programs.internals import RealConstraint
+from pyro_is.internals import RealConstraint
 
 Bound = Tensor | float
 

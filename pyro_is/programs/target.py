@@ -10,9 +10,9 @@ from pyro.distributions import constraints
 from torch import Tensor
 from torch.distributions import Distribution
 
+from pyro_is.batching.batched import Batched, run_once
+from pyro_is.batching.draw_context import factorisation_failed
 from pyro_is.errors import ArgumentError, ArgumentTypeError, SiteError
-from pyro_is.programs.batching import Batched, run_once
-from pyro_is.programs.draw_context import factorisation_failed
 from pyro_is.programs.sites import DENSITY_ARGUMENT, Recorder, Site, Supply, feasible_value, total
 from pyro_is.programs.supports import unwrap
 

@@ -81,11 +81,11 @@ def judged(
     provenance: Provenance,
 ) -> Estimate:
     """An estimate of the shape and dtype of `like`, with its verdict."""
-    rows, findings, uneven = [], {}, size / ess - 1 > verdict.EVEN_CHI2
+    rows, faults, uneven = [], {}, size / ess - 1 > verdict.EVEN_CHI2
     own_k = max((column.pareto_k for column in columns), default=-math.inf)
     for moments, k, constant, contributing in columns:
         if math.isnan(moments.mcse):
-            findings["undefined"] = "The quantity is NaN or infinite in some draws that have weight."
+            faults["undefined"] = "The quantity is NaN or infinite in some draws that have weight."
         elif method != "standard":
             if ess < verdict.MIN_ESS:  # both variances in the quantity's own ESS are then noise
                 moments = moments._replace(ess=min(moments.ess, ess))
@@ -93,12 +93,12 @@ def judged(
             if constant is not None:
                 moments = estimators.Moments(constant, 0.0, 0.0, ess)
             elif contributing < verdict.MIN_CONTRIBUTING <= ess:
-                findings["few"] = (
+                faults["few"] = (
                     "Only a few draws decide this estimate. Try a guide aimed at them, or more draws."
                 )
         if constant == 0 if method == "standard" else constant is not None and event:
             moments = moments._replace(mcse=1 / ess)
-            findings["unseen"] = (
+            faults["unseen"] = (
                 "The event happens in no draw or in all, so its probability is unknown. Try "
                 "RareEventSampler, or a guide that reaches both outcomes."
             )
@@ -106,8 +106,8 @@ def judged(
 
     table = torch.tensor(rows, dtype=torch.float64, device=like.device).reshape(*like.shape, 6)
     value, mcse, bias, sizes, shapes, stretch = table.unbind(-1)
-    reasons = [*provenance.problems, *findings.values()]
-    if rows and not findings.keys() & {"undefined", "unseen"}:
+    reasons = [*provenance.problems, *faults.values()]
+    if rows and not faults.keys() & {"undefined", "unseen"}:
         reasons += verdict.ess_reasons(float(sizes.min()) if method == "standard" else ess, size)
         raw = method in ("snis", "standard") and (uneven or own_k > verdict.raw_limit(size))
         reasons += verdict.tail_reasons(float(shapes.max()), size, raw=raw)

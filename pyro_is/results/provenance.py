@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from pyro_is.programs.sites import SiteFacts
+from pyro_is.programs.site_facts import SiteFacts
 from pyro_is.weights.design import Design
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pyro_is.batching.batched import map_draws
 from pyro_is.errors import (
     ArgumentError,
     FileFormatError,
@@ -20,7 +21,6 @@ from pyro_is.errors import (
     check_count,
     warn,
 )
-from pyro_is.programs.batching import map_draws
 from pyro_is.results import expectations, files, verdict
 from pyro_is.results.arviz_export import to_arviz
 from pyro_is.results.controls import control_terms

@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from pyro_is.programs.batching import Batched
-from pyro_is.programs.flat_density import FlatDensity
-from pyro_is.programs.latent_space import LatentSpace
+from pyro_is.batching.batched import Batched
+from pyro_is.density.flat_density import FlatDensity
+from pyro_is.density.latent_space import LatentSpace
 from pyro_is.programs.sites import total
 from pyro_is.programs.target import add_terms
 from pyro_is.weights.moment_matching import LogDensity, match_moments

@@ -8,7 +8,7 @@ from pyro.infer import MCMC
 from pyro.ops.stats import split_gelman_rubin
 
 from pyro_is.errors import ArgumentError, ArgumentTypeError, SiteError, names
-from pyro_is.programs.internals import mcmc_arguments
+from pyro_is.internals import mcmc_arguments
 from pyro_is.programs.sites import kept_values
 from pyro_is.programs.target import log_joint
 from pyro_is.results.provenance import Provenance

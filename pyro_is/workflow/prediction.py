@@ -9,8 +9,8 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
+from pyro_is.batching.sampling import sample
 from pyro_is.errors import SiteError
-from pyro_is.programs.sampling import sample
 from pyro_is.programs.sites import Site, kept_values
 from pyro_is.programs.supports import unwrap
 from pyro_is.results.weighted_samples import WeightedSamples

@@ -7,10 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pyro_is.batching.batched import Batched, run_once
+from pyro_is.batching.columns import Columns, concatenate
 from pyro_is.errors import ArgumentError, SiteError, names
-from pyro_is.programs.batching import Batched, run_once
-from pyro_is.programs.columns import Columns, concatenate
-from pyro_is.programs.sites import Site, SiteFacts
+from pyro_is.programs.site_facts import SiteFacts
+from pyro_is.programs.sites import Site
 from pyro_is.programs.target import Target, log_joint
 from pyro_is.results.weighted_samples import WeightedSamples
 

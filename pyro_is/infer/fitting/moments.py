@@ -10,11 +10,11 @@ from pyro.infer import autoguide
 from pyro.infer.autoguide.utils import deep_setattr
 from torch import Tensor
 
+from pyro_is.adaptation.geometry.curvature import covariance_factor
+from pyro_is.batching.batched import Batched
 from pyro_is.guides.elliptical import EllipticalGuide
-from pyro_is.infer.adaptation.curvature import covariance_factor
-from pyro_is.programs.batching import Batched
-from pyro_is.programs.pairing import Pairing
-from pyro_is.programs.scoring import auxiliary_values
+from pyro_is.weighing.pairing import Pairing
+from pyro_is.weighing.scoring import auxiliary_values
 
 _VECTOR_FAMILIES = (
     autoguide.AutoMultivariateNormal | autoguide.AutoDiagonalNormal | autoguide.AutoLowRankMultivariateNormal

@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from pyro_is.batching.batched import Batched, map_draws, run_once
+from pyro_is.batching.columns import Columns
 from pyro_is.errors import SiteError
 from pyro_is.guides.elliptical import EllipticalMixture
-from pyro_is.programs.batching import Batched, map_draws, run_once
-from pyro_is.programs.columns import Columns
-from pyro_is.programs.pairing import Pairing
 from pyro_is.programs.sites import Recorder, kept_values, total
 from pyro_is.programs.target import add_terms
-from pyro_is.programs.weighing import LABEL
+from pyro_is.weighing.pairing import Pairing
+from pyro_is.weighing.weigher import LABEL
 from pyro_is.weights.ess import effective_sample_size, forward_kl, log_mean_weight, tempered
 
 OBJECTIVES = ("reverse_kl", "forward_kl", "chi2", "variance")

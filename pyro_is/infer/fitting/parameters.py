@@ -8,8 +8,8 @@ import torch
 from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
-from pyro_is.programs.batching import run_once
-from pyro_is.programs.pairing import Pairing
+from pyro_is.batching.batched import run_once
+from pyro_is.weighing.pairing import Pairing
 
 
 class _Names(Messenger):

@@ -11,20 +11,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pyro_is.adaptation.budget import Budget
+from pyro_is.adaptation.ladder import adapt
+from pyro_is.batching.batched import Batched
+from pyro_is.density.enumeration import StructureVaries
+from pyro_is.density.flat_density import FlatDensity
+from pyro_is.density.latent_space import LatentSpace
 from pyro_is.errors import PyroISError
-from pyro_is.infer.adaptation.budget import Budget
-from pyro_is.infer.adaptation.ladder import adapt
 from pyro_is.infer.fitting.moments import set_moments
 from pyro_is.infer.fitting.parameters import assign, gradients_of
-from pyro_is.infer.progress import progress_bar
-from pyro_is.programs.batching import Batched
-from pyro_is.programs.enumeration import StructureVaries
-from pyro_is.programs.flat_density import FlatDensity
-from pyro_is.programs.latent_space import LatentSpace
-from pyro_is.programs.pairing import Pairing
 from pyro_is.programs.proposal import Proposal
-from pyro_is.programs.scoring import guide_log_prob
-from pyro_is.programs.weighing import Weigher
+from pyro_is.runs.progress import progress_bar
+from pyro_is.weighing.pairing import Pairing
+from pyro_is.weighing.scoring import guide_log_prob
+from pyro_is.weighing.weigher import Weigher
 from pyro_is.weights.arrays import defined
 from pyro_is.weights.ess import tempered
 from pyro_is.weights.resampling import resample_indices

@@ -11,18 +11,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pyro_is.infer.adaptation.budget import Budget
-from pyro_is.infer.adaptation.refinement import judge
-from pyro_is.infer.adaptation.sitewise import LOG_WEIGHT, SCORE, SitewiseGuide, features
-from pyro_is.infer.adaptation.sitewise_fit import fit_sitewise
+from pyro_is.adaptation.budget import Budget
+from pyro_is.adaptation.proposals.sitewise import LOG_WEIGHT, SCORE, SitewiseGuide, features
+from pyro_is.adaptation.stages.cross_entropy import fit_sitewise
+from pyro_is.adaptation.stages.population_monte_carlo import judge
+from pyro_is.batching.batched import Batched
+from pyro_is.batching.columns import Columns
+from pyro_is.density.latent_space import LatentSpace
 from pyro_is.infer.rare.levels import next_level
 from pyro_is.infer.rare.smooth import Frozen, Score, Search
-from pyro_is.programs.batching import Batched
-from pyro_is.programs.columns import Columns
-from pyro_is.programs.latent_space import LatentSpace
-from pyro_is.programs.pairing import Pairing
 from pyro_is.programs.proposal import Proposal
 from pyro_is.programs.sites import Site, kept_values
+from pyro_is.weighing.pairing import Pairing
 from pyro_is.weights.arrays import defined
 from pyro_is.weights.ess import log_mean_weight, tempered
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pyro_is.infer.adaptation.budget import Budget
-from pyro_is.infer.metropolis import metropolis
+from pyro_is.adaptation.budget import Budget
+from pyro_is.adaptation.moves.metropolis import metropolis
 
 SURVIVING = 0.25  # the share of the particles that reaches the next level
 MOST_LEVELS = 120

@@ -7,7 +7,7 @@ is exact for independent latents of any family. Where it is not, the weights mak
 import torch
 from torch import Tensor
 
-from pyro_is.programs.flat_density import FlatDensity
+from pyro_is.density.flat_density import FlatDensity
 
 REACH, KNOTS = 11.0, 441  # of the normal scores
 DEPTH = 75.0  # nats below the centre, to which an axis is followed

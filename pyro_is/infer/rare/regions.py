@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from pyro_is.infer.adaptation.budget import Budget
-from pyro_is.infer.adaptation.curvature import lower_factor
-from pyro_is.infer.adaptation.mixture import Mixture, floored
+from pyro_is.adaptation.budget import Budget
+from pyro_is.adaptation.geometry.curvature import lower_factor
+from pyro_is.adaptation.proposals.student_mixture import Mixture, floored
 from pyro_is.infer.rare.levels import Particles
 from pyro_is.weights.ess import effective_sample_size, log_mean_weight, tempered
 

@@ -7,16 +7,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pyro_is.infer.adaptation.budget import Budget
-from pyro_is.infer.adaptation.curvature import covariance_factor, curvature, scale_factors
-from pyro_is.infer.adaptation.ladder import adapt
-from pyro_is.infer.adaptation.mixture import Mixture
+from pyro_is.adaptation.budget import Budget
+from pyro_is.adaptation.geometry.curvature import covariance_factor, curvature, scale_factors
+from pyro_is.adaptation.ladder import adapt
+from pyro_is.adaptation.proposals.student_mixture import Mixture
+from pyro_is.batching.batched import Batched
+from pyro_is.density.enumeration import StructureVaries
+from pyro_is.density.flat_density import FlatDensity
 from pyro_is.infer.rare.levels import climb_levels
 from pyro_is.infer.rare.normal_scores import NormalScores
 from pyro_is.infer.rare.regions import fit_regions
-from pyro_is.programs.batching import Batched
-from pyro_is.programs.enumeration import StructureVaries
-from pyro_is.programs.flat_density import FlatDensity
 from pyro_is.programs.proposal import Proposal
 from pyro_is.programs.sites import kept_values
 from pyro_is.weights.arrays import defined

@@ -1,0 +1,1 @@
+"""Derivatives of a density, and the local approximations that follow from them."""

@@ -1,0 +1,1 @@
+"""Markov moves of many points at once."""

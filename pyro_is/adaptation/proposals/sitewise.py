@@ -1,0 +1,199 @@
+"""A proposal that follows the model site by site, fitted by weighted moments alone.
+
+It needs no gradients and no fixed set of sites, so it serves discrete latents that cannot be summed out and
+models whose structure varies.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import pyro.distributions as dist
+import torch
+from pyro.poutine.messenger import Messenger
+from pyro.poutine.util import site_is_subsample
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+from pyro_is.batching.batched import Batched
+from pyro_is.batching.columns import Columns
+from pyro_is.batching.sampling import sample
+from pyro_is.density.latent_space import bijection
+from pyro_is.programs.log_densities import log_density
+from pyro_is.programs.sites import Site, total
+from pyro_is.programs.supports import bounds, support_of, unwrap
+from pyro_is.programs.target import Target, add_terms
+from pyro_is.weighing.pairing import Pairing
+from pyro_is.weights.arrays import defined
+from pyro_is.weights.ess import effective_sample_size, tempered
+
+PRIOR_SHARE = 0.2  # of the draws have some element from its prior
+LOG_WEIGHT, VIOLATIONS, SCORE = ("", "log_weight"), ("", "violations"), ("", "score")
+_FINITE = dist.Bernoulli | dist.Categorical | dist.OneHotCategorical
+
+
+class _Defended(dist.TorchDistribution):
+    """`fitted`, or with probability `share` the prior, for each batch element."""
+
+    arg_constraints: dict[str, Any] = {}
+
+    def __init__(self, fitted: Any, prior: Any, share: float) -> None:
+        self.fitted, self.prior, self.share = fitted, prior, share
+        super().__init__(prior.batch_shape, prior.event_shape, validate_args=False)
+
+    @property
+    def support(self) -> Any:
+        return support_of(self.prior)
+
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        usual, rare = (sample(fn.expand_by(sample_shape)) for fn in (self.fitted, self.prior))
+        shape = (*sample_shape, *self.batch_shape, *[1] * len(self.event_shape))
+        return torch.where(torch.rand(shape, device=rare.device) < self.share, rare, usual.to(rare.dtype))
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        usual = self.fitted.log_prob(value).nan_to_num(-math.inf, neginf=-math.inf) + math.log1p(-self.share)
+        return torch.logaddexp(usual, log_density(self.prior, value, masked=False) + math.log(self.share))
+
+
+class _RoundedLogistic(dist.TorchDistribution):
+    """A logistic rounded to the integers; what falls beyond a bound goes to that bound."""
+
+    arg_constraints: dict[str, Any] = {}
+
+    def __init__(self, loc: Tensor, scale: Tensor, lower: Any, upper: Any) -> None:
+        self.loc, self.scale, self.lower, self.upper = loc, scale, lower, upper
+        super().__init__(loc.shape, validate_args=False)
+
+    def expand_by(self, shape: Any) -> "_RoundedLogistic":
+        return _RoundedLogistic(
+            self.loc.expand((*shape, *self.loc.shape)), self.scale, self.lower, self.upper
+        )
+
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        noise = torch.rand(self.shape(sample_shape), dtype=torch.float64, device=self.loc.device).logit(1e-16)
+        return (self.loc + self.scale * noise).round().clamp(min=self.lower).clamp(max=self.upper)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        below = torch.where(value <= self.lower, -math.inf, (value - 0.5 - self.loc) / self.scale)
+        above = torch.where(value >= self.upper, math.inf, (value + 0.5 - self.loc) / self.scale)
+        return logsigmoid(above) + logsigmoid(-below) + (-(below - above).expm1()).log()
+
+
+class SitewiseGuide(Messenger):
+    """A Pyro guide that runs the model, with each latent's prior replaced by a fitted distribution.
+
+    A finite choice keeps its prior's dependence on earlier sites, and gets a fitted factor for each value. A
+    count gets a rounded logistic, and a continuous site a Student-t in unconstrained space.
+    """
+
+    def __init__(self, target: Target, fits: Mapping[Any, Tensor] | None = None) -> None:
+        super().__init__()
+        self.target, self.fits = target, dict(fits or {})
+        self._elements = max(1, sum(key[1].numel() for key in self.fits))
+
+    def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
+        with self:
+            return self.target(*args, **kwargs)
+
+    def log_prob(self, model: Mapping[str, Site]) -> Tensor:
+        """The guide's log density at the latents of one run of the model."""
+        latents = [site for site in model.values() if site.is_latent and hasattr(site.fn, "batch_shape")]
+        return add_terms(
+            [total(log_density(self._proposal(s.name, s.fn), s.value, masked=False)) for s in latents]
+        )
+
+    def _pyro_sample(self, msg: dict[str, Any]) -> None:
+        if site_is_subsample(msg):
+            return
+        if msg["is_observed"] or isinstance(unwrap(msg["fn"]), dist.Delta):
+            msg["stop"] = True
+        elif hasattr(msg["fn"], "batch_shape"):
+            msg["fn"], msg["infer"] = self._proposal(msg["name"], msg["fn"]), {}
+
+    def _proposal(self, name: str, fn: Any) -> Any:
+        base, fit = unwrap(fn), self.fits.get((name, fn.shape()))
+        flat = isinstance(base, dist.ImproperUniform)
+        if fit is None and not flat:
+            return fn
+        base = base.expand(fn.shape()[: len(fn.shape()) - len(base.event_shape)])
+        if fit is not None and isinstance(base, _FINITE):
+            fitted = _tilted(base, fit)
+        elif fit is not None and support_of(base).is_discrete:
+            fitted = _RoundedLogistic(fit[0], 0.6 * fit[1] + 0.1, *bounds(base))
+        else:
+            transform = bijection(name, base)
+            shape = transform.inverse_shape(fn.shape())
+            loc, scale = (torch.zeros(shape), torch.full(shape, 2.0)) if fit is None else fit
+            noise = dist.StudentT(4 + self._elements / 2, loc, scale).to_event(transform.domain.event_dim)
+            fitted = dist.TransformedDistribution(noise, transform)
+        defended = fitted if flat else _Defended(fitted, base, PRIOR_SHARE / self._elements)
+        return defended.to_event(len(fn.event_shape) - len(base.event_shape))
+
+    def refitted(self, draws: Columns, log_weights: Tensor) -> "SitewiseGuide":
+        """The guide that matches the weighted moments of `features`, as far as their ESS allows."""
+        fits = dict(self.fits)
+        for (key, kind), values in draws.values.items():
+            if not key:
+                continue
+            seen = draws.present.get((key, kind), torch.ones_like(log_weights, dtype=torch.bool))
+            seen = seen & values.reshape(draws.size, -1).isfinite().all(1)
+            if (
+                not log_weights[seen].isfinite().any()
+                or (ess := effective_sample_size(log_weights[seen])) < 3
+            ):
+                continue
+            weights, chosen = log_weights[seen].softmax(0), values[seen].double()
+            mean = torch.tensordot(weights, chosen, 1)
+            if kind == "finite":
+                usual = chosen.mean(0)
+                fit = fits.get(key, 0) + ((mean * ess + 2 * usual + 0.05) / ((ess + 2) * usual + 0.05)).log()
+            else:
+                spread = torch.tensordot(weights, (chosen - mean).square(), 1).sqrt()
+                fit = torch.stack([mean, (spread * (1 + 3 / ess)).clamp(min=1e-12)])
+            fits[key] = fit.to(values.dtype)
+        return SitewiseGuide(self.target, fits)
+
+
+def _tilted(prior: Any, log_factors: Tensor) -> Any:
+    if isinstance(prior, dist.Bernoulli):
+        return dist.Bernoulli(logits=prior.logits + log_factors[..., 1] - log_factors[..., 0])
+    return type(prior)(logits=prior.probs.log() + log_factors)
+
+
+def fitting_weights(draws: Columns) -> Tensor:
+    """Log weights to refit by. While nearly all are zero, draws that rule out fewer data count more."""
+    log_weights = defined(draws.values[LOG_WEIGHT])
+    return tempered(
+        log_weights if log_weights.isfinite().sum() > 100 else -20 * draws.values[VIOLATIONS], 0.1
+    )
+
+
+def _feature(site: Site) -> tuple[str, Tensor] | None:
+    base, value = unwrap(site.fn), site.value
+    real = value if value.is_floating_point() else value.to(torch.get_default_dtype())
+    if isinstance(base, dist.OneHotCategorical):
+        return "finite", real
+    if isinstance(base, _FINITE):
+        count = 2 if isinstance(base, dist.Bernoulli) else base.param_shape[-1]
+        return "finite", (value[..., None] == torch.arange(count, device=value.device)).to(real.dtype)
+    if site.is_discrete:
+        return None if base.event_shape else ("moments", real)
+    return "moments", bijection(site.name, site.fn).inv(value)
+
+
+def features(pairing: Pairing, score: Callable[[dict[str, Site]], Tensor] | None = None) -> Batched:
+    """Draws from a pairing as `refitted` needs them, with `LOG_WEIGHT`, `VIOLATIONS` and any `SCORE`."""
+
+    def one_draw(_: object) -> dict[Any, Tensor]:
+        guide, model, rejected = pairing.trace()
+        result: dict[Any, Tensor] = {LOG_WEIGHT: pairing.terms(guide, model).log_weight}
+        counts = [(site.log_prob() == -math.inf).sum() for site in model.values() if site.observed]
+        result[VIOLATIONS] = add_terms([count.double() for count in counts]) + 1000 * rejected
+        for name, site in model.items():
+            if site.is_latent and hasattr(site.fn, "batch_shape") and (found := _feature(site)):
+                result[(name, site.fn.shape()), found[0]] = found[1]
+        if score and not rejected:
+            result[SCORE] = score(model)
+        return result
+
+    return Batched(one_draw, None)

@@ -1,0 +1,1 @@
+"""The algorithms that fit a proposal, one to a file."""

@@ -1,0 +1,1 @@
+"""A function of one draw, applied to many."""

@@ -1,0 +1,107 @@
+"""Rules that lift the limits which `torch.vmap` puts on ordinary model code."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pyro_is.batching.draw_context import current_draw, own_copy
+from pyro_is.batching.sampling import RandomFills
+from pyro_is.internals import is_batched
+
+_FACTORIES = {"clone", "eye", "tensor"} | {
+    pattern.format(kind)
+    for kind in ("zeros", "ones", "empty", "full")
+    for pattern in ("{}", "{}_like", "new_{}")
+}
+_FACTORISATIONS = {
+    torch.linalg.cholesky: torch.linalg.cholesky_ex,
+    torch.linalg.inv: torch.linalg.inv_ex,
+    torch.linalg.solve: torch.linalg.solve_ex,
+    torch.inverse: torch.linalg.inv_ex,
+    Tensor.inverse: torch.linalg.inv_ex,
+}
+_NEED_FINITE = {
+    "linalg_eigh",
+    "linalg_eigvalsh",
+    "linalg_svd",
+    "linalg_svdvals",
+    "linalg_matrix_exp",
+    "matrix_exp",
+}
+
+
+class VmapRules(RandomFills):
+    """Rules for a whole program. They slow every operation, so they apply only where plain `vmap` fails.
+
+    New float tensors are made one for each draw, so that `x = torch.zeros(n); x[t] = z` works;
+    `torch.tensor([a, b])` stacks; an integer draw can index; a failed factorisation flags its own draw.
+    """
+
+    def __init__(self, own_copies: bool = True) -> None:
+        super().__init__()
+        self._own_copies = own_copies
+
+    def _apply(self, func: Any, name: str, args: Any, kwargs: Any) -> Any:
+        context = current_draw()
+        if context is None:
+            return func(*args, **kwargs)
+        if func in _FACTORISATIONS:
+            result, info = _FACTORISATIONS[func](*args, **kwargs)
+            context.failures.append((info != 0).any())
+            return torch.where(context.failures[-1], math.nan, result)
+        if name in _NEED_FINITE and args:
+            context.failures.append(~args[0].isfinite().all())
+            return func(args[0].nan_to_num(0.0, 0.0, 0.0), *args[1:], **kwargs)
+        if name in ("tensor", "as_tensor") and args and _holds_tensor(args[0]):
+            return _stack(args[0]).to(dtype=kwargs.get("dtype"), device=kwargs.get("device"))
+        if name == "__getitem__" and context.one is not None:
+            return _index(*args)
+        if name == "__setitem__" and _fills_by_mask(*args):
+            tensor, mask, value = args
+            tensor.masked_fill_(mask[(...,) + (None,) * (tensor.dim() - mask.dim())], value)
+            return None
+        if name == "one_hot" and context.one is not None:
+            classes = kwargs.get("num_classes", args[1] if len(args) > 1 else -1)
+            if classes > 0:
+                return (args[0][..., None] == torch.arange(classes, device=args[0].device)).long()
+        result = func(*args, **kwargs)
+        is_new = self._own_copies and name in _FACTORIES and result.is_floating_point()
+        return own_copy(result) if is_new else result
+
+
+def _fills_by_mask(tensor: Tensor, index: Any, value: Any) -> bool:
+    is_mask = isinstance(index, Tensor) and index.dtype == torch.bool and is_batched(index)
+    return is_mask and isinstance(value, int | float)
+
+
+def _holds_tensor(item: Any) -> bool:
+    return isinstance(item, list | tuple) and any(isinstance(x, Tensor) or _holds_tensor(x) for x in item)
+
+
+def _stack(item: Any) -> Tensor:
+    if isinstance(item, list | tuple):
+        return torch.stack([_stack(part) for part in item])
+    return item.reshape(()) if isinstance(item, Tensor) else torch.tensor(item)
+
+
+def _index(tensor: Tensor, index: Any) -> Tensor:
+    """`tensor[index]`, where parts of the index may be scalars that differ between draws."""
+    parts = list(index) if isinstance(index, tuple) else [index]
+
+    def width(part: Any) -> int:
+        if isinstance(part, Tensor) and part.dtype == torch.bool:
+            return part.dim()
+        return 0 if part is None or part is Ellipsis else 1
+
+    for position in reversed(range(len(parts))):
+        part = parts[position]
+        if isinstance(part, Tensor) and is_batched(part) and part.dim() == 0 and part.dtype != torch.bool:
+            if any(earlier is Ellipsis for earlier in parts[:position]):
+                dim = tensor.dim() - sum(map(width, parts[position:]))
+            else:
+                dim = sum(map(width, parts[:position]))
+            tensor = tensor.movedim(dim, 0)[part[None]][0]
+            del parts[position]
+    return tensor[tuple(parts)] if isinstance(index, tuple) or not parts else tensor[index]

@@ -1,0 +1,1 @@
+"""A model as a density on one unconstrained vector."""

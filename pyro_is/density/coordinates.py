@@ -1,0 +1,116 @@
+"""Running a model at a point in unconstrained coordinates, centred or not."""
+
+import math
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+from torch.distributions import Transform
+from torch.distributions.transforms import AffineTransform, ComposeTransform
+
+from pyro_is.batching.batched import Batched
+from pyro_is.batching.sampling import sample
+from pyro_is.density.enumeration import StructureVaries
+from pyro_is.density.latent_space import LatentSpace, bijection
+from pyro_is.density.precision import in_float64
+from pyro_is.internals import is_batched
+from pyro_is.programs.proposal import Proposal
+from pyro_is.programs.sites import Recorder, Site, total
+from pyro_is.programs.supports import unwrap
+
+_LOCATION_SCALE = (dist.Normal, dist.StudentT, dist.Cauchy, dist.Laplace, dist.LogNormal)
+
+
+class Coordinates:
+    """A model's continuous latents, read from one vector in float64.
+
+    The `noncentred` sites are measured from their prior's location in units of its scale, which straightens
+    the funnels of hierarchical models.
+    """
+
+    def __init__(self, space: LatentSpace, noncentred: frozenset[str] = frozenset()) -> None:
+        self.space, self.noncentred = space, noncentred
+        self.hierarchical: set[str] = set()  # sites whose prior's location or scale depends on other latents
+        dtypes = {site.value.dtype for site in space.prototype.values()} | {torch.get_default_dtype()}
+        self.precision: Callable[[], AbstractContextManager[None]] = (
+            in_float64 if torch.float32 in dtypes else nullcontext
+        )
+
+    def trace(self, row: Mapping[str, Tensor]) -> tuple[dict[str, Site], dict[str, Tensor]]:
+        """The sites at the point under "" and the discrete values in `row`, and each block's log Jacobian."""
+        sizes = [block.shape.numel() for block in self.space.blocks.values()]
+        pieces, log_jacobians = (
+            dict(zip(self.space.blocks, row[""].split(sizes) if sizes else (), strict=True)),
+            {},
+        )
+
+        def supply(name: str, fn: Any) -> Tensor | None:
+            if name not in self.space.prototype or fn.shape() != self.space.prototype[name].fn.shape():
+                raise StructureVaries
+            if name not in self.space.blocks:
+                return row.get(name)
+            block, transform = self.space.blocks[name], self._transform(name, fn)
+            free = pieces[name].reshape(block.shape)
+            value = transform(free)
+            log_jacobians[name] = total(transform.log_abs_det_jacobian(free, value))
+            if name in self.noncentred and type(base := unwrap(fn)) in _LOCATION_SCALE:
+                log_jacobians[name] = log_jacobians[name] + _lost_in_rounding(
+                    base, free, transform.inv(value)
+                )
+            return value
+
+        with self.precision():
+            sites = Recorder(supply).run(self.space.target, self.space.args, self.space.kwargs)
+        self._check_structure(log_jacobians)
+        return sites, log_jacobians
+
+    def starting_points(self, proposal: Proposal, size: int) -> Tensor:
+        """Draws of a proposal as points. Priors fill in what it leaves out, and improper ones give NaN."""
+
+        def one_draw(_: object) -> dict[str, Tensor]:
+            guide = proposal.trace(self.space.args, self.space.kwargs)
+            parts = {}
+
+            def supply(name: str, fn: Any) -> Tensor | None:
+                if name not in self.space.blocks:
+                    return None
+                transform, shape = self._transform(name, fn), self.space.blocks[name].shape
+                if name not in guide and isinstance(unwrap(fn), dist.ImproperUniform):
+                    parts[name] = torch.full(shape, math.nan)
+                    return transform(torch.randn(shape))
+                value = guide[name].value if name in guide else sample(fn)
+                parts[name] = transform.inv(value)
+                return value
+
+            Recorder(supply).run(self.space.target, self.space.args, self.space.kwargs)
+            self._check_structure(parts)
+            return {"": torch.cat([parts[name].flatten().double() for name in self.space.blocks])}
+
+        with torch.no_grad():
+            return Batched(one_draw, None)({}, size).values[""]
+
+    def _transform(self, name: str, fn: Any) -> Transform:
+        transform, base = bijection(name, fn), unwrap(fn)
+        if type(base) not in _LOCATION_SCALE:
+            return transform
+        if is_batched(base.loc) or is_batched(base.scale):
+            self.hierarchical.add(name)
+        if name not in self.noncentred:
+            return transform
+        return ComposeTransform([AffineTransform(base.loc, base.scale, len(fn.event_shape)), transform])
+
+    def _check_structure(self, found: Mapping[str, Tensor]) -> None:
+        if found.keys() != self.space.blocks.keys():
+            raise StructureVaries
+
+
+def _lost_in_rounding(prior: Any, free: Tensor, recovered: Tensor) -> Tensor:
+    """At a tiny scale a non-centred value rounds to its location, so its prior no longer sees `free`."""
+    if isinstance(prior, dist.StudentT):
+        standard = dist.StudentT(prior.df, 0.0, 1.0)
+    else:
+        standard = (dist.Normal if isinstance(prior, dist.LogNormal) else type(prior))(0.0, 1.0)
+    return total(standard.log_prob(free) - standard.log_prob(recovered)).nan_to_num(0.0, 0.0, 0.0)

@@ -1,0 +1,225 @@
+"""A model as a float64 density on unconstrained vectors, with its gradient."""
+
+import copy
+from collections.abc import Callable, Mapping
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from pyro_is.batching.batched import Batched
+from pyro_is.batching.tracing.tape import Function
+from pyro_is.batching.tracing.traced import Traced
+from pyro_is.density.coordinates import Coordinates
+from pyro_is.density.enumeration import Enumeration, StructureVaries, is_enumerable, with_table
+from pyro_is.density.latent_space import LatentSpace
+from pyro_is.density.variable_elimination import VariableElimination
+from pyro_is.programs.sites import Site, kept_values
+from pyro_is.programs.target import add_terms, log_joint
+from pyro_is.weights.arrays import defined
+
+
+class FlatDensity:
+    """The log density of a model's unconstrained latents, with the `discrete` ones summed out.
+
+    Points are `(N, dim)`; where the density is undefined it is -inf.
+    """
+
+    def __init__(
+        self,
+        coordinates: Coordinates,
+        discrete: Enumeration | VariableElimination,
+        compile: bool | str = False,
+    ) -> None:
+        self.coordinates, self.space, self.discrete = coordinates, coordinates.space, discrete
+        self.dim, self.compile = self.space.dim, compile
+        self.evaluations = 0
+        self.transport: Callable[[Tensor], tuple[Tensor, Tensor]] | None = None
+        self._value = Traced(self._marginal, compile)
+        self._gradient = Traced(partial(differentiate, self._marginal))
+        self.batched = Batched(self._parts, "The model")
+        self._values = Batched(self._kept_values, None)
+
+    @staticmethod
+    def of(space: LatentSpace, compile: bool | str = False) -> "FlatDensity":
+        """The density of a space. Raises `StructureVaries` if its discrete latents cannot be summed out."""
+        sites = [site for site in space.prototype.values() if site.is_latent and site.is_discrete]
+        discrete = (
+            (Enumeration.of(sites) or VariableElimination.of(sites))
+            if all(map(is_enumerable, sites))
+            else None
+        )
+        if discrete is None:
+            raise StructureVaries
+        return FlatDensity(Coordinates(space), discrete, compile)
+
+    def noncentred_twin(self) -> "FlatDensity":
+        """The same model with its hierarchical sites non-centred."""
+        coordinates = Coordinates(self.space, frozenset(self.coordinates.hierarchical))
+        return FlatDensity(coordinates, self.discrete, self.compile)
+
+    def transported(self, transport: Callable[[Tensor], tuple[Tensor, Tensor]]) -> "FlatDensity":
+        """The same density in other coordinates, which `transport` maps to the unconstrained ones."""
+        other = copy.copy(self)
+        other.transport, other.evaluations = transport, 0
+        return other
+
+    def raw_log_prob(self, points: Tensor) -> Tensor:
+        """The log density, which may be NaN or +inf."""
+        with torch.no_grad():
+            points, log_jacobian = self.transport(points) if self.transport else (points, 0.0)
+            return self._in_chunks(self._value, points)["value"] + log_jacobian
+
+    def log_prob(self, points: Tensor) -> Tensor:
+        """The log density."""
+        return defined(self.raw_log_prob(points))
+
+    def with_gradient(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """The log density and its gradient, which is zero where undefined or where the model has none."""
+        if not self.transport:
+            found = self._in_chunks(self._gradient, points)
+            return found["value"], found["gradient"]
+        with torch.enable_grad():
+            points = points.detach().requires_grad_()
+            moved, log_jacobian = self.transport(points)
+            found = self._in_chunks(self._gradient, moved.detach())
+            (gradient,) = torch.autograd.grad((moved * found["gradient"]).sum() + log_jacobian.sum(), points)
+        return defined(found["value"] + log_jacobian.detach()), gradient.nan_to_num(0.0, 0.0, 0.0)
+
+    @property
+    def is_traced(self) -> bool:
+        """Whether the gradient runs from a tape."""
+        return self._gradient.tape is not None
+
+    def expect(self, size: int) -> None:
+        """Compile the density, if that is asked for or that many evaluations repay it."""
+        with torch.random.fork_rng(), torch.no_grad():
+            points = torch.randn(min(size, self.chunk_size), self.dim, dtype=torch.float64)
+            self._value.plan({"": points}, len(points), size / len(points))
+
+    def unconstrained(self, points: Tensor) -> Tensor:
+        """The points without the transport."""
+        return self.transport(points)[0] if self.transport else points
+
+    @property
+    def notice(self) -> str | None:
+        """Why the model runs more slowly than it might."""
+        return self.batched.notice or self._value.notice or self._gradient.notice
+
+    @property
+    def chunk_size(self) -> int:
+        """The points in one batch."""
+        return self._value.chunk_size or self._untraced_chunk_size
+
+    @property
+    def _untraced_chunk_size(self) -> int:
+        return max(1, (self.batched.chunk_size or 64) // self.discrete.size)
+
+    def _in_chunks(self, function: Traced, points: Tensor) -> dict[str, Tensor]:
+        self.evaluations += len(points)
+        if not function.tried:
+            self._record(function, {"": points})
+        parts = [function({"": part}, len(part)) for part in points.split(self.chunk_size)]
+        return parts[0] if len(parts) == 1 else {key: torch.cat([p[key] for p in parts]) for key in parts[0]}
+
+    def _record(self, function: Traced, rows: dict[str, Tensor]) -> None:
+        """The gradient's tape comes from the value's, which is far shorter than the model."""
+        function.tried = True
+        if function is self._value:
+            self.batched.guarded = True
+            self.batched.settle(self._rows(rows[""][:2]), 2)
+            if self.batched.traceable:
+                function.trace(rows)
+            return
+        if not self._value.tried:
+            self._record(self._value, rows)
+        if self._value.tape:
+            function.trace(rows, partial(differentiate, self._value))
+
+    def site_values(self, points: Tensor) -> tuple[dict[str, Tensor], Tensor]:
+        """The latent and deterministic sites in their own dtypes, and the model's log joint.
+
+        Discrete sites are drawn given the rest.
+        """
+        with torch.no_grad():
+            rows = {"": (points := self.unconstrained(points))}
+            if self.discrete.table:
+                parts = points.split(self._untraced_chunk_size)
+                drawn = [self.discrete.draw(self._by_combination(part)) for part in parts]
+                rows |= {name: torch.cat([part[name] for part in drawn]) for name in self.discrete.table}
+            self._values.expect(rows, len(points))
+            found = self._values(rows).values
+            joint = found.pop("")
+            if not self._needs_scoring:
+                joint = joint + self._in_chunks(self._value, points)["value"]
+                self.evaluations -= len(points)
+        return {name: x.to(self.space.prototype[name].value.dtype) for name, x in found.items()}, joint
+
+    def function_of_sites(self, function: Callable[[dict[str, Site]], Tensor]) -> Callable[[Tensor], Tensor]:
+        """A function of one run's sites, as a function of many points. It runs in float64."""
+
+        def one_draw(row: Mapping[str, Tensor]) -> dict[str, Tensor]:
+            sites = self.coordinates.trace(row)[0]
+            with self.coordinates.precision():
+                return {"": function(sites)}
+
+        batched = Batched(one_draw, "The function")
+
+        def evaluate(points: Tensor) -> Tensor:
+            rows = {"": self.unconstrained(points)}
+            if not batched.traced.tried:
+                batched.expect(rows, 10**9)
+            return batched(rows).values[""]
+
+        return evaluate
+
+    def constrain(self, point: Tensor) -> tuple[dict[str, Site], dict[str, Tensor]]:
+        """The model's sites at one point, and the log Jacobian, shared out among the blocks."""
+        point, log_jacobian = self.transport(point) if self.transport else (point, 0.0)
+        sites, log_jacobians = self.coordinates.trace({"": point})
+        log_jacobians[next(iter(log_jacobians))] += log_jacobian
+        return sites, log_jacobians
+
+    def prepare(self, points: Tensor) -> None:
+        """Check, or find, how the discrete latents can be summed out."""
+        points = torch.where(points.isfinite(), points, torch.randn_like(points))
+        self.discrete.prepare(lambda rows: self.batched(rows).values["parts"], points)
+
+    def _marginal(self, rows: Mapping[str, Tensor], size: int) -> dict[str, Tensor]:
+        return {"value": self.discrete.marginal(self._by_combination(rows[""]))}
+
+    def _rows(self, points: Tensor) -> dict[str, Tensor]:
+        return with_table(self.discrete.table, self.discrete.size, points)
+
+    def _by_combination(self, points: Tensor) -> Tensor:
+        """The parts of the log joint for each combination of discrete values, `(N, combinations, parts)`."""
+        return self.batched(self._rows(points)).values["parts"].unflatten(0, (len(points), -1))
+
+    def _parts(self, row: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        sites, log_jacobians = self.coordinates.trace(row)
+        with self.coordinates.precision():
+            parts = self.discrete.split(sites)
+        return {"parts": torch.cat([parts[:1] + sum(log_jacobians.values()), parts[1:]])}
+
+    @property
+    def _needs_scoring(self) -> bool:
+        """Whether the log joint differs from this density by more than the Jacobian."""
+        return any(s.is_latent and (s.is_discrete or s.is_padded) for s in self.space.prototype.values())
+
+    def _kept_values(self, row: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        sites, log_jacobians = self.coordinates.trace(row)
+        with self.coordinates.precision():
+            rest = log_joint(sites) if self._needs_scoring else -add_terms(list(log_jacobians.values()))
+        return {"": rest} | kept_values(sites)
+
+
+def differentiate(function: Function, rows: Mapping[str, Tensor], size: int) -> dict[str, Tensor]:
+    """A log density's "value" at the points in `rows`, with its "gradient"."""
+    with torch.enable_grad():
+        points = rows[""].detach().requires_grad_()
+        value = function({"": points}, size)["value"]
+        found = (
+            torch.autograd.grad(value.sum(), points, allow_unused=True)[0] if value.requires_grad else None
+        )
+    gradient = torch.zeros_like(points) if found is None else found.nan_to_num(0.0, 0.0, 0.0)
+    return {"value": defined(value.detach()), "gradient": gradient}

@@ -1,0 +1,166 @@
+"""A distribution's log density, with the checks of validation done as masks."""
+
+import copy
+import math
+from typing import Any
+
+import pyro.distributions as dist
+import torch
+from pyro.distributions.util import broadcast_shape, sum_rightmost
+from torch import Tensor
+from torch.distributions import Independent, MixtureSameFamily
+
+from pyro_is.batching.chunking import compact
+from pyro_is.internals import BATCH_SHAPE, is_batched, mask_of, opted_out_of_validation
+from pyro_is.programs.supports import constraint_bounds, has_tensor_bounds, in_support
+
+# Their densities only broadcast their parameters, so a parameter that a plate expanded can stay small.
+_ELEMENTWISE = {
+    getattr(module, name)
+    for module in (dist, torch.distributions)
+    for name in ("Normal", "StudentT", "Cauchy", "Laplace", "Exponential", "Gamma", "Poisson", "Binomial")
+}
+
+
+def log_density(distribution: Any, value: Tensor, *, observed: bool = False, masked: bool = True) -> Tensor:
+    """The log density of each batch element: -inf outside the support, NaN under invalid parameters.
+
+    `masked=False` ignores the distribution's masks. Observations are let outside a fixed support by
+    `validate_args=False`, as with a Bernoulli likelihood on grey pixels.
+    """
+    batch_shape = value.shape[: value.dim() - len(distribution.event_shape)]
+    if batch_shape != distribution.batch_shape:
+        batch_shape = torch.Size(broadcast_shape(distribution.batch_shape, batch_shape))
+    result = _log_density(distribution, value, observed, masked)
+    return result if result.shape == batch_shape else result.expand(batch_shape)
+
+
+def _log_density(distribution: Any, value: Tensor, observed: bool, masked: bool) -> Tensor:
+    if isinstance(distribution, Independent):
+        inner = log_density(distribution.base_dist, value, observed=observed, masked=masked)
+        return sum_rightmost(inner, distribution.reinterpreted_batch_ndims)
+    if isinstance(distribution, dist.MaskedDistribution):
+        mask = mask_of(distribution) if masked else True
+        if mask is False:
+            zero = torch.zeros((), device=value.device)
+            return zero if observed else _confine(zero, distribution.base_dist, value)
+        if mask is not True and observed:
+            value = blank_masked(value, mask, len(distribution.event_shape))
+        inner = _log_density(distribution.base_dist, value, observed, masked)
+        return inner if mask is True else torch.where(mask, inner, 0.0)
+    if type(distribution) in (MixtureSameFamily, dist.MixtureSameFamily):
+        return _mixture(distribution, value, observed)
+
+    if type(distribution) in _ELEMENTWISE:
+        distribution = copy.copy(distribution)
+        vars(distribution).update(
+            {k: compact(v) for k, v in vars(distribution).items() if isinstance(v, Tensor)}
+        )
+    if type(distribution) in (dist.Normal, torch.distributions.Normal):
+        loc, scale = distribution.loc, distribution.scale  # a negative scale gives NaN by itself
+        z = (value - loc) / scale
+        return torch.addcmul(-scale.log() - 0.5 * math.log(2 * math.pi), z, z, value=-0.5)
+    if type(distribution) in (dist.MultivariateNormal, torch.distributions.MultivariateNormal):
+        factor = compact(distribution.scale_tril, 2)
+        if factor.shape[:-2].numel() == 1 and is_batched(value) and not is_batched(factor):
+            return _shared_normal(value - distribution.loc, factor.reshape(factor.shape[-2:]))
+    if isinstance(distribution, torch.distributions.Categorical):  # its log_prob indexes by the value
+        result = distribution.log_prob(value.clamp(0, distribution.param_shape[-1] - 1))
+    else:
+        result = distribution.log_prob(value)
+    if not (observed and opted_out_of_validation(distribution) and not has_tensor_bounds(distribution)):
+        result = _confine(result, distribution, value)
+    invalid = _invalid_parameters(distribution)
+    return result if invalid is None else torch.where(invalid, math.nan, result)
+
+
+def _shared_normal(residual: Tensor, factor: Tensor) -> Tensor:
+    """One inverse for all draws: under `vmap`, a triangular solve would copy the matrix for each."""
+    identity = torch.eye(len(factor), dtype=torch.float64, device=factor.device)
+    white = residual.double() @ torch.linalg.solve_triangular(factor.double(), identity, upper=False).T
+    constant = factor.diagonal().log().sum() + len(factor) * math.log(2 * math.pi) / 2
+    return (-white.square().sum(-1) / 2 - constant).to(residual.dtype)
+
+
+def normal_log_density_sum(distribution: Any, value: Tensor) -> Tensor | None:
+    """The summed log density of a normal, as a sum of squares that a tape can shorten; None for any other."""
+    while isinstance(distribution, Independent):
+        distribution = distribution.base_dist
+    if type(distribution) is not dist.Normal:
+        return None
+    residual, scale = value - compact(distribution.loc), compact(distribution.scale)
+    size = math.prod(broadcast_shape(residual.shape, distribution.batch_shape))
+    if not residual.is_floating_point() or not size:
+        return None
+    if scale.numel() == 1:
+        scale = scale.reshape(()).double()
+        squares = residual.double().square().sum() / scale.square()
+    else:
+        residual, scale = residual / scale, scale.double()
+        squares = residual.double().square().sum()
+    log_scales = scale.log().sum() * (size // scale.numel())
+    return squares * (-0.5 * (size // residual.numel())) - (log_scales + size * math.log(2 * math.pi) / 2)
+
+
+def blank_masked(value: Tensor, mask: Tensor, event_dim: int) -> Tensor:
+    """Replace NaN placeholders in masked-out observations, which would otherwise reach the gradients."""
+    if not value.is_floating_point():
+        return value
+    return torch.where(value.isnan() & ~mask[(...,) + (None,) * event_dim], 1.0, value)
+
+
+def _confine(result: Tensor, distribution: Any, value: Tensor) -> Tensor:
+    valid = in_support(distribution, value)
+    if valid is None:
+        return result
+    undefined, overflowed = value.isnan(), value == math.inf
+    if distribution.event_shape:
+        undefined, overflowed = (
+            x.flatten(-len(distribution.event_shape)).any(-1) for x in (undefined, overflowed)
+        )
+    valid = valid & ~overflowed
+    return torch.where(valid, result, torch.where(undefined, math.nan, -math.inf).to(result.dtype))
+
+
+def _invalid_parameters(distribution: Any) -> Tensor | None:
+    invalid = None
+    try:
+        declared = distribution.arg_constraints
+    except (AttributeError, NotImplementedError):
+        return None
+    for name, constraint in declared.items():
+        parameter = vars(distribution).get(name)
+        if not isinstance(parameter, Tensor):
+            continue
+        lower, upper = constraint_bounds(constraint)
+        if isinstance(lower, Tensor) or isinstance(upper, Tensor) or (lower, upper) == (-math.inf, math.inf):
+            continue
+        parameter = compact(parameter)
+        outside = parameter < lower if upper == math.inf else (parameter < lower) | (parameter > upper + 1e-6)
+        if parameter.dim() > len(distribution.batch_shape):
+            outside = outside.flatten(len(distribution.batch_shape)).any(-1)
+        elif parameter.dim() < len(distribution.batch_shape) or distribution.event_shape:
+            outside = outside.any()
+        invalid = outside if invalid is None else invalid | outside
+    return invalid
+
+
+def _mixture(mixture: Any, value: Tensor, observed: bool) -> Tensor:
+    """Each component is confined to its own support, and the mixing weights stay unexpanded."""
+    choice, components = mixture.mixture_distribution, mixture.component_distribution
+    log_weights = compact(choice.probs, 1).log() if "probs" in vars(choice) else compact(choice.logits, 1)
+    if type(components) in _ELEMENTWISE and log_weights.shape[-1] <= 8:
+        # Vector instructions gain nothing along a short last dimension, so take the components in turn.
+        total = None
+        for index in range(log_weights.shape[-1]):
+            component = copy.copy(components)
+            vars(component).update(
+                {k: v[..., index] for k, v in vars(components).items() if isinstance(v, Tensor)}
+            )
+            vars(component)[BATCH_SHAPE] = components.batch_shape[:-1]
+            term = _log_density(component, value, observed, True) + log_weights[..., index]
+            total = term if total is None else torch.logaddexp(total, term)
+        assert total is not None
+        return total
+    terms = _log_density(components, value.unsqueeze(-1 - len(mixture.event_shape)), observed, True)
+    return (terms + log_weights).logsumexp(-1)

@@ -1,0 +1,1 @@
+"""A target and a proposal together: importance weights, site by site."""
