@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pyro_is.batching.checkpoints import checkpoint
 from pyro_is.batching.chunking import SizeMeter, chunk_size_for
 from pyro_is.batching.columns import Columns, concatenate
 from pyro_is.batching.draw_context import draw_context
@@ -97,6 +98,7 @@ class Batched:
         self.settle(inputs, size)
         start = 0
         while start < size:
+            checkpoint()
             count = min(size - start, LOOP_CHUNK if self.looped else self.chunk_size or 1)
             rows = {name: value[start : start + count] for name, value in inputs.items()}
             columns = None if self.looped else self._try_vmap(rows, count)
@@ -146,6 +148,7 @@ class Batched:
 
     def _loop(self, rows: dict[str, Tensor], size: int) -> Columns:
         def run(index: int) -> Columns:
+            checkpoint()
             result = run_once(self.function, {name: value[index] for name, value in rows.items()})
             return Columns(1, {key: value[None] for key, value in result.items()}, {})
 

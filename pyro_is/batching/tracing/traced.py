@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pyro_is.batching.checkpoints import checkpoint
 from pyro_is.batching.chunking import chunk_size_for
 from pyro_is.batching.tracing.least_squares import collapsed
 from pyro_is.batching.tracing.recording import SMALLER, Untraceable, record
@@ -91,6 +92,7 @@ class Traced:
             self._give_up("compiled", error)
 
     def __call__(self, rows: Mapping[Any, Tensor], size: int) -> dict[Any, Tensor]:
+        checkpoint()
         if self.tape is None or size < SMALLER:
             return self.eager(rows, size)
         run = self._compiled[1] if self._compiled and self._compiled[0] == size else self._run
