@@ -14,10 +14,11 @@ from pyro_is.programs.supports import bounds
 
 @dataclass
 class SiteFacts:
-    """What the runs so far have shown of the model's sites. Two of the dicts serve as ordered sets."""
+    """What the runs so far have shown of the model's sites. Three of the dicts serve as ordered sets."""
 
     seen: dict[str, tuple[str | None, ...]] = field(default_factory=dict)  # the plate of each dimension
     latent: dict[str, None] = field(default_factory=dict)
+    discrete: dict[str, None] = field(default_factory=dict)
     improper: dict[str, None] = field(default_factory=dict)
     bounds: dict[str, tuple[float, float]] = field(default_factory=dict)  # of latents; NaN where they vary
 
@@ -31,6 +32,8 @@ class SiteFacts:
                 self.latent[site.name] = None
                 lower, upper = bounds(site.fn)
                 self.bounds[site.name] = _number(lower, torch.amin), _number(upper, torch.amax)
+            if site.is_latent and site.is_discrete:
+                self.discrete[site.name] = None
             if site.is_improper:
                 self.improper[site.name] = None
         return True

@@ -13,6 +13,7 @@ from pyro_is.results import verdict
 from pyro_is.results.provenance import Provenance
 from pyro_is.results.tables import paragraphs
 from pyro_is.weights import attribution, pareto
+from pyro_is.weights.convergence import Convergence, convergence
 from pyro_is.weights.ess import WeightMeasures
 
 _REMEDIES = {
@@ -40,6 +41,7 @@ class Diagnostics:
         pareto_k: the shape of the weights' tail; -inf if it is flat, NaN if it could not be fitted.
         pareto_k_threshold, draws_needed, convergence_rate: what follows from that shape.
         num_zero_weights, num_nan: draws without weight, and those among them whose log weight was NaN.
+        r_hat, divergences: of Markov chains, whose `ess` is the least bulk ESS; otherwise NaN and None.
         reliable, reasons: the verdict, and a sentence for each thing that is wrong.
     """
 
@@ -55,7 +57,10 @@ class Diagnostics:
         self._log_weights, self._latents, self._remedy = log_weights, latents, provenance.advice
         found = measures or WeightMeasures.of(log_weights)
         self.num_samples = size = found.size
-        self.ess, self.ess_fraction, self.chi2 = found.ess, found.ess / size, max(0.0, size / found.ess - 1)
+        self.ess, self.chi2 = found.ess * provenance.relative_efficiency, max(0.0, size / found.ess - 1)
+        self.ess_fraction, self._mixing, self._chains = self.ess / size, provenance.mixing, provenance.chains
+        self.r_hat = self._mixing.r_hat if self._mixing else math.nan
+        self.divergences = self._mixing.divergences if self._mixing else None
         self.forward_kl, self.reverse_kl = found.forward_kl, found.reverse_kl
         self.max_weight, self.pareto_k = found.max_weight, found.pareto_k
         self.pareto_k_threshold = pareto.pareto_k_threshold(size)
@@ -75,6 +80,18 @@ class Diagnostics:
     def flat_tail(self) -> bool:
         """Whether the largest weights are equal, which is the best case."""
         return self.pareto_k == -math.inf
+
+    @property
+    def equally_weighted_chains(self) -> bool:
+        """Whether the draws are those of Markov chains as they were made, so that the weights say nothing."""
+        return bool(self._mixing) and self.chi2 < 1e-9
+
+    @cached_property
+    def by_element(self) -> dict[str, Convergence]:
+        """R-hat and the ESS of each element of each latent site; empty unless the draws are of chains."""
+        if not self._chains:
+            return {}
+        return {name: convergence(x.unflatten(0, (self._chains, -1))) for name, x in self._latents.items()}
 
     @cached_property
     def sites(self) -> dict[str, SiteDiagnosis]:
@@ -116,6 +133,8 @@ class Diagnostics:
         return paragraphs(repr(self).splitlines())
 
     def _advice(self) -> list[str]:
+        if self.equally_weighted_chains:
+            return [self._remedy or "Try longer chains."]
         if self.num_samples < 2 * verdict.MIN_ESS:
             return [self._remedy or "Try more draws."]
         blamed = [(name, site) for name, site in self.sites.items() if site.fault != "fine"]
@@ -134,11 +153,16 @@ class Diagnostics:
         return [f"Most of the weight variance comes from {causes}.", remedy]
 
     def __repr__(self) -> str:
-        if math.isnan(self.pareto_k) or self.flat_tail:
-            tail = "flat tail" if self.flat_tail else "Pareto k not estimated"
-        else:
-            tail = f"Pareto k {self.pareto_k:.2f} (limit {self._limit:.2f})"
-        return (
-            f"ESS {self.ess:,.0f} of {self.num_samples:,} ({self.ess_fraction:.1%}), {tail}, "
-            f"largest weight {self.max_weight:.2%}\n{self.verdict}"
-        )
+        parts = [f"ESS {self.ess:,.0f} of {self.num_samples:,} ({self.ess_fraction:.1%})"]
+        if self._mixing:
+            limit, chains = self._mixing.r_hat_limit, f"{self._chains} chain{'s' * (self._chains != 1)}"
+            parts.append(f"R-hat {self.r_hat:.3f} (limit {limit:.3f}) over {chains}")
+        if self.divergences is not None:
+            parts.append(f"{self.divergences:,} divergence{'s' * (self.divergences != 1)}")
+        if not self.equally_weighted_chains:
+            if math.isnan(self.pareto_k) or self.flat_tail:
+                parts.append("flat tail" if self.flat_tail else "Pareto k not estimated")
+            else:
+                parts.append(f"Pareto k {self.pareto_k:.2f} (limit {self._limit:.2f})")
+            parts.append(f"largest weight {self.max_weight:.2%}")
+        return f"{', '.join(parts)}\n{self.verdict}"

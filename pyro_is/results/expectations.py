@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -12,8 +13,9 @@ from pyro_is.results.diagnostics import Diagnostics
 from pyro_is.results.estimate import Estimate
 from pyro_is.results.provenance import Provenance
 from pyro_is.weights import estimators, pareto
+from pyro_is.weights.arrays import row_blocks
 from pyro_is.weights.ess import effective_sample_size
-from pyro_is.weights.estimators import UNDEFINED, Column
+from pyro_is.weights.estimators import Column
 
 METHODS = ("snis", "psis", "truncated", "standard")
 
@@ -25,7 +27,10 @@ def float_dtype(values: Tensor) -> torch.dtype:
 
 def is_event(values: Tensor, log_weights: Tensor) -> bool:
     """Whether the values are all 0 or 1: a constant element is then an outcome never seen, not a fact."""
-    return bool(((values == 0) | (values == 1))[log_weights > -math.inf].all())
+    return all(
+        bool(((part == 0) | (part == 1)).all())
+        for part in (values[rows] for rows in (log_weights.argmax(), log_weights > -math.inf))
+    )
 
 
 class Estimator:
@@ -35,7 +40,7 @@ class Estimator:
         self.log_weights, self.provenance = log_weights, provenance
         self.alive, self.raw = log_weights > -math.inf, log_weights.softmax(0)
         self.smoothed, self.pareto_k = pareto.smooth(log_weights)
-        self.ess = float(effective_sample_size(log_weights))
+        self.ess = float(effective_sample_size(log_weights)) * provenance.relative_efficiency
 
     def weights(self, method: str) -> Tensor:
         """The normalised weights that a method uses."""
@@ -45,90 +50,102 @@ class Estimator:
         return self.smoothed.softmax(0) if method == "psis" else self.raw
 
     def expectation(
-        self, values: Tensor, method: str, event: bool, controls: Tensor | None = None
-    ) -> Estimate:
-        """The mean of each element of `values`, `(N, ...)`. Draws of zero weight may hold anything."""
-        used, variance = self.weights(method), estimators.Variance(self.provenance.design, controls)
-        columns = [self._column(x, method, used, variance) for x in values.reshape(len(values), -1).unbind(1)]
-        return judged(
-            columns, values[0], method, event, len(values), self.ess, self.pareto_k, self.provenance
-        )
+        self, values: Tensor, method: str, event: Tensor | bool, controls: Tensor | None = None
+    ) -> tuple[Estimate, Tensor]:
+        """The mean of each element of `values`, `(N, ...)`, and which of them are reliable.
 
-    def _column(self, values: Tensor, method: str, used: Tensor, variance: estimators.Variance) -> Column:
-        f = torch.where(self.alive, values.to(used), 0.0)
-        if not f.isfinite().all():
-            return UNDEFINED._replace(moments=UNDEFINED.moments._replace(value=float(self.raw @ f)))
-        lowest, highest = f[self.alive].aminmax()
+        Draws of zero weight may hold anything.
+        """
+        used, variance = self.weights(method), estimators.Variance(self.provenance.design, controls)
+        table = used.new_empty(8, values[0].numel())
+        for span, rows in row_blocks(values):
+            table[:, span] = self._columns(rows.to(used), method, used, variance)
+        return judged(table, values[0], method, event, len(values), self.ess, self.pareto_k, self.provenance)
+
+    def _columns(self, rows: Tensor, method: str, used: Tensor, variance: estimators.Variance) -> Tensor:
+        """The fields of a `Column`, for each row."""
+        everywhere = bool(self.alive.all())
+        kept = rows if everywhere else rows[:, self.alive]
+        lowest, highest = kept.amin(1), kept.amax(1)
+        f = rows if everywhere else torch.where(self.alive, rows, 0.0)
+        plain, undefined = f @ self.raw, ~(lowest.isfinite() & highest.isfinite())
+        if undefined.any():
+            f = f.masked_fill(undefined[:, None], 0.0)
         if method == "standard":
-            moments, count = estimators.standard(self.log_weights, f, variance), math.inf
+            moments, count = (
+                estimators.standard(self.log_weights, f, variance),
+                torch.full_like(plain, math.inf),
+            )
         else:
             moments = estimators.self_normalised(used, f, variance)
             if used is not self.raw:
-                moments = moments._replace(bias=moments.bias + float((used - self.raw) @ f))
-            count = estimators.contributing_draws(used * (f - moments.value))
-        constant = float(lowest) if lowest == highest else None
-        return Column(moments, pareto.two_tailed_pareto_k(self.raw * f), constant, count)
+                moments = moments._replace(bias=moments.bias + f @ (used - self.raw))
+            count = estimators.contributing_draws(used * (f - moments.value[:, None]))
+        constant = lowest.masked_fill(lowest != highest, math.nan)
+        table = torch.stack(
+            Column(moments, pareto.two_tailed_pareto_k(self.raw * f), constant, count).fields()
+        )
+        table[1:, undefined], table[0, undefined] = math.nan, plain[undefined]
+        return table
 
 
 def judged(
-    columns: list[Column],
+    table: Tensor,
     like: Tensor,
     method: str,
-    event: bool,
+    event: Tensor | bool,
     size: int,
     ess: float,
     weights_k: float,
     provenance: Provenance,
-) -> Estimate:
-    """An estimate of the shape and dtype of `like`, with its verdict."""
-    rows, faults, uneven = [], {}, size / ess - 1 > verdict.EVEN_CHI2
-    own_k = max((column.pareto_k for column in columns), default=-math.inf)
-    for moments, k, constant, contributing in columns:
-        if math.isnan(moments.mcse):
-            faults["undefined"] = "The quantity is NaN or infinite in some draws that have weight."
-        elif method != "standard":
-            if ess < verdict.MIN_ESS:  # both variances in the quantity's own ESS are then noise
-                moments = moments._replace(ess=min(moments.ess, ess))
-            k = math.nan if math.isnan(k) or math.isnan(weights_k) else max(k, weights_k)
-            if constant is not None:
-                moments = estimators.Moments(constant, 0.0, 0.0, ess)
-            elif contributing < verdict.MIN_CONTRIBUTING <= ess:
-                faults["few"] = (
-                    "Only a few draws decide this estimate. Try a guide aimed at them, or more draws."
-                )
-        if constant == 0 if method == "standard" else constant is not None and event:
-            moments = moments._replace(mcse=1 / ess)
-            faults["unseen"] = (
-                "The event happens in no draw or in all, so its probability is unknown. Try "
-                "RareEventSampler, or a guide that reaches both outcomes."
-            )
-        rows.append((*moments[:4], k, verdict.stretch(k, moments.skew, size)))
+) -> tuple[Estimate, Tensor]:
+    """An estimate of the shape and dtype of `like` with its verdict, and which elements are reliable.
 
-    table = torch.tensor(rows, dtype=torch.float64, device=like.device).reshape(*like.shape, 6)
-    value, mcse, bias, sizes, shapes, stretch = table.unbind(-1)
-    reasons = [*provenance.problems, *faults.values()]
-    if rows and not faults.keys() & {"undefined", "unseen"}:
-        reasons += verdict.ess_reasons(float(sizes.min()) if method == "standard" else ess, size)
-        raw = method in ("snis", "standard") and (uneven or own_k > verdict.raw_limit(size))
-        reasons += verdict.tail_reasons(float(shapes.max()), size, raw=raw)
+    `table` has the fields of a `Column` as rows, and an element in each column.
+    """
+    value, mcse, bias, sizes, skew, own_k, constant, contributing = table.reshape(8, *like.shape)
+    undefined, fixed = mcse.isnan(), ~constant.isnan()
+    if provenance.mixing:  # a chain repeats itself in the tails, which mimics a heavy one
+        own_k = verdict.least_pareto_k(own_k, size, sizes / size)
+    if method == "standard":
+        shapes, few, unseen, least = own_k, torch.zeros_like(fixed), constant == 0, sizes
+    else:
+        if ess < verdict.MIN_ESS:  # both variances in the quantity's own ESS are then noise
+            sizes = sizes.clamp(max=ess)
+        shapes, least = own_k.maximum(own_k.new_tensor(weights_k)), torch.full_like(sizes, ess)
+        value, sizes = torch.where(fixed, constant, value), sizes.masked_fill(fixed, ess)
+        mcse, bias, skew = (x.masked_fill(fixed, 0.0) for x in (mcse, bias, skew))
+        few = ~fixed & (contributing < verdict.MIN_CONTRIBUTING) & (ess >= verdict.MIN_CONTRIBUTING)
+        unseen = fixed & event
+    mcse = mcse.masked_fill(unseen, 1 / ess)
+    faults = {
+        "The quantity is NaN or infinite in some draws that have weight.": undefined,
+        "Only a few draws decide this estimate. Try a guide aimed at them, or more draws.": few,
+        "The event happens in no draw or in all, so its probability is unknown. Try RareEventSampler, or a "
+        "guide that reaches both outcomes.": unseen,
+    }
+    reasons = [*provenance.problems, *(reason for reason, where in faults.items() if where.any())]
+    uneven = size * provenance.relative_efficiency / ess - 1 > verdict.EVEN_CHI2
+    raw = (uneven | (own_k > verdict.raw_limit(size))) & (method in ("snis", "standard"))
+    heavy = ~(shapes <= pareto.pareto_k_threshold(size)) | (raw & (shapes > verdict.raw_limit(size)))
+    if like.numel() and not (undefined | unseen).any():
+        reasons += verdict.ess_reasons(float(least.min()), size)
+        if provenance.mixing and weights_k == -math.inf:
+            reasons += [verdict.HEAVY_QUANTITY] * bool(heavy.any())
+        else:
+            reasons += verdict.tail_reasons(float(shapes.max()), size, raw=bool(raw.any()))
+    reliable = (
+        ~(undefined | few | unseen | heavy) & (least >= verdict.MIN_ESS - 1e-6) & (not provenance.problems)
+    )
     dtype = float_dtype(like)
     if ((value != 0) & (value.to(dtype) == 0)).any():
         dtype = torch.float64  # a tiny probability must not round to zero
     value, mcse, bias = (
         x.to(dtype) for x in (value, mcse.maximum(torch.finfo(dtype).eps * value.abs()), bias)
     )
-    return Estimate(
-        value,
-        mcse,
-        bias,
-        sizes,
-        shapes,
-        method,
-        tuple(reasons),
-        (),
-        provenance.degrees_of_freedom,
-        _unless_replicated(stretch, provenance),
-    )
+    stretch = _unless_replicated(verdict.stretch(shapes, skew, size), provenance)
+    df = provenance.degrees_of_freedom
+    return Estimate(value, mcse, bias, sizes, shapes, method, tuple(reasons), (), df, stretch), reliable
 
 
 def _unless_replicated(stretch: Tensor, provenance: Provenance) -> Tensor | None:
@@ -143,9 +160,8 @@ def log_evidence(
     eps = max(torch.finfo(dtype).eps for dtype in [torch.float64, *map(float_dtype, like)])
     moments = moments._replace(mcse=max(moments.mcse, eps * max(1.0, abs(moments.value))))
     device = like[0].device if like else None
-    stretch = verdict.stretch(diagnostics.pareto_k, moments.skew, diagnostics.num_samples)
-    value, mcse, bias, ess, k, side = torch.tensor(
-        [*moments[:4], diagnostics.pareto_k, stretch], dtype=torch.float64, device=device
+    value, mcse, bias, ess, skew, k = torch.tensor(
+        [*moments, diagnostics.pareto_k], dtype=torch.float64, device=device
     )
     reasons = diagnostics.reasons or verdict.tail_reasons(
         diagnostics.pareto_k, diagnostics.num_samples, raw=True
@@ -157,15 +173,17 @@ def log_evidence(
         )
     if provenance.relative_evidence:
         notes.append("The draws came without an evidence, so this is the change in it.")
-    return Estimate(
-        value,
-        mcse,
-        bias,
-        ess,
-        k,
-        "standard",
-        tuple(reasons),
-        tuple(notes),
-        provenance.degrees_of_freedom,
-        _unless_replicated(side, provenance),
+    stretch = _unless_replicated(verdict.stretch(k, skew, diagnostics.num_samples), provenance)
+    df = provenance.degrees_of_freedom
+    estimate = Estimate(value, mcse, bias, ess, k, "standard", tuple(reasons), tuple(notes), df, stretch)
+    if (own := provenance.evidence) is None:
+        return estimate
+    # Both errors come from the same draws, so they may add up rather than in quadrature.
+    return replace(
+        estimate,
+        mcse=mcse + own.mcse,
+        ess=ess.clamp(max=own.ess),
+        method=own.method,
+        reasons=estimate.reasons + own.reasons,
+        degrees_of_freedom=min(df, own.degrees_of_freedom),
     )

@@ -1,8 +1,9 @@
 """Results as safetensors files.
 
-Format 1 has the tensors "log_weights" (NaN where the sampler's was), optionally "log_target" and
+A file has the tensors "log_weights" (NaN where the sampler's was), optionally "log_target" and
 "components", and "samples/i" and "present/i" for the i-th site. The metadata has "format", "version", and
-"record": JSON with the sites' names and the provenance.
+"record": JSON with the sites' names and the provenance. Format 1 lacks the later fields of the provenance,
+from `method` on, which then keep their defaults.
 """
 
 import json
@@ -16,10 +17,10 @@ import torch
 from torch import Tensor
 
 from pyro_is.errors import FileFormatError
-from pyro_is.results.provenance import Provenance, Stage
+from pyro_is.results.provenance import EvidenceError, Mixing, Provenance, Stage
 from pyro_is.weights.design import Design
 
-FORMAT, VERSION = "pyro_is.WeightedSamples", 1
+FORMAT, VERSION = "pyro_is.WeightedSamples", 2
 
 
 class Contents(NamedTuple):
@@ -109,4 +110,9 @@ def _provenance(record: dict[str, Any]) -> Provenance:
         found[key] = {site: tuple(entries) for site, entries in record[key].items()}
     if record["design"]:
         found["design"] = Design(tuple(record["design"][0]), *record["design"][1:])
+    if record.get("mixing"):
+        found["mixing"] = Mixing(*record["mixing"])
+    if record.get("evidence"):
+        method, mcse, ess, reasons, df = record["evidence"]
+        found["evidence"] = EvidenceError(method, mcse, ess, tuple(reasons), df)
     return Provenance(**found)

@@ -17,6 +17,25 @@ class Stage(NamedTuple):
     outcome: str
 
 
+class Mixing(NamedTuple):
+    """Of Markov chains: the largest R-hat and its limit, the least bulk ESS, and the divergences if known."""
+
+    r_hat: float
+    r_hat_limit: float
+    ess: float
+    divergences: int | None = None
+
+
+class EvidenceError(NamedTuple):
+    """The error and verdict of an evidence that was estimated apart from the weights, which it scales."""
+
+    method: str
+    mcse: float
+    ess: float
+    reasons: tuple[str, ...] = ()
+    degrees_of_freedom: float = float("inf")
+
+
 @dataclass(frozen=True)
 class Provenance:
     """Where weighted draws came from.
@@ -33,6 +52,10 @@ class Provenance:
         design: how the draws depend on each other, if they are not independent.
         relative_evidence: whether the weights lack a constant, as those of reweighted MCMC draws do.
         stages, proposal: an adaptive run's record, and its proposal as a Pyro guide unless it annealed.
+        method: what made the draws, for the printout.
+        discrete_sites: the latents whose support is discrete.
+        mixing: how well the chains mixed, if the draws are those of Markov chains.
+        evidence: the error of the constant in the weights, if that is an estimate of its own.
     """
 
     path: str = "arrays"
@@ -47,6 +70,20 @@ class Provenance:
     bounds: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     design: Design | None = None
     relative_evidence: bool = False
+    method: str | None = None
+    discrete_sites: tuple[str, ...] = ()
+    mixing: Mixing | None = None
+    evidence: EvidenceError | None = None
+
+    @property
+    def chains(self) -> int | None:
+        """The number of Markov chains, if the draws are theirs. They lie chain after chain."""
+        return len(self.design.sizes) if self.design and self.design.chains else None
+
+    @property
+    def relative_efficiency(self) -> float:
+        """What autocorrelation leaves of each draw, for the slowest element."""
+        return self.mixing.ess / sum(self.design.sizes) if self.mixing and self.design else 1.0
 
     @property
     def degrees_of_freedom(self) -> float:
@@ -58,6 +95,7 @@ class Provenance:
         return Provenance(
             latent_sites=tuple(facts.latent),
             improper_sites=tuple(facts.improper),
+            discrete_sites=tuple(facts.discrete),
             dims=facts.seen,
             bounds=facts.bounds,
             **fields,

@@ -11,8 +11,14 @@ from pyro_is.results import expectations
 from pyro_is.results.diagnostics import Diagnostics
 from pyro_is.results.estimate import Estimate
 from pyro_is.results.provenance import Provenance
-from pyro_is.results.summary import Row, Summary, element_names
-from pyro_is.results.weighted_samples import PRINTED_ELEMENTS
+from pyro_is.results.summary import (
+    PRINTED_ELEMENTS,
+    PRINTED_ROWS,
+    Row,
+    Summary,
+    element_names,
+    shown_elements,
+)
 from pyro_is.weights.accumulator import Accumulator
 
 
@@ -61,22 +67,26 @@ class StreamedEstimates:
 
     def summary(self, *, max_elements: int | None = None) -> Summary:
         """A table of the quantities, with the evidence and the verdict. A stream has no quantiles."""
-        rows, notes, spreads = [], [], self._accumulator.standard_deviations.tolist()
-        for site, value in self.preview.items():
-            shown = self._columns[site][:max_elements]
-            for name, index in zip(element_names(site, value.shape[1:]), shown, strict=False):
+        return self._summary(max_elements, None)
+
+    def _summary(self, each: int | None, most: int | None) -> Summary:
+        shown, notes = shown_elements({site: len(span) for site, span in self._columns.items()}, each, most)
+        rows, spreads = [], self._accumulator.standard_deviations.tolist()
+        for site, count in shown.items():
+            value = self.preview[site]
+            for name, index in zip(
+                element_names(site, value.shape[1:]), self._columns[site][:count], strict=False
+            ):
                 found = self._estimate(site, range(index, index + 1), value.new_zeros(()), "snis")
                 mean, mcse, ess, k = map(float, (found.value, found.mcse, found.ess, found.pareto_k))
                 rows.append(Row(name, mean, mcse, spreads[index], math.nan, math.nan, ess, k, found.reliable))
-            if hidden := len(self._columns[site]) - len(shown):
-                notes.append(f"'{site}' has {hidden:,} more elements; summary() lists them all.")
         return Summary.of(rows, math.nan, self.log_evidence, self.diagnostics, self.provenance, notes)
 
     def __repr__(self) -> str:
-        return repr(self.summary(max_elements=PRINTED_ELEMENTS))
+        return repr(self._summary(PRINTED_ELEMENTS, PRINTED_ROWS))
 
     def _repr_html_(self) -> str:
-        return self.summary(max_elements=PRINTED_ELEMENTS)._repr_html_()
+        return self._summary(PRINTED_ELEMENTS, PRINTED_ROWS)._repr_html_()
 
     def _span(self, name: str) -> range:
         if not isinstance(name, str) or name not in self._columns:
@@ -92,7 +102,11 @@ class StreamedEstimates:
 
     def _estimate(self, name: str, indices: range, like: Tensor, method: str) -> Estimate:
         event = not self._accumulator.ranges[2, list(self._columns[name])].any()
-        columns, found = [self._accumulator.column(index, method) for index in indices], self.diagnostics
-        return expectations.judged(
-            columns, like, method, event, self.num_samples, found.ess, found.pareto_k, self.provenance
+        columns, found = (
+            [self._accumulator.column(index, method).fields() for index in indices],
+            self.diagnostics,
         )
+        table = self._accumulator.sums.new_tensor(columns).reshape(-1, 8).T
+        return expectations.judged(
+            table, like, method, event, self.num_samples, found.ess, found.pareto_k, self.provenance
+        )[0]

@@ -2,6 +2,10 @@
 
 import math
 from collections.abc import Sequence
+from statistics import NormalDist
+
+import torch
+from torch import Tensor
 
 from pyro_is.weights.pareto import draws_needed, pareto_k_threshold, tail_length
 
@@ -15,6 +19,15 @@ STRETCH, STRETCH_FROM = 50.0, 0.37
 MISSED_ERRORS = 3.0  # standard errors of the evidence, from which unreached mass counts
 LEAST_MISSED = 1e-3  # the share of the mass below which it never does
 EVEN_CHI2 = 0.1  # weights more even than this barely touch a mean, whatever the shape of their tail
+CHAIN_ESS = 400  # the least that Vehtari et al. (2021) ask of four chains, whose R-hat is then about 1.01
+HALF_CHAIN_ESS = 5, 50  # the range of the share of it that is asked of each half of a chain
+LARGEST_R_HAT = 1.2
+FALSE_ALARMS = 1e-3  # the chance that a test over all the elements fails sound chains
+DRIFT_CHAINS = 8  # from which a drift that they share can be told from noise
+HEAVY_QUANTITY = (
+    "The quantity's tails are too heavy for its mean to have an error bar. "
+    "Try quantile(), or a transform of it."
+)
 
 
 def in_words(reasons: Sequence[str]) -> str:
@@ -46,16 +59,49 @@ def raw_limit(num_samples: int) -> float:
     return (RAW_PARETO_K - margin) / (1 + margin)
 
 
-def stretch(pareto_k: float, skew: float, num_samples: int) -> float:
+def stretch(pareto_k: Tensor, skew: Tensor, num_samples: int) -> Tensor:
     """By what share an interval grows on the side of a heavy tail; negative for its lower side.
 
     A run that has yet to meet its largest weights is too low, and its error too small, at once.
     """
-    if not pareto_k > 0:
-        return 0.0
-    k = min(pareto_k, 0.7)
+    k = pareto_k.clamp(max=0.7)
     doubt = k + K_ERRORS * (1 + k) / math.sqrt(tail_length(num_samples)) - STRETCH_FROM
-    return STRETCH * max(doubt, 0.0) * max(-0.3, min(skew, 0.3))
+    return torch.where(pareto_k > 0, STRETCH * doubt.clamp(min=0) * skew.clamp(-0.3, 0.3), 0.0)
+
+
+def least_pareto_k(pareto_k: Tensor, num_samples: int, r_eff: Tensor) -> Tensor:
+    """The shapes of the tails of chains, less what noise adds to the largest of so many."""
+    errors = 1 + math.sqrt(2 * math.log(max(1, pareto_k.numel())))
+    noise = 1.5 / (tail_length(num_samples) * r_eff.clamp(max=1)).sqrt()  # of a shape of 1/2
+    return torch.where(pareto_k.isnan() & r_eff.isfinite(), -math.inf, pareto_k - errors * noise)
+
+
+def critical_score(tests: int) -> float:
+    """The normal score that the largest of so many exceeds with probability `FALSE_ALARMS`."""
+    return -NormalDist().inv_cdf(FALSE_ALARMS / max(1, tests))
+
+
+def r_hat_limit(chains: int, elements: int) -> float:
+    """The largest R-hat that chains which mix just well enough would show among so many elements.
+
+    In equilibrium R-hat² − 1 is about χ²(ν) / ν over the ESS of half a chain, for ν + 1 halves. The quantile
+    of χ² is Wilson and Hilferty's.
+
+    >>> [round(r_hat_limit(*sizes), 2) for sizes in [(4, 1), (4, 10_000), (256, 10_000)]]
+    [1.03, 1.07, 1.13]
+    """
+    variance = 2 / (9 * (2 * chains - 1))
+    quantile = (1 - variance + critical_score(elements) * math.sqrt(variance)) ** 3
+    ess = min(max(CHAIN_ESS / (2 * chains), HALF_CHAIN_ESS[0]), HALF_CHAIN_ESS[1])
+    return min(math.sqrt(1 + quantile / ess), LARGEST_R_HAT)
+
+
+def drift_limit(chains: int, elements: int) -> float:
+    """The same for the t statistic of a drift, by Wallace's approximation of Student's quantile."""
+    if chains < DRIFT_CHAINS:
+        return math.inf
+    df = chains - 1
+    return math.sqrt(df * math.expm1((critical_score(4 * elements) * (8 * df + 3) / (8 * df + 1)) ** 2 / df))
 
 
 def tail_reasons(pareto_k: float, num_samples: int, *, raw: bool = False) -> list[str]:

@@ -1,5 +1,6 @@
 """Weighted draws from a posterior."""
 
+import itertools
 import math
 import os
 from collections.abc import Callable, Collection, Mapping
@@ -27,13 +28,12 @@ from pyro_is.results.controls import control_terms
 from pyro_is.results.diagnostics import Diagnostics
 from pyro_is.results.estimate import Estimate
 from pyro_is.results.provenance import Provenance, Stage
-from pyro_is.results.summary import Row, Summary, site_rows
+from pyro_is.results.summary import PRINTED_ELEMENTS, PRINTED_ROWS, Row, Summary, shown_elements, site_rows
 from pyro_is.seeding import check_seed, derived, seeded
 from pyro_is.weights.arrays import as_log_weights, as_tensor
-from pyro_is.weights.estimators import Variance, log_evidence, quantiles, standard_deviation, weighted_columns
+from pyro_is.weights.estimators import Variance, by_element, log_evidence, quantiles, standard_deviation
 from pyro_is.weights.resampling import resample_indices
 
-PRINTED_ELEMENTS = 10
 Quantity = str | Callable[[dict[str, Tensor]], Any] | Any
 
 
@@ -88,8 +88,8 @@ class WeightedSamples:
         self.log_target = None if log_target is None else self._per_draw("log_target", log_target).double()
         self.components = None if components is None else self._per_draw("components", components).double()
         self._was_nan = given.isnan()
-        latent = self.provenance.latent_sites
-        latents = {name: value for name, value in self.samples.items() if latent is None or name in latent}
+        latent = set(self.samples if self.provenance.latent_sites is None else self.provenance.latent_sites)
+        latents = {name: value for name, value in self.samples.items() if name in latent}
         self.diagnostics = Diagnostics(self.log_weights, latents, self.provenance, int(self._was_nan.sum()))
 
     @property
@@ -131,9 +131,8 @@ class WeightedSamples:
             if controls is None
             else control_terms(controls, self.values, self.components, estimator, method)
         )
-        return estimator.expectation(
-            values, method, expectations.is_event(values, estimator.log_weights), terms
-        )
+        event = expectations.is_event(values, estimator.log_weights)
+        return estimator.expectation(values, method, event, terms)[0]
 
     def values(self, f: Quantity) -> Tensor:
         """A quantity in each draw, `(N, ...)`."""
@@ -143,7 +142,7 @@ class WeightedSamples:
 
     def mean(self, site: str) -> Tensor:
         """The posterior mean of a site; `expectation` gives it with its error."""
-        return self._by_element(site, lambda weights, values: weights @ values)
+        return self._by_element(site, lambda weights, values: values @ weights)
 
     def std(self, site: str) -> Tensor:
         """The posterior standard deviation of each element of a site."""
@@ -187,17 +186,8 @@ class WeightedSamples:
         """A table of the sites' elements, up to `max_elements` of each, with the evidence and the verdict."""
         if not 0 < prob < 1:
             raise ArgumentError(f"prob must lie between 0 and 1, not {prob!r}.")
-        rows: list[Row] = []
-        notes = []
-        for name in self.samples if sites is None else [sites] if isinstance(sites, str) else sites:
-            shown = list(site_rows(name, self._site(name)[0], self._estimator_for(name), prob, max_elements))
-            rows += shown
-            if hidden := self.samples[name][0].numel() - len(shown):
-                notes.append(f"'{name}' has {hidden:,} more elements; summary() lists them all.")
-            if name in self.present:
-                share = float(self.weights[self.present[name]].sum())
-                notes.append(f"'{name}' exists with probability {share:.3g}, and is summarised given that.")
-        return Summary.of(rows, prob, self.log_evidence, self.diagnostics, self.provenance, notes)
+        chosen = self.samples if sites is None else [sites] if isinstance(sites, str) else sites
+        return self._summary(chosen, prob, max_elements, None)
 
     def warn_if_unreliable(self) -> None:
         """Raise one `ReliabilityWarning` if the run is unreliable."""
@@ -231,10 +221,25 @@ class WeightedSamples:
             raise FileFormatError(f"{os.fspath(path)} is damaged: {error}") from error
 
     def __repr__(self) -> str:
-        return repr(self.summary(max_elements=PRINTED_ELEMENTS))
+        return repr(self._summary(self.samples, 0.9, PRINTED_ELEMENTS, PRINTED_ROWS))
 
     def _repr_html_(self) -> str:
-        return self.summary(max_elements=PRINTED_ELEMENTS)._repr_html_()
+        return self._summary(self.samples, 0.9, PRINTED_ELEMENTS, PRINTED_ROWS)._repr_html_()
+
+    def _summary(self, sites: Collection[str], prob: float, each: int | None, most: int | None) -> Summary:
+        shown, notes = shown_elements(
+            {name: self._site(name)[0].shape[1:].numel() for name in sites}, each, most
+        )
+        rows: list[Row] = []
+        for partial, group in itertools.groupby(shown, lambda name: name if name in self.present else None):
+            values = {name: self.samples[name] for name in group}
+            rows += site_rows(values, shown, self._estimator_for(partial), prob)
+            if partial is not None:
+                share = float(self.weights[self.present[partial]].sum())
+                notes.append(
+                    f"'{partial}' exists with probability {share:.3g}, and is summarised given that."
+                )
+        return Summary.of(rows, prob, self.log_evidence, self.diagnostics, self.provenance, notes)
 
     @cached_property
     def _estimator(self) -> expectations.Estimator:
@@ -260,7 +265,7 @@ class WeightedSamples:
     def _site(self, name: str) -> tuple[Tensor, Tensor]:
         """A site's values, and the log weights of the draws that have it."""
         if name not in self.samples:
-            raise UnknownSiteError(f"There is no site {name!r}; the sites are {list(self.samples)}.")
+            raise UnknownSiteError(f"There is no site {name!r}; the sites are {list(self.samples)[:50]}.")
         if name not in self.present:
             return self.samples[name], self.log_weights
         log_weights = self.log_weights.masked_fill(~self.present[name], -math.inf)
@@ -280,8 +285,4 @@ class WeightedSamples:
 
     def _by_element(self, site: str, statistic: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
         values, log_weights = self._site(site)
-        results = [statistic(*pair) for pair in weighted_columns(values, log_weights)]
-        if not results:
-            return values.new_empty(values.shape[1:])
-        stacked = torch.stack(results, -1)
-        return stacked.reshape(stacked.shape[:-1] + values.shape[1:]).to(expectations.float_dtype(values))
+        return by_element(statistic, values, log_weights).to(expectations.float_dtype(values))

@@ -172,7 +172,7 @@ class Accumulator:
     @property
     def measures(self) -> WeightMeasures:
         total, squares, entropy, _ = self.sums.tolist()
-        k = pareto.fit_tail(self._tail(0), total)[0]
+        k = float(pareto.fit_tail(self._tail(0), total)[0])
         is_flat = self.size - self.zeros >= pareto.TIED_MAXIMA and self.shift - self.lowest < pareto.ROUNDING
         return WeightMeasures(
             self.size,
@@ -213,11 +213,11 @@ class Accumulator:
         term_spread = max(0.0, term_squares - (total * mean) ** 2 / self.size)
         tails = [self._tail(1 + index), self._tail(1 + len(self.mean) + index)]
         k = (
-            pareto.larger_tail_shape(tails, term_spread, mass)
+            float(pareto.larger_tail_shape(torch.stack(tails), term_spread, mass))
             if len(tails[0]) > pareto.SHORTEST_TAIL
             else math.nan
         )
-        constant = highest if highest == -negated_lowest else None
+        constant = highest if highest == -negated_lowest else math.nan
         if method == "standard":
             unit = float(self.sums.new_tensor(self.shift).exp()) / self.size
             mcse = unit * math.sqrt(term_spread * self.size / max(self.size - 1, 1))

@@ -1,5 +1,6 @@
 """Turning arrays into checked tensors, and log densities into defined ones."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,8 @@ import torch
 from torch import Tensor
 
 from pyro_is.errors import ArgumentError, ArgumentTypeError, WeightError
+
+BLOCK_ELEMENTS = 2**18  # 2 MB in float64, so that a few temporaries stay in the cache
 
 
 def as_tensor(name: str, array: Any) -> Tensor:
@@ -40,3 +43,27 @@ def as_log_weights(name: str, array: Any, *, nan_is_zero: bool = False) -> Tenso
 def defined(log_prob: Tensor) -> Tensor:
     """NaN and overflow as zero density."""
     return log_prob.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+
+
+def row_blocks(values: Tensor) -> Iterator[tuple[slice, Tensor]]:
+    """The elements of `(N, ...)` as float64 rows `(B, N)`, a few at a time, with their flat indices."""
+    columns = values.reshape(len(values), values.shape[1:].numel())
+    step = max(1, BLOCK_ELEMENTS // max(1, len(values)))
+    for start in range(0, columns.shape[1], step):
+        block = columns[:, start : start + step]
+        yield slice(start, start + block.shape[1]), block.T.contiguous().double()
+
+
+def sort_rows(rows: Tensor, *, few_runs: bool = False) -> tuple[Tensor, Tensor]:
+    """`rows.sort()`, by NumPy's quicker kernels on a CPU. `few_runs` says that a merge will do."""
+    if rows.device.type != "cpu":
+        return rows.sort()
+    order = torch.from_numpy(rows.detach().numpy().argsort(kind="stable" if few_runs else None))
+    return rows.gather(-1, order), order
+
+
+def sorted_rows(rows: Tensor) -> Tensor:
+    """The values of `sort_rows` alone, which is several times quicker again."""
+    return (
+        torch.from_numpy(np.sort(rows.detach().numpy())) if rows.device.type == "cpu" else rows.sort().values
+    )

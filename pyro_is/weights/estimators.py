@@ -1,36 +1,39 @@
-"""Estimators of one expectation, from float64 vectors of weights and values."""
+"""Estimators of expectations, from a float64 vector of weights and rows of values `(..., N)`."""
 
 import math
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from pyro_is.weights.arrays import row_blocks, sort_rows, sorted_rows
 from pyro_is.weights.design import Design
 from pyro_is.weights.ess import log_mean_weight
 
 
 class Moments(NamedTuple):
-    """An estimate with its standard error, its bias, its effective sample size, and its skewness."""
+    """An estimate with its standard error, bias, effective sample size and skewness: floats or tensors."""
 
-    value: float
-    mcse: float
-    bias: float
-    ess: float
-    skew: float = 0.0
+    value: Any
+    mcse: Any
+    bias: Any
+    ess: Any
+    skew: Any = 0.0
 
 
-def _skew(terms: Tensor) -> float:
+def _skew(terms: Tensor) -> Tensor:
     """Of the sum of terms with mean zero."""
-    terms = terms / terms.abs().max()
-    return float((terms.square() @ terms / terms.square().sum() ** 1.5).nan_to_num(0.0))
+    terms = terms / terms.abs().amax(-1, keepdim=True)
+    squares = terms.square()
+    return ((squares * terms).sum(-1) / squares.sum(-1) ** 1.5).nan_to_num(0.0)
 
 
-def contributing_draws(terms: Tensor) -> float:
+def contributing_draws(terms: Tensor) -> Tensor:
     """How many draws a sum rests on: Kish's size of its terms' magnitudes."""
-    largest = terms.abs().max()
-    return float((terms / largest).abs().sum() ** 2 / (terms / largest).square().sum()) if largest else 0.0
+    sizes = terms.abs()
+    sizes /= sizes.amax(-1, keepdim=True)
+    return (sizes.sum(-1) ** 2 / sizes.square().sum(-1)).nan_to_num(0.0)
 
 
 class Variance:
@@ -54,8 +57,8 @@ class Variance:
             leverage = (
                 self._basis.square().sum(1).clamp(max=0.99)
             )  # a draw that steers the fit hides its error
-            terms = (terms - self._basis @ (self._basis.T @ terms)) / (1 - leverage)
-        return self.design.variance(terms) if self.design else terms.square().sum()
+            terms = (terms - terms @ self._basis @ self._basis.T) / (1 - leverage)
+        return self.design.variance(terms) if self.design else terms.square().sum(-1)
 
 
 INDEPENDENT = Variance()
@@ -67,46 +70,49 @@ def self_normalised(weights: Tensor, values: Tensor, variance_of: Variance = IND
     Its ESS is the number of exact draws that would give the same variance.
     """
     adjusted = weights * variance_of.factors
-    mean = adjusted @ values / adjusted.sum()
-    terms = weights * (values - mean)
+    mean = values @ adjusted / adjusted.sum()
+    centred = values - mean[..., None]
+    terms = weights * centred
     variance = variance_of(terms)
-    ess = terms @ (values - mean) / variance if variance > 0 else 1 / weights.square().sum()
-    return Moments(float(mean), float(variance.sqrt()), float(-(weights @ terms)), float(ess), _skew(terms))
+    ess = torch.where(variance > 0, (terms * centred).sum(-1) / variance, 1 / weights.square().sum())
+    return Moments(mean, variance.sqrt(), -(terms @ weights), ess, _skew(terms))
 
 
 def standard(log_weights: Tensor, values: Tensor, variance_of: Variance = INDEPENDENT) -> Moments:
     """The mean of w f, which is unbiased for a normalised target."""
-    log_terms, size = log_weights + values.abs().log(), len(values)
-    shift = log_terms.max().nan_to_num(neginf=0.0)
-    terms = values.sign() * (log_terms - shift).exp()
-    mcse = (variance_of(terms - terms.mean()) / (size * (size - 1))).sqrt() if size > 1 else math.inf
-    value = (terms * variance_of.factors).mean()
+    log_terms, size = log_weights + values.abs().log(), values.shape[-1]
+    shift = log_terms.amax(-1).nan_to_num(neginf=0.0)
+    terms = values.sign() * (log_terms - shift[..., None]).exp()
+    centred = terms - terms.mean(-1, keepdim=True)
+    mcse = (variance_of(centred) / (size * (size - 1))).sqrt() if size > 1 else math.inf
+    value = (terms * variance_of.factors).mean(-1) * shift.exp()
     return Moments(
-        float(value * shift.exp()),
-        float(mcse * shift.exp()),
-        0.0,
-        contributing_draws(terms),
-        _skew(terms - terms.mean()),
+        value, mcse * shift.exp(), torch.zeros_like(value), contributing_draws(terms), _skew(centred)
     )
 
 
 def log_evidence(log_weights: Tensor, variance_of: Variance = INDEPENDENT) -> Moments:
-    """The log of the mean weight, with the delta method's error and bias."""
+    """The log of the mean weight, with the delta method's error and bias, as floats."""
     value = log_mean_weight(log_weights)
-    relative = standard(log_weights - value, torch.ones_like(log_weights), variance_of)
-    return Moments(float(value), relative.mcse, -(relative.mcse**2) / 2, relative.ess, relative.skew)
+    _, mcse, _, ess, skew = map(
+        float, standard(log_weights - value, torch.ones_like(log_weights), variance_of)
+    )
+    return Moments(float(value), mcse, -(mcse**2) / 2, ess, skew)
 
 
 class Column(NamedTuple):
-    """What the draws show of one scalar quantity: its moments, the tail of w f, and what decides it."""
+    """What the draws show of a quantity: its moments, the tail of w f, and what decides it."""
 
     moments: Moments
-    pareto_k: float
-    constant: float | None  # its value, if it is the same in every draw with weight
-    contributing: float
+    pareto_k: Any
+    constant: Any  # its value, if it is the same in every draw with weight, and otherwise NaN
+    contributing: Any
+
+    def fields(self) -> tuple[Any, ...]:
+        return *self.moments, *self[1:]
 
 
-UNDEFINED = Column(Moments(math.nan, math.nan, math.nan, math.nan), math.nan, None, math.nan)
+UNDEFINED = Column(Moments(math.nan, math.nan, math.nan, math.nan), math.nan, math.nan, math.nan)
 
 
 def truncate(log_weights: Tensor) -> Tensor:
@@ -114,23 +120,28 @@ def truncate(log_weights: Tensor) -> Tensor:
     return log_weights.clamp(max=log_mean_weight(log_weights) + math.log(len(log_weights)) / 2)
 
 
-def weighted_columns(values: Tensor, log_weights: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-    """The normalised weights with each element's values, over the draws that have weight."""
-    alive = (log_weights > -math.inf).nonzero()[:, 0]
-    weights = log_weights[alive].softmax(0)
-    for column in values.reshape(len(values), -1).unbind(1):
-        yield weights, column[alive].to(weights)
+def by_element(statistic: Callable[[Tensor, Tensor], Tensor], values: Tensor, log_weights: Tensor) -> Tensor:
+    """`statistic(weights, rows)` over the draws that have weight, with the elements of `(N, ...)` last."""
+    alive = log_weights > -math.inf
+    weights, kept = log_weights[alive].softmax(0), slice(None) if alive.all() else alive
+    blocks = [statistic(weights, rows[:, kept].to(weights)) for _, rows in row_blocks(values)]
+    found = torch.cat(blocks or [statistic(weights, weights.new_empty(0, len(weights)))]).movedim(0, -1)
+    return found.reshape(found.shape[:-1] + values.shape[1:])
 
 
 def standard_deviation(weights: Tensor, values: Tensor) -> Tensor:
     """The root of Σ w̄ (f − μ)²."""
-    values = values - values[weights.argmax()]  # exactly zero for a constant
-    return (weights @ (values - weights @ values).square()).sqrt()
+    values = values - values[..., int(weights.argmax()), None]  # exactly zero for a constant
+    return ((values - (values @ weights)[..., None]).square() @ weights).sqrt()
 
 
 def quantiles(weights: Tensor, values: Tensor, probabilities: Tensor) -> Tensor:
-    """The smallest values at which the weighted distribution function reaches each probability."""
-    ordered, order = values.sort()
-    cumulative = weights[order].cumsum(0)
-    index = torch.searchsorted(cumulative, probabilities * cumulative[-1] * (1 - 1e-12))
-    return ordered[index.clamp(max=len(values) - 1)]
+    """The smallest values at which each row's weighted distribution function reaches each probability."""
+    if (weights == weights[0]).all():
+        ordered, cumulative = sorted_rows(values), weights.cumsum(0)
+    else:
+        ordered, order = sort_rows(values)
+        cumulative = weights[order].cumsum(-1)
+    index = torch.searchsorted(cumulative, probabilities.flatten() * cumulative[..., -1:] * (1 - 1e-12))
+    index = index.clamp(max=len(weights) - 1).expand(*values.shape[:-1], -1)
+    return ordered.gather(-1, index).reshape(values.shape[:-1] + probabilities.shape)

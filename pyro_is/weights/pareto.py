@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from pyro_is.errors import ArgumentError
-from pyro_is.weights.arrays import as_log_weights, as_tensor
+from pyro_is.weights.arrays import as_log_weights, as_tensor, row_blocks, sorted_rows
 
 SHORTEST_TAIL = 5
 TIED_MAXIMA = 10  # a largest value that occurs this often is a bound, not a tail
@@ -55,85 +55,98 @@ def convergence_rate(pareto_k: float, num_samples: int) -> float:
     return max(0.0, numerator / ((n - 1) * (n - n ** (2 * k))))
 
 
-def fit_generalized_pareto(excess: Tensor) -> tuple[float, float]:
-    """Shape and scale of sorted positive exceedances, by Zhang and Stephens' posterior mean.
+def fit_generalized_pareto(excess: Tensor) -> tuple[Tensor, Tensor]:
+    """Shape and scale of rows of sorted exceedances, by Zhang and Stephens' posterior mean.
 
-    The shape is then shrunk towards 1/2 with the weight of ten draws.
+    Zeros at the start of a row are padding. The shape is shrunk towards 1/2 with the weight of ten draws.
     """
-    size = len(excess)
-    points = 30 + math.isqrt(size)
-    ranks = torch.arange(points, dtype=excess.dtype, device=excess.device) + 0.5
-    quartile = excess[math.floor(size / 4 + 0.5) - 1]
-    grid = 1 / excess[-1] + (1 - (points / ranks).sqrt()) / (3 * quartile)
-    shapes = torch.log1p(-grid[:, None] * excess).mean(1)
+    width, size = excess.shape[-1], (excess > 0).sum(-1, keepdim=True).to(excess).clamp(min=2)
+    points, ranks = 30 + size.sqrt().floor(), torch.arange(30 + math.isqrt(width)).to(excess) + 0.5
+    quartile = excess.gather(-1, (width - size + (size / 4 + 0.5).floor() - 1).long())
+    grid = 1 / excess[..., -1:] + (1 - (points / ranks.minimum(points - 0.5)).sqrt()) / (3 * quartile)
+    shapes = (-grid[..., None] * excess[..., None, :]).log1p_().sum(-1) / size
     profile = (size * ((-grid / shapes).log() - shapes - 1)).nan_to_num(-math.inf)
-    theta = (grid * profile.softmax(0)).sum()
-    shape = torch.log1p(-theta * excess).mean()
-    if not shape.isfinite():  # the exceedances span more than float64 does
-        return math.inf, math.nan
-    return (size * float(shape) + 5) / (size + 10), float(-shape / theta)
+    theta = (grid * profile.masked_fill(ranks > points, -math.inf).softmax(-1)).sum(-1, keepdim=True)
+    shape = torch.log1p(-theta * excess).sum(-1, keepdim=True) / size
+    # A shape that is not finite means that the exceedances span more than float64 does.
+    shrunk = torch.where(shape.isfinite(), (size * shape + 5) / (size + 10), math.inf)
+    return shrunk[..., 0], (-shape / theta)[..., 0]
 
 
-def fit_tail(top: Tensor, mass: float) -> tuple[float, float, int]:
-    """Shape, scale and length of the tail of the ascending `top` over its first value.
+def fit_tail(top: Tensor, mass: Tensor | float) -> tuple[Tensor, Tensor, Tensor]:
+    """Shape, scale and length of the tail of each ascending row of `top` over its first value.
 
-    Values tied with that cutoff are no part of the tail. `mass` is the absolute sum of all values.
+    Values tied with that cutoff are no part of the tail. `mass` is the absolute sum of all a row's values.
     """
-    if len(top) - 1 < SHORTEST_TAIL:
-        return math.nan, math.nan, 0
-    excess = top[1:] - top[0]
-    if (top >= top[-1] - 1e-12 * top[-1].abs()).sum() >= min(TIED_MAXIMA, len(top)):
-        return -math.inf, 0.0, 0
-    excess = excess[excess > 1e-12 * top[0].abs()]
-    if len(excess) < SHORTEST_TAIL:
-        return (-math.inf if excess.sum() < 0.01 * mass else math.nan), math.nan, 0
-    return *fit_generalized_pareto(excess), len(excess)
+    cutoff, largest = top[..., :1], top[..., -1:]
+    excess = top[..., 1:] - cutoff
+    excess = excess * (excess > 1e-12 * cutoff.abs())
+    length = (excess > 0).sum(-1)
+    if excess.shape[-1] < SHORTEST_TAIL:
+        return top[..., 0] * math.nan, top[..., 0] * math.nan, length
+    shape, scale = fit_generalized_pareto(excess)
+    bounded = (top >= largest - 1e-12 * largest.abs()).sum(-1) >= min(TIED_MAXIMA, top.shape[-1])
+    short = length < SHORTEST_TAIL
+    flat = bounded | (short & (excess.sum(-1) < 0.01 * mass))
+    return shape.masked_fill(short, math.nan).masked_fill(flat, -math.inf), scale, length
 
 
-def smooth(log_weights: Tensor, r_eff: float = 1.0) -> tuple[Tensor, float]:
+def smooth(log_weights: Tensor) -> tuple[Tensor, float]:
     """Pareto-smooth one checked vector of log weights."""
-    size, largest = len(log_weights), log_weights.max()
-    length = tail_length(size, r_eff)
-    if length < SHORTEST_TAIL:
-        return log_weights, math.nan
-    finite = log_weights[log_weights > -math.inf]
-    if len(finite) >= TIED_MAXIMA and largest - finite.min() < ROUNDING:
-        return log_weights, -math.inf
-    top, where = (part.flip(0) for part in log_weights.topk(length + 1))
-    top = (top - largest).exp()
-    shape, scale, length = fit_tail(top, float((finite - largest).exp().sum()))
-    if not math.isfinite(shape):
-        return log_weights, shape
-    log_survival = torch.log1p(-(torch.arange(length).to(top) + 0.5) / length)
-    quantiles = scale * (torch.expm1(-shape * log_survival) / shape if shape else -log_survival)
-    smoothed = log_weights.clone()
-    smoothed[where[-length:]] = (quantiles + top[0]).log().clamp(max=0) + largest
-    return smoothed, shape
+    smoothed, shape = smooth_rows(log_weights[None])
+    return smoothed[0], float(shape)
 
 
-def two_tailed_pareto_k(values: Tensor) -> float:
-    """The larger shape of the two tails of a vector.
+def smooth_rows(log_weights: Tensor, r_eff: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """Pareto-smooth each row of `(B, N)`, and give its shape. `r_eff` is each row's relative efficiency."""
+    count, size = log_weights.shape
+    lengths = [tail_length(size, ratio) for ratio in ([1.0] * count if r_eff is None else r_eff.tolist())]
+    if (width := max(lengths)) < SHORTEST_TAIL:
+        return log_weights, log_weights.new_full((count,), math.nan)
+    where = sorted_rows(log_weights.topk(width + 1, sorted=False).indices)
+    raw, order = log_weights.gather(1, where).sort(stable=True)  # ties stay in the order of the draws
+    where = where.gather(1, order)
+    largest, own = raw[:, -1:], where.new_tensor(lengths)
+    top = (raw - largest).exp()
+    top = top.maximum(top.gather(1, width - own[:, None]))  # what lies under a row's own cutoff ties with it
+    shape, scale, length = fit_tail(top, (log_weights - largest).exp_().sum(1))
+    close = (log_weights > largest - ROUNDING).sum(1)
+    constant = (close >= TIED_MAXIMA) & (close == (log_weights > -math.inf).sum(1))
+    shape = shape.masked_fill(constant, -math.inf).masked_fill(own < SHORTEST_TAIL, math.nan)
+    ranks, k = torch.arange(-width - 1, 0).to(top) + length[:, None], shape[:, None]
+    log_survival = torch.log1p(-(ranks + 0.5) / length[:, None])
+    quantiles = scale[:, None] * torch.where(k == 0, -log_survival, torch.expm1(-k * log_survival) / k)
+    fitted = (quantiles + top[:, :1]).log().clamp(max=0) + largest
+    return log_weights.scatter(1, where, torch.where((ranks >= 0) & k.isfinite(), fitted, raw)), shape
+
+
+def two_tailed_pareto_k(values: Tensor) -> Tensor:
+    """The larger shape of the two tails of each row.
 
     A tail that holds under a twentieth of the variance is passed over: where the weights die out, terms
     of all magnitudes near zero mimic a heavy tail that affects nothing.
     """
-    length = tail_length(len(values))
+    length = tail_length(values.shape[-1])
     if length < SHORTEST_TAIL:
-        return math.nan
-    values = values / values.abs().max().clamp(min=1e-300)
-    tails = [signed.topk(length + 1).values.flip(0) for signed in (values, -values)]
-    return larger_tail_shape(tails, float((values - values.mean()).square().sum()), float(values.abs().sum()))
+        return values[..., 0] * math.nan
+    values = values / values.abs().amax(-1, keepdim=True).clamp(min=1e-300)
+    ordered = sorted_rows(values)
+    tails = torch.stack([ordered[..., -length - 1 :], -ordered[..., : length + 1].flip(-1)])
+    squares = (values - values.mean(-1, keepdim=True)).square().sum(-1)
+    return larger_tail_shape(tails, squares, values.abs().sum(-1))
 
 
-def larger_tail_shape(tails: list[Tensor], squares: float, mass: float) -> float:
+def larger_tail_shape(tails: Tensor, squares: Tensor | float, mass: Tensor | float) -> Tensor:
     """`two_tailed_pareto_k` from the ascending largest values and negated smallest, and two sums over all."""
-    if tails[0][-1] + tails[1][-1] <= ROUNDING * max(tails[0][-1].abs(), tails[1][-1].abs()):
-        return -math.inf
-    shapes = [(fit_tail(top, mass)[0], bool((top - top[0]).square().sum() >= squares / 20)) for top in tails]
-    relevant = [shape for shape, matters in shapes if matters]
-    if not relevant:
-        return min((shape for shape, _ in shapes if not math.isnan(shape)), default=-math.inf)
-    return math.nan if any(map(math.isnan, relevant)) else max(relevant)
+    shapes, ends = fit_tail(tails, mass)[0], tails[..., -1]
+    matters = (tails - tails[..., :1]).square().sum(-1) >= squares / 20
+    smaller = torch.fmin(shapes[0], shapes[1])
+    shape = torch.where(
+        matters.any(0),
+        shapes.masked_fill(~matters, -math.inf).amax(0),
+        smaller.masked_fill(smaller.isnan(), -math.inf),
+    )
+    return shape.masked_fill(ends.sum(0) <= ROUNDING * ends.abs().amax(0), -math.inf)
 
 
 def psis(log_ratios: Any, r_eff: Any = 1.0) -> SmoothedWeights:
@@ -151,8 +164,11 @@ def psis(log_ratios: Any, r_eff: Any = 1.0) -> SmoothedWeights:
     efficiency = as_tensor("r_eff", r_eff).double()
     if efficiency.numel() not in (1, shape.numel()) or not ((efficiency > 0) & efficiency.isfinite()).all():
         raise ArgumentError(f"r_eff must be one positive number, or one for each of {shape.numel()} columns.")
-    columns = log_weights.reshape(len(log_weights), -1)
-    smoothed, shapes = torch.empty_like(columns), columns.new_empty(shape.numel())
-    for index, relative in enumerate(efficiency.flatten().expand(shape.numel()).tolist()):
-        smoothed[:, index], shapes[index] = smooth(columns[:, index], relative)
+    smoothed, shapes = (
+        log_weights.new_empty(len(log_weights), shape.numel()),
+        log_weights.new_empty(shape.numel()),
+    )
+    for span, rows in row_blocks(log_weights):
+        rows, shapes[span] = smooth_rows(rows, efficiency.flatten().expand(shape.numel())[span])
+        smoothed[:, span] = rows.T
     return SmoothedWeights(smoothed.reshape(log_weights.shape), shapes.reshape(shape))

@@ -69,12 +69,15 @@ def reweight(
         advice=ADVICE,
         design=old.design,
         relative_evidence=old.relative_evidence,
+        method=old.method,
+        mixing=old.mixing,
+        evidence=old.evidence,
     )
     log_target = log_target.masked_fill(~alive & ~rejected, math.nan)
     result = WeightedSamples(
         found.values, log_weights, provenance=provenance, present=found.present, log_target=log_target
     )
-    is_poor = not result.log_evidence.reliable or result.diagnostics.pareto_k > MATCH_ABOVE
+    is_poor = not result.diagnostics.reliable or result.diagnostics.pareto_k > MATCH_ABOVE
     if moment_matching and is_poor and not problems:
         with seeded(0):
             result = _matched(result, replay, old_log_target)

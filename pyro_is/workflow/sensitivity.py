@@ -10,9 +10,9 @@ from torch import Tensor
 from pyro_is.errors import ArgumentError, check_choice, check_positive, names
 from pyro_is.programs.target import add_terms
 from pyro_is.results.estimate import Estimate
-from pyro_is.results.summary import element_names
+from pyro_is.results.summary import PRINTED_ELEMENTS, element_names
 from pyro_is.results.tables import Tabular
-from pyro_is.results.weighted_samples import PRINTED_ELEMENTS, WeightedSamples
+from pyro_is.results.weighted_samples import WeightedSamples
 from pyro_is.weights.arrays import defined
 from pyro_is.workflow.mcmc import as_result
 from pyro_is.workflow.replaying import Replay

@@ -84,7 +84,7 @@ def test_cut_foreign_and_newer_files(result, tmp_path):
         (lambda: path.write_bytes(b""), "cut short"),
         (lambda: torch.save(torch.ones(1), path), "not a saved"),
         (lambda: save_file({"x": torch.ones(1)}, path), "not a saved"),
-        (lambda: save_file({"x": torch.ones(1)}, path, ours | {"version": "2"}), "newer"),
+        (lambda: save_file({"x": torch.ones(1)}, path, ours | {"version": "3"}), "newer"),
         (lambda: save_file({"x": torch.ones(1)}, path, ours | {"version": "1", "record": "[]"}), "damaged"),
     ]:
         write()
