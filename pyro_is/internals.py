@@ -9,6 +9,7 @@ from typing import Any
 import pyro
 import torch
 from pyro.ops import special
+from pyro.poutine import runtime
 from pyro.poutine.subsample_messenger import SubsampleMessenger
 from torch import Tensor
 from torch.distributions import Distribution, constraints, dirichlet, von_mises
@@ -84,18 +85,38 @@ def patched(owner: Any, name: str, value: Any) -> Iterator[None]:
 
 @contextmanager
 def unvalidated() -> Iterator[None]:
-    """Turn off validation, which branches on values; `densities` does its checks as masks."""
+    """Turn off validation, which branches on values. `log_densities` and the audit do its checks."""
     with ExitStack() as stack:
-        stack.enter_context(patched(pyro.distributions.util, "_VALIDATION_ENABLED", False))
-        # 0 rather than False, so that `opted_out_of_validation` can tell the user's choice from ours.
-        stack.enter_context(patched(Distribution, "_validate_args", 0))
+        for module in (pyro.distributions.util, pyro.infer.util, pyro.poutine.util):
+            stack.enter_context(patched(module, "_VALIDATION_ENABLED", False))
+        # 0 rather than False, which tells our choice from the user's.
+        stack.enter_context(patched(Distribution, "_validate_args", 0 if is_validating() else False))
         stack.enter_context(patched(Distribution, "_validate_sample", lambda self, value: None))
         yield
 
 
+def is_validating() -> bool:
+    """The user's setting of `pyro.enable_validation`, also inside `unvalidated`."""
+    return Distribution._validate_args is not False
+
+
+@contextmanager
+def without_handlers() -> Iterator[None]:
+    """Set aside the active handlers, and the dimensions that their plates hold."""
+    stacks = runtime._PYRO_STACK, runtime._DIM_ALLOCATOR._stack
+    saved = [stack[:] for stack in stacks]
+    try:
+        for stack in stacks:
+            stack.clear()
+        yield
+    finally:
+        for stack, contents in zip(stacks, saved, strict=True):
+            stack[:] = contents
+
+
 def opted_out_of_validation(distribution: Distribution) -> bool:
-    """Whether a distribution was built with `validate_args=False`. Call inside `unvalidated`."""
-    return distribution._validate_args is False
+    """Whether a distribution has `validate_args=False`, or the user has turned validation off."""
+    return getattr(distribution, "_validate_args", None) is False or not is_validating()
 
 
 def mask_of(distribution: Any) -> Tensor | bool:

@@ -12,10 +12,11 @@ from pyro_is.batching.checkpoints import checkpoint
 from pyro_is.batching.chunking import SizeMeter, chunk_size_for
 from pyro_is.batching.columns import Columns, concatenate
 from pyro_is.batching.draw_context import draw_context
-from pyro_is.batching.loop_causes import ForeignRandomness, describe_failure, warn_of_loop
+from pyro_is.batching.generators import ForeignRandomness
+from pyro_is.batching.loop_causes import describe_failure, warn_of_loop
 from pyro_is.batching.tracing.traced import Traced
 from pyro_is.batching.vmap_rules import VmapRules
-from pyro_is.errors import ArgumentTypeError, PyroISError
+from pyro_is.errors import ArgumentTypeError, Draw, PyroISError
 from pyro_is.internals import unvalidated
 from pyro_is.seeding import rewound_on_error
 
@@ -106,7 +107,7 @@ class Batched:
             start += count
 
     def _settle(self, rows: dict[str, Tensor], size: int) -> None:
-        foreign, meter = ForeignRandomness(), SizeMeter()
+        foreign, meter = ForeignRandomness(self.function), SizeMeter()
         with torch.random.fork_rng(), meter:
             self._try_vmap(rows, size)
         if not self.looped and foreign.is_used_by(lambda: self._try_vmap(rows, size)):
@@ -173,7 +174,7 @@ def map_draws(
     """Stack `function(draw)` over the draws in `samples`; a draw lacks the sites not `present` in it."""
 
     def as_tensor(draw: dict[str, Tensor]) -> dict[str, Tensor]:
-        result = function(draw)
+        result = function(Draw(draw))
         if isinstance(result, float):
             return {"value": torch.tensor(result, dtype=torch.float64)}
         try:

@@ -1,13 +1,8 @@
 """Finding out why a program cannot be batched, and saying so."""
 
-import random
-import sys
 import traceback
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
-import numpy as np
 import pyro
 import torch
 
@@ -23,40 +18,8 @@ def warn_of_loop(label: str, cause: str) -> None:
     )
 
 
-class ForeignRandomness:
-    """Notices random numbers taken, from now on, from NumPy or Python, which a batch would share."""
-
-    def __init__(self) -> None:
-        self._python, self._numpy = random.getstate(), _numpy_state()
-
-    def is_used_by(self, function: Callable[[], object]) -> bool:
-        """Ask once `function` has run."""
-        return _numpy_state() != self._numpy or (
-            random.getstate() != self._python and _calls_random(function)
-        )
-
-
-def _numpy_state() -> tuple[Any, ...]:
-    state: Any = np.random.get_state()
-    return state[1].tobytes(), state[2:]
-
-
-def _calls_random(function: Callable[[], object]) -> bool:
-    """Whether this thread takes Python's random numbers. Dask's threads move their state too."""
-    owners, previous = set[type](), sys.getprofile()
-
-    def watch(frame: Any, event: str, called: Any) -> None:
-        owners.add(
-            type(getattr(called, "__self__", None) if event == "c_call" else frame.f_locals.get("self"))
-        )
-
-    sys.setprofile(watch)
-    try:
-        with torch.random.fork_rng():
-            function()
-    finally:
-        sys.setprofile(previous if callable(previous) else None)
-    return any(issubclass(owner, random.Random) for owner in owners)
+class Unbatchable(Exception):
+    """Raised under `vmap` by a program that is known to need a loop, with the cause."""
 
 
 _LIBRARIES = [Path(torch.__file__).parent, Path(pyro.__file__).parent, Path(__file__).parents[1]]
@@ -65,6 +28,8 @@ _LIBRARIES = [Path(torch.__file__).parent, Path(pyro.__file__).parent, Path(__fi
 def describe_failure(error: Exception) -> str:
     """Why `vmap` failed, and at which line of the user's code."""
     text = str(error)
+    if isinstance(error, Unbatchable):
+        return text
     if "control flow" in text:
         reason = "control flow depends on a drawn value"
     elif ".item()" in text or "data pointer" in text:
@@ -75,6 +40,8 @@ def describe_failure(error: Exception) -> str:
         reason = f"vmap failed with {type(error).__name__}: {text.partition(chr(10))[0][:160]}"
     frames = traceback.extract_tb(error.__traceback__)
     own = [f for f in frames if not any(Path(f.filename).is_relative_to(folder) for folder in _LIBRARIES)]
+    if not own and (notes := getattr(error, "__notes__", None)):
+        return f"{reason}, {notes[-1]}"
     frame = (own or frames)[-1]
     return f"{reason}, at {Path(frame.filename).name}:{frame.lineno}" + (
         f" (`{frame.line}`)" if frame.line else ""

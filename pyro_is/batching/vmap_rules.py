@@ -1,6 +1,8 @@
 """Rules that lift the limits which `torch.vmap` puts on ordinary model code."""
 
+import linecache
 import math
+import sys
 from typing import Any
 
 import torch
@@ -30,13 +32,15 @@ _NEED_FINITE = {
     "linalg_matrix_exp",
     "matrix_exp",
 }
+_GET_DATA = vars(Tensor.__base__)["data"].__get__
 
 
 class VmapRules(RandomFills):
     """Rules for a whole program. They slow every operation, so they apply only where plain `vmap` fails.
 
     New float tensors are made one for each draw, so that `x = torch.zeros(n); x[t] = z` works;
-    `torch.tensor([a, b])` stacks; an integer draw can index; a failed factorisation flags its own draw.
+    `torch.tensor([a, b])` stacks; an integer draw can index; a failed factorisation flags its own draw; a
+    scalar draw behaves as a scalar; and Pyro's own assertions are left to the audit.
     """
 
     def __init__(self, own_copies: bool = True) -> None:
@@ -66,9 +70,44 @@ class VmapRules(RandomFills):
             classes = kwargs.get("num_classes", args[1] if len(args) > 1 else -1)
             if classes > 0:
                 return (args[0][..., None] == torch.arange(classes, device=args[0].device)).long()
-        result = func(*args, **kwargs)
+        if name in ("numpy", "__array__") or func == _GET_DATA:
+            return args[0].detach() if name == "__get__" else func(args[0].detach(), *args[1:], **kwargs)
+        if name == "squeeze" and args and not args[0].dim():
+            return args[0]
+        if name == "__bool__" and is_batched(args[0]) and (verdict := _pyros_own_check()) is not None:
+            return verdict
+        try:
+            result = func(*args, **kwargs)
+        except RuntimeError as error:
+            if not any(words in str(error) for words in ("device", "Inference tensors")):
+                raise
+            result = func(*_mended(args), **kwargs)
         is_new = self._own_copies and name in _FACTORIES and result.is_floating_point()
         return own_copy(result) if is_new else result
+
+
+def _pyros_own_check() -> bool | None:
+    """The outcome that lets a run go on, if Pyro itself is asking for a warning or an assertion."""
+    frame: Any = sys._getframe()
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("pyro_is", "torch"):
+        frame = frame.f_back
+    if not frame or not frame.f_globals.get("__name__", "").startswith("pyro."):
+        return None
+    if frame.f_code.co_name in ("warn_if_nan", "warn_if_inf"):
+        return False
+    line = linecache.getline(frame.f_code.co_filename, frame.f_lineno).split()
+    return line[1:2] != ["not"] if line[:1] == ["assert"] else None
+
+
+def _mended(args: tuple[Any, ...]) -> list[Any]:
+    """Operands that torch accepts: scalars on the others' device, and none made under `inference_mode`."""
+    device = next((x.device for x in args if isinstance(x, Tensor) and not x.is_cpu), None)
+
+    def mend(tensor: Tensor) -> Tensor:
+        tensor = tensor.to(device) if device and not tensor.dim() else tensor
+        return tensor.clone() if not is_batched(tensor) and tensor.is_inference() else tensor
+
+    return [mend(x) if isinstance(x, Tensor) else x for x in args]
 
 
 def _fills_by_mask(tensor: Tensor, index: Any, value: Any) -> bool:

@@ -15,8 +15,9 @@ from pyro_is.batching.batched import Batched
 from pyro_is.batching.sampling import sample
 from pyro_is.density.enumeration import StructureVaries
 from pyro_is.density.latent_space import LatentSpace, bijection
-from pyro_is.density.precision import in_float64
+from pyro_is.density.shares import is_shares, log_shares, value_of
 from pyro_is.internals import is_batched
+from pyro_is.programs.precision import in_float64
 from pyro_is.programs.proposal import Proposal
 from pyro_is.programs.sites import Recorder, Site, total
 from pyro_is.programs.supports import unwrap
@@ -39,8 +40,14 @@ class Coordinates:
             in_float64 if torch.float32 in dtypes else nullcontext
         )
 
-    def trace(self, row: Mapping[str, Tensor]) -> tuple[dict[str, Site], dict[str, Tensor]]:
-        """The sites at the point under "" and the discrete values in `row`, and each block's log Jacobian."""
+    def trace(
+        self, row: Mapping[str, Tensor], *, stored: bool = False
+    ) -> tuple[dict[str, Site], dict[str, Tensor]]:
+        """The sites at the point under "" and the discrete values in `row`, and each block's log Jacobian.
+
+        With `stored`, a Beta or Dirichlet has the value that its own dtype can hold, and is scored there.
+        """
+        log_parts = {}
         sizes = [block.shape.numel() for block in self.space.blocks.values()]
         pieces, log_jacobians = (
             dict(zip(self.space.blocks, row[""].split(sizes) if sizes else (), strict=True)),
@@ -51,9 +58,17 @@ class Coordinates:
             if name not in self.space.prototype or fn.shape() != self.space.prototype[name].fn.shape():
                 raise StructureVaries
             if name not in self.space.blocks:
-                return row.get(name)
+                return row[name].double() if name in row and row[name].is_floating_point() else row.get(name)
+            with nullcontext() if self.space.target.widens_data else self.precision():
+                return constrained(name, fn)
+
+        def constrained(name: str, fn: Any) -> Tensor:
             block, transform = self.space.blocks[name], self._transform(name, fn)
-            free = pieces[name].reshape(block.shape)
+            free = pieces[name].reshape(block.shape).to(block.site.value.device)
+            if is_shares(fn):
+                log_parts[name] = log_shares(fn, free)
+                log_jacobians[name] = total(log_parts[name])
+                return value_of(fn, log_parts[name], block.site.value.dtype if stored else free.dtype)
             value = transform(free)
             log_jacobians[name] = total(transform.log_abs_det_jacobian(free, value))
             if name in self.noncentred and type(base := unwrap(fn)) in _LOCATION_SCALE:
@@ -62,9 +77,13 @@ class Coordinates:
                 )
             return value
 
-        with self.precision():
+        with self.precision() if self.space.target.widens_data else in_float64(everything=False):
             sites = Recorder(supply).run(self.space.target, self.space.args, self.space.kwargs)
         self._check_structure(log_jacobians)
+        if any(site.is_latent and name not in sites for name, site in self.space.prototype.items()):
+            raise StructureVaries
+        for name, logs in log_parts.items():
+            sites[name].log_parts = None if stored else logs
         return sites, log_jacobians
 
     def starting_points(self, proposal: Proposal, size: int) -> Tensor:

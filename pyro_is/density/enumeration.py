@@ -18,6 +18,8 @@ from pyro_is.programs.supports import unwrap
 from pyro_is.programs.target import add_terms, log_joint
 
 MOST_COMBINATIONS = 256
+IMPOSSIBLE = -1e30  # stands for -inf, which has no gradient
+PREPARING_DRAWS, CHECKED_ELEMENTS = 8, 2**22
 Evaluate = Callable[[dict[str, Tensor]], Tensor]  # from points, under "", and discrete values to `split`
 
 
@@ -63,13 +65,10 @@ class Enumeration:
     def prepare(self, evaluate: Evaluate, points: Tensor) -> None:
         """Raise unless the items of the plate are independent at these points."""
         if self.plate is None:
-            return
-        parts = evaluate(with_table(self.table, self.size, points)).unflatten(0, (len(points), -1))
-        found = evaluate({"": points, **self.draw(torch.zeros_like(parts))})
-        matches = torch.isclose(parts, found[:, None], rtol=1e-9, atol=1e-9, equal_nan=True)
-        rest = parts[:, :, 0].unflatten(1, (-1, self.local_size))
-        if not matches.any(1).all() or not torch.isclose(rest, rest[..., :1], equal_nan=True).all():
-            raise StructureVaries
+            if self.table:  # every combination is run, so only the sites themselves can differ
+                evaluate(with_table(self.table, self.size, points[:1]))
+        else:
+            check_structure(self, evaluate, points, PREPARING_DRAWS)
 
     def marginal(self, parts: Tensor) -> Tensor:
         """The log joint with the discrete sites summed out, from `(N, size, parts)`."""
@@ -77,22 +76,51 @@ class Enumeration:
             parts[:, 0, 0] if self.size == 1 and self.plate is None else self._by_global(parts).logsumexp(1)
         )
 
+    def choose(self, parts: Tensor) -> Tensor:
+        """A draw given the rest, from `(N, size, parts)`: a row of the table, then one for each item."""
+        chosen = gumbel_argmax(self._by_global(parts))
+        block = parts.unflatten(1, (-1, self.local_size))[torch.arange(len(parts)), chosen]
+        first = chosen[:, None] * self.local_size
+        return torch.cat([first, first + gumbel_argmax(block[..., 1:])], 1)
+
+    def at(self, parts: Tensor, picks: Tensor) -> Tensor:
+        """The parts that a run at the picks should have, `(N, parts)`."""
+        return parts.gather(1, picks[:, None])[:, 0]
+
+    def values(self, picks: Tensor) -> dict[str, Tensor]:
+        """The discrete sites' values at the picks."""
+        values = {name: column[picks[:, 0]] for name, column in self.table.items()}
+        for name in self._local:
+            by_item = self.table[name].reshape(self.size, self.plate.size, -1)
+            values[name] = by_item[picks[:, 1:], torch.arange(self.plate.size)].reshape(values[name].shape)
+        return values
+
     def draw(self, parts: Tensor) -> dict[str, Tensor]:
         """Values of the discrete sites given the rest, from `(N, size, parts)`."""
-        points = torch.arange(len(parts), device=parts.device)
-        chosen = gumbel_argmax(self._by_global(parts))
-        block = parts.unflatten(1, (-1, self.local_size))[points, chosen]
-        picks = gumbel_argmax(block[..., 1:])
-        values = {name: column[chosen * self.local_size] for name, column in self.table.items()}
-        for name in self._local:
-            by_item = self.table[name][: self.local_size].reshape(self.local_size, self.plate.size, -1)
-            items = torch.arange(self.plate.size, device=parts.device)
-            values[name] = by_item[picks, items].reshape(values[name].shape)
-        return values
+        return self.values(self.choose(parts))
 
     def _by_global(self, parts: Tensor) -> Tensor:
         parts = parts.unflatten(1, (-1, self.local_size))
         return parts[:, :, 0, 0] + parts[..., 1:].logsumexp(2).sum(2)
+
+
+def check_structure(discrete: Any, evaluate: Evaluate, points: Tensor, draws: int) -> None:
+    """Raise unless the table predicts the model at `draws` values of the discrete latents for each point.
+
+    Most are drawn given the point, where the mass is, and a quarter uniformly.
+    """
+    for point in points.split(1):
+        parts = evaluate(with_table(discrete.table, discrete.size, point))[None]
+        count = max(2, min(draws, CHECKED_ELEMENTS // parts.numel()))
+        parts = parts.expand(count, -1, -1)
+        is_uniform = torch.arange(count, device=parts.device) % 4 == 1
+        picks = discrete.choose(torch.where(is_uniform[:, None, None], 0.0, parts))
+        found = evaluate({"": point.expand(count, -1), **discrete.values(picks)})
+        expected = discrete.at(parts, picks)
+        if found.shape != expected.shape or not torch.allclose(
+            found.clamp(min=IMPOSSIBLE), expected.clamp(min=IMPOSSIBLE), 1e-9, 1e-9, equal_nan=True
+        ):
+            raise StructureVaries
 
 
 def with_table(table: Mapping[str, Tensor], size: int, points: Tensor) -> dict[str, Tensor]:

@@ -11,12 +11,18 @@ from pyro_is.batching.batched import Batched
 from pyro_is.batching.tracing.tape import Function
 from pyro_is.batching.tracing.traced import Traced
 from pyro_is.density.coordinates import Coordinates
-from pyro_is.density.enumeration import Enumeration, StructureVaries, is_enumerable, with_table
+from pyro_is.density.discrete import check_sites_agree, summation_of
+from pyro_is.density.enumeration import Enumeration, StructureVaries, check_structure, with_table
 from pyro_is.density.latent_space import LatentSpace
+from pyro_is.density.shares import is_shares
 from pyro_is.density.variable_elimination import VariableElimination
+from pyro_is.programs.audit import has_hidden_randomness, telling_rows
 from pyro_is.programs.sites import Site, kept_values
+from pyro_is.programs.supports import has_atom
 from pyro_is.programs.target import add_terms, log_joint
 from pyro_is.weights.arrays import defined
+
+CHECKED_POINTS, CHECKED_DRAWS, CHECKED_IN_A_LOOP = 4, 256, 16  # the draws are for each point
 
 
 class FlatDensity:
@@ -42,14 +48,13 @@ class FlatDensity:
 
     @staticmethod
     def of(space: LatentSpace, compile: bool | str = False) -> "FlatDensity":
-        """The density of a space. Raises `StructureVaries` if its discrete latents cannot be summed out."""
-        sites = [site for site in space.prototype.values() if site.is_latent and site.is_discrete]
-        discrete = (
-            (Enumeration.of(sites) or VariableElimination.of(sites))
-            if all(map(is_enumerable, sites))
-            else None
-        )
-        if discrete is None:
+        """The density of a space. Raises `StructureVaries` if the model is no density on one vector."""
+        latents = {name: site for name, site in space.prototype.items() if site.is_latent}
+        if any(has_atom(site.fn) or not hasattr(site.fn, "shape") for site in latents.values()):
+            raise StructureVaries
+        discrete = summation_of([site for site in latents.values() if site.is_discrete])
+        values = {name: site.value for name, site in latents.items()}
+        if space.target.is_noisy or has_hidden_randomness(space.target, space.args, space.kwargs, values):
             raise StructureVaries
         return FlatDensity(Coordinates(space), discrete, compile)
 
@@ -176,14 +181,28 @@ class FlatDensity:
     def constrain(self, point: Tensor) -> tuple[dict[str, Site], dict[str, Tensor]]:
         """The model's sites at one point, and the log Jacobian, shared out among the blocks."""
         point, log_jacobian = self.transport(point) if self.transport else (point, 0.0)
-        sites, log_jacobians = self.coordinates.trace({"": point})
+        sites, log_jacobians = self.coordinates.trace({"": point}, stored=True)
         log_jacobians[next(iter(log_jacobians))] += log_jacobian
         return sites, log_jacobians
 
     def prepare(self, points: Tensor) -> None:
         """Check, or find, how the discrete latents can be summed out."""
         points = torch.where(points.isfinite(), points, torch.randn_like(points))
-        self.discrete.prepare(lambda rows: self.batched(rows).values["parts"], points)
+        self.discrete.prepare(self._checked_parts, points)
+
+    def check_structure(self, points: Tensor, log_weights: Tensor) -> None:
+        """Raise `StructureVaries` unless the discrete latents are summed out rightly where the weight is."""
+        if self.discrete.table:
+            with torch.no_grad(), torch.random.fork_rng():
+                chosen = self.unconstrained(points[telling_rows(log_weights, CHECKED_POINTS)])
+                draws = CHECKED_IN_A_LOOP if self.batched.looped else CHECKED_DRAWS
+                check_structure(self.discrete, self._checked_parts, chosen, draws)
+
+    def _checked_parts(self, rows: dict[str, Tensor]) -> Tensor:
+        found = self.batched(rows).values
+        if "outgrown" in found and found["outgrown"].any():
+            raise StructureVaries
+        return found["parts"]
 
     def _marginal(self, rows: Mapping[str, Tensor], size: int) -> dict[str, Tensor]:
         return {"value": self.discrete.marginal(self._by_combination(rows[""]))}
@@ -197,17 +216,19 @@ class FlatDensity:
 
     def _parts(self, row: Mapping[str, Tensor]) -> dict[str, Tensor]:
         sites, log_jacobians = self.coordinates.trace(row)
+        checks = {"outgrown": check_sites_agree(sites, self.space.prototype)} if self.discrete.table else {}
         with self.coordinates.precision():
             parts = self.discrete.split(sites)
-        return {"parts": torch.cat([parts[:1] + sum(log_jacobians.values()), parts[1:]])}
+        return {"parts": torch.cat([parts[:1] + sum(log_jacobians.values()), parts[1:]]), **checks}
 
     @property
     def _needs_scoring(self) -> bool:
         """Whether the log joint differs from this density by more than the Jacobian."""
-        return any(s.is_latent and (s.is_discrete or s.is_padded) for s in self.space.prototype.values())
+        latents = (site for site in self.space.prototype.values() if site.is_latent)
+        return any(site.is_discrete or site.is_padded or is_shares(site.fn) for site in latents)
 
     def _kept_values(self, row: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        sites, log_jacobians = self.coordinates.trace(row)
+        sites, log_jacobians = self.coordinates.trace(row, stored=True)
         with self.coordinates.precision():
             rest = log_joint(sites) if self._needs_scoring else -add_terms(list(log_jacobians.values()))
         return {"": rest} | kept_values(sites)

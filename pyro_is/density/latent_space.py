@@ -105,7 +105,7 @@ class LatentSpace:
         self.blocks: dict[str, Block] = {}
         self.dim = 0
         for name, site in self.prototype.items():
-            if site.is_latent and not site.is_discrete and name not in skip:
+            if site.is_latent and not site.is_discrete and name not in skip and hasattr(site.fn, "shape"):
                 shape = torch.Size(bijection(name, site.fn).inverse_shape(site.value.shape))
                 self.blocks[name] = Block(slice(self.dim, self.dim + shape.numel()), shape, site)
                 self.dim += shape.numel()

@@ -14,19 +14,19 @@ import torch
 from torch import Tensor
 
 from pyro_is.density.enumeration import (
+    IMPOSSIBLE,
     MOST_COMBINATIONS,
+    PREPARING_DRAWS,
     Evaluate,
     StructureVaries,
+    check_structure,
     element_values,
     gumbel_argmax,
     in_plate,
     item_log_probs,
-    with_table,
 )
 from pyro_is.programs.sites import Site
 from pyro_is.programs.target import log_joint
-
-IMPOSSIBLE = -1e30  # stands for -inf, which has no gradient
 
 
 class Factor(NamedTuple):
@@ -67,11 +67,14 @@ class VariableElimination:
             for site in sites.values()
             if not site.is_deterministic
         ]
-        self._widths = [len(part) for part in parts]
+        widths = [len(part) for part in parts]
+        if self._widths and widths != self._widths:
+            raise StructureVaries
+        self._widths = widths
         return torch.cat(parts)
 
     def prepare(self, evaluate: Evaluate, points: Tensor) -> None:
-        """Find the structure at these points, and raise unless it reproduces the model at others."""
+        """Find the structure at these points, and raise unless it reproduces the model there."""
         scopes = self._scopes(evaluate, points)
         colours: list[int] = []
         for latent in range(len(self._sites)):
@@ -83,14 +86,17 @@ class VariableElimination:
             raise StructureVaries
         grid = torch.tensor(list(itertools.product(*map(range, counts))))
         picks = torch.minimum(grid[:, colours], torch.tensor(self._sizes) - 1)
-        self.table = self._values(picks[..., None].expand(-1, -1, self._items))
+        self.table = self.values(picks[..., None].expand(-1, -1, self._items))
+        self._lookups = []
         for scope in scopes:
             rows = torch.zeros((), dtype=torch.long)
             for latent in scope:
                 stride = math.prod(counts[colours[latent] + 1 :])
                 rows = rows[..., None] + stride * torch.arange(self._sizes[latent])
             self._lookups.append((scope, rows))
-        self._verify(evaluate, points.flip(0) / 2)
+        if any(scope and width != self._items for scope, width in zip(scopes, self._widths, strict=True)):
+            raise StructureVaries
+        check_structure(self, evaluate, points, PREPARING_DRAWS)
 
     def marginal(self, parts: Tensor) -> Tensor:
         """The log joint with the discrete sites summed out, from `(N, size, parts)`."""
@@ -99,13 +105,21 @@ class VariableElimination:
 
     def draw(self, parts: Tensor) -> dict[str, Tensor]:
         """Values of the discrete sites given the rest, from `(N, size, parts)`."""
+        return self.values(self.choose(parts))
+
+    def choose(self, parts: Tensor) -> Tensor:
+        """The same draw as indices, `(N, latents, items)`."""
         picks = parts.new_zeros(len(parts), len(self._sites), self._items, dtype=torch.long)
         for latent, joined in reversed(list(enumerate(self._eliminate(parts)[1]))):
             given = Factor(joined.scope[1:], joined.values.movedim(1, -1))
             picks[:, latent] = gumbel_argmax(self._at(given, picks).movedim(-1, 1))
-        return self._values(picks)
+        return picks
 
-    def _values(self, picks: Tensor) -> dict[str, Tensor]:
+    def at(self, parts: Tensor, picks: Tensor) -> Tensor:
+        """The parts that a run at the picks should have, `(N, parts)`."""
+        return torch.cat([self._at(factor, picks) for factor in self._factors(parts)], 1)
+
+    def values(self, picks: Tensor) -> dict[str, Tensor]:
         """The sites' values from indices `(N, latents, items)`."""
         return {
             site.name: options[index].reshape(len(picks), *site.value.shape)
@@ -117,11 +131,13 @@ class VariableElimination:
 
     def _scopes(self, evaluate: Evaluate, points: Tensor) -> list[tuple[int, ...]]:
         count, changes = len(self._sites), []
-        for point, base in zip(points.repeat(2, 1), self._random_picks(2 * len(points)), strict=True):
+        bases = self._random_picks(2 * len(points))
+        bases[0], bases[-1] = 0, torch.tensor(self._sizes)[:, None] - 1  # where an "any" or an "all" turns
+        for point, base in zip(points.repeat(2, 1), bases, strict=True):
             picks = base.repeat(count + 1, 1, 1)
             for latent, size in enumerate(self._sizes):
                 picks[latent, latent] = (base[latent] + torch.randint(1, max(2, size), base[0].shape)) % size
-            parts = evaluate({"": point.expand(count + 1, -1), **self._values(picks)})
+            parts = evaluate({"": point.expand(count + 1, -1), **self.values(picks)})
             changes.append(~torch.isclose(parts[:-1], parts[-1:], rtol=1e-12, atol=0, equal_nan=True))
         changed = torch.stack(changes).any(0).split(self._widths, 1)
         return [tuple(part.any(1).nonzero()[:, 0].tolist()) for part in changed]
@@ -136,16 +152,6 @@ class VariableElimination:
             return factor.values
         points, items = torch.arange(len(picks))[:, None], torch.arange(self._items)
         return factor.values[(points, *(picks[:, latent] for latent in factor.scope), items)]
-
-    def _verify(self, evaluate: Evaluate, points: Tensor) -> None:
-        if any(s and n != self._items for (s, _), n in zip(self._lookups, self._widths, strict=True)):
-            raise StructureVaries
-        parts = evaluate(with_table(self.table, self.size, points)).unflatten(0, (len(points), -1))
-        for picks in self._random_picks(4 * len(points)).split(len(points)):
-            expected = torch.cat([self._at(factor, picks) for factor in self._factors(parts)], 1)
-            found = evaluate({"": points, **self._values(picks)}).clamp(min=IMPOSSIBLE)
-            if not torch.isclose(found, expected, rtol=1e-9, atol=1e-9, equal_nan=True).all():
-                raise StructureVaries
 
     def _eliminate(self, parts: Tensor) -> tuple[Tensor, list[Factor]]:
         """The total, and for each latent its factor with the later latents that it meets."""

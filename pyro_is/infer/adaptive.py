@@ -1,6 +1,8 @@
 """Importance sampling that builds its own proposal."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -11,13 +13,21 @@ from pyro_is.batching.tracing.traced import check_compile
 from pyro_is.density.enumeration import StructureVaries
 from pyro_is.density.flat_density import FlatDensity
 from pyro_is.density.latent_space import LatentSpace
-from pyro_is.errors import check_count, check_positive
+from pyro_is.errors import ArgumentError, check_count, check_flag, check_positive, check_site_names, names
+from pyro_is.programs.audit import Redo, audit, redone, witnesses_of
+from pyro_is.programs.isolation import isolated
 from pyro_is.programs.proposal import Guide, Proposal
-from pyro_is.programs.target import Target
+from pyro_is.programs.target import RETURN_SITE, Target
 from pyro_is.results.weighted_samples import WeightedSamples
+from pyro_is.runs.memory import check_draws
 from pyro_is.runs.progress import progress_bar
 from pyro_is.seeding import check_seed, seeded
 from pyro_is.weighing.pairing import Pairing
+
+NARROW_DATA = (
+    "In float64 the model computes other values from its float32 data than Pyro does, so the run was made "
+    "again with only the latents in float64."
+)
 
 
 class AdaptiveSampler:
@@ -28,6 +38,8 @@ class AdaptiveSampler:
         target_ess: the effective sample size to draw for.
         guide: a guide whose draws join the starting points of the search for modes.
         seed: fixes the result, unless `max_seconds` comes into play; None uses the global random state.
+        sites: the sites to keep; by default every latent and deterministic one. "_RETURN" is the model's
+            return value.
         max_seconds, max_evaluations: the budget. When it runs out, the best result so far is returned.
         compile: whether to use `torch.compile`; "auto" does where the work ahead repays it.
         progress: True or False; by default a bar that names the stage appears on long runs.
@@ -51,6 +63,7 @@ class AdaptiveSampler:
         *,
         guide: Guide = None,
         seed: int | None = None,
+        sites: Collection[str] | None = None,
         max_seconds: float = 280,
         max_evaluations: int | None = None,
         compile: bool | str = "auto",
@@ -60,28 +73,66 @@ class AdaptiveSampler:
         self.target_ess = check_positive("target_ess", target_ess)
         self.guide = Proposal(guide)
         self.seed = check_seed(seed)
-        self.max_seconds = check_positive("max_seconds", max_seconds)
+        self.sites = check_site_names("sites", sites)
+        self.max_seconds = check_positive("max_seconds", max_seconds, finite=False)
         self.max_evaluations = (
             None if max_evaluations is None else check_count("max_evaluations", max_evaluations)
         )
-        self.compile, self.progress = check_compile(compile), progress
+        self.compile, self.progress = check_compile(compile), check_flag("progress", progress, optional=True)
 
     def run(self, /, *args: Any, **kwargs: Any) -> WeightedSamples:
         """Adapt, then draw. Every argument goes to the model and the starting guide."""
+        with isolated(), progress_bar(self.progress, "Starting", None, " evaluations") as bar:
+            budget = Budget(self.max_seconds, self.max_evaluations, bar)
+            target = self.target.changed(keeps_return=RETURN_SITE in (self.sites or ()))
+            result = redone(partial(self._sample, args=args, kwargs=kwargs, budget=budget), target)
+        result.warn_if_unreliable()
+        return result
+
+    def _sample(
+        self, target: Target, args: tuple[Any, ...], kwargs: dict[str, Any], budget: Budget
+    ) -> WeightedSamples:
+        guide, request = self.guide, Request(self.target_ess, self.compile, self.always_anneal)
         with seeded(self.seed):
-            target, guide = self.target, self.guide
             if guide.source is not None:
-                pairing = Pairing(target, guide, args, kwargs)
+                pairing = Pairing(target, guide, args, kwargs, None)
                 target, guide = pairing.target, pairing.proposal
             space = LatentSpace(target, args, kwargs)
-        bar = progress_bar(self.progress, "Starting", None, " evaluations")
-        with seeded(self.seed), torch.no_grad(), bar:
-            budget = Budget(self.max_seconds, self.max_evaluations, bar)
-            request = Request(self.target_ess, self.compile, self.always_anneal)
+        fewest = min(int(self.target_ess), self.max_evaluations or int(self.target_ess))
+        check_draws(space.prototype, fewest, option="target_ess")
+        with seeded(self.seed), torch.no_grad():
             try:
                 solution = sample_density(FlatDensity.of(space, self.compile), guide, budget, request)
+                if solution:
+                    solution.density.check_structure(solution.points, solution.result.log_weights)
             except StructureVaries:
                 solution = None
             result = solution.result if solution else sample_sitewise(space, guide, budget, request)
-        result.warn_if_unreliable()
-        return result
+        witnesses = witnesses_of(result.samples, result.log_weights, result.log_target, result.present)
+        try:
+            problems = audit(
+                target, args, kwargs, witnesses, looped=result.path == "looped", widened=solution is not None
+            )
+        except Redo as redo:
+            if budget.may_adapt():
+                raise
+            problems = [f"{redo.problem} A larger budget would allow a second run that agrees."]
+        return self._amended(result, problems, [] if target.widens_data else [NARROW_DATA])
+
+    def _amended(self, result: WeightedSamples, problems: list[str], notes: list[str]) -> WeightedSamples:
+        """The result with what the audit found, and with only the sites to keep."""
+        if self.sites is None and not problems and not notes:
+            return result
+        if unknown := [name for name in self.sites or () if name not in result.samples]:
+            raise ArgumentError(
+                f"sites names {names(unknown)}, but the model has only {names(result.samples)}."
+            )
+        samples, present = (
+            {name: x for name, x in part.items() if self.sites is None or name in self.sites}
+            for part in (result.samples, result.present)
+        )
+        old = result.provenance
+        provenance = replace(old, problems=(*old.problems, *problems), notes=(*old.notes, *notes))
+        return WeightedSamples(
+            samples, result.log_weights, provenance=provenance, present=present, log_target=result.log_target
+        )

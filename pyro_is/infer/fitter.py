@@ -11,20 +11,33 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyro_is.errors import ArgumentError, WeightError, check_choice, check_count, warn
+from pyro_is.errors import (
+    ArgumentError,
+    ArgumentTypeError,
+    WeightError,
+    check_choice,
+    check_count,
+    check_flag,
+    check_quantity,
+    warn,
+)
 from pyro_is.infer.fitting.descent import WINDOW, Descent
 from pyro_is.infer.fitting.objectives import OBJECTIVES, Integrand, Objectives
 from pyro_is.infer.fitting.parameters import GuideParameters, assign, gradients_of
 from pyro_is.infer.fitting.warm_start import warm_start
+from pyro_is.programs.audit import redone
+from pyro_is.programs.isolation import isolated
 from pyro_is.programs.proposal import Proposal
 from pyro_is.programs.target import Target
 from pyro_is.results.diagnostics import Diagnostics
 from pyro_is.results.weighted_samples import WeightedSamples
+from pyro_is.runs.memory import check_draws, model_sites
 from pyro_is.runs.progress import progress_bar
 from pyro_is.runs.reporting import weighted_samples
 from pyro_is.runs.tail_probe import probe_draws
 from pyro_is.seeding import check_seed, seeded
 from pyro_is.weighing.pairing import Pairing
+from pyro_is.weighing.pairing_audit import audit_pairing
 from pyro_is.weighing.weigher import Weigher
 
 FEWEST_STEPS_TO_WARM = 200  # a shorter fit is meant to be quick
@@ -109,7 +122,10 @@ class GuideFitter:
         self.num_particles = None if num_particles is None else check_count("num_particles", num_particles, 2)
         self.max_steps = check_count("max_steps", max_steps)
         self.num_samples = check_count("num_samples", num_samples)
-        self.seed, self.progress = check_seed(seed), progress
+        self.seed, self.progress = check_seed(seed), check_flag("progress", progress, optional=True)
+        check_quantity("f", f)
+        if not (optimizer is None or callable(optimizer) or isinstance(optimizer, torch.optim.Optimizer)):
+            raise ArgumentTypeError(f"optimizer must be a Pyro or torch optimiser, not {optimizer!r}.")
 
     def run(self, /, *args: Any, **kwargs: Any) -> Fit:
         """Fit, then judge the guide on fresh draws. Every argument goes to the model and the guide."""
@@ -118,12 +134,19 @@ class GuideFitter:
             fit.posterior.warn_if_unreliable()
         return fit
 
+    @isolated()
     def fit(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Fit:
         """`run`, without the warning on an unreliable guide."""
+        return redone(lambda target: self._fit(target, args, kwargs), self.target)
+
+    def _fit(self, target: Target, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Fit:
         start, history = time.perf_counter(), History()
         with seeded(self.seed):
-            pairing = Pairing(self.target, self.proposal, args, kwargs)
+            pairing = Pairing(target, self.proposal, args, kwargs, "omitted")
             parameters = GuideParameters(pairing)
+            sites = model_sites(pairing)
+        check_draws(sites, self.num_samples)
+        check_draws(sites, self.num_particles or 0, option="num_particles")
         if not parameters.current():
             raise ArgumentError("guide has no parameters to fit. Declare them with pyro.param.")
         with seeded(self.seed):
@@ -132,20 +155,23 @@ class GuideFitter:
             first = weigher.draw(256).log_weights  # also raises if the guide does not match the model
             if first.isfinite().any():
                 weigher.report.check_guide_sites()
+            report = weigher.take_report()
+            audit_pairing(pairing, report)  # so that it is trained on a path that agrees with Pyro
             try:
                 self._train(first, objectives, parameters, history, weigher.batched.looped)
             except KeyboardInterrupt:
                 history.converged, history.interrupted = False, True
             if not history.losses and not history.interrupted:
-                weigher.report.check_weights(first, "raise")
+                report.check_weights(first, None)
                 raise WeightError(
                     f"All {history.skipped} steps had a non-finite loss or gradient. The guide must stay "
                     "in the model's support for reverse_kl, and reach where f is not zero for variance."
                 )
             weigher = Weigher(pairing, label=None)
             draws = weigher.draw(self.num_samples)
-            problems = [] if self.f else probe_draws(pairing, draws.log_weights, self.seed)
-            posterior = weighted_samples(weigher.take_report(), draws, problems=problems)
+            problems = audit_pairing(pairing, report := weigher.take_report())
+            problems += [] if self.f else probe_draws(pairing, draws.log_weights, self.seed)
+            posterior = weighted_samples(report, draws, problems=problems)
             pairing.proposal.prepare(args, kwargs)
         if history.skipped > len(history.losses):
             warn(f"{history.skipped} steps were skipped for a non-finite loss or gradient.")

@@ -8,7 +8,6 @@ from typing import Any, Generic, Literal, TypedDict, TypeVar, Unpack, overload
 import torch
 from torch import Tensor
 
-from pyro_is.batching.batched import run_once
 from pyro_is.batching.sobol import REPLICATES
 from pyro_is.batching.tracing.traced import check_compile
 from pyro_is.errors import (
@@ -16,17 +15,21 @@ from pyro_is.errors import (
     ArgumentTypeError,
     check_choice,
     check_count,
+    check_flag,
     check_positive,
+    check_quantity,
+    check_site_names,
 )
+from pyro_is.programs.audit import redone
+from pyro_is.programs.isolation import isolated
 from pyro_is.programs.proposal import Guide, Proposal
-from pyro_is.programs.sites import kept_values
-from pyro_is.programs.target import Target
+from pyro_is.programs.target import RETURN_SITE, Target
 from pyro_is.results.item_samples import ItemSamples
 from pyro_is.results.streamed import StreamedEstimates
 from pyro_is.results.weighted_samples import WeightedSamples
 from pyro_is.runs.blocks import SamplingJob, Stream
 from pyro_is.runs.execution import check_executor
-from pyro_is.runs.memory import check_memory
+from pyro_is.runs.memory import check_draws, model_sites
 from pyro_is.runs.rounds import Options, Run
 from pyro_is.seeding import check_seed, seeded
 from pyro_is.weighing.item_plate import ItemPlate
@@ -65,7 +68,8 @@ class ImportanceSampler(Generic[Result]):
         guide: a Pyro guide, a torch distribution or a `Proposal`; None draws from the prior.
         num_samples: the number of draws.
         seed: fixes the result and leaves the global random state alone; None uses that state.
-        sites: the sites to keep; by default every latent and deterministic one.
+        sites: the sites to keep; by default every latent and deterministic one. "_RETURN" is the model's
+            return value.
         nan_policy: "raise" on a NaN log weight, or give such draws "zero" weight and report them.
         chunk_size: draws in a batch; by default it follows from the size of the model's tensors.
         vectorize: False runs one draw at a time, as when debugging a model.
@@ -153,14 +157,18 @@ class ImportanceSampler(Generic[Result]):
         self.target, self.proposal = Target(model), Proposal(guide)
         self.num_samples = check_count("num_samples", num_samples, 4 * REPLICATES if quasi else 1)
         self.seed = check_seed(seed)
-        self.sites = (sites,) if isinstance(sites, str) else None if sites is None else tuple(sites)
+        self.sites = check_site_names("sites", sites)
         self.chunk_size = None if chunk_size is None else check_count("chunk_size", chunk_size)
-        self.nan_policy, self.vectorize, self.progress = nan_policy, vectorize, progress
+        self.nan_policy, self.vectorize = nan_policy, check_flag("vectorize", vectorize)
+        self.progress = check_flag("progress", progress, optional=True)
         self.target_ess = None if target_ess is None else check_positive("target_ess", target_ess)
         self.target_mcse = None if target_mcse is None else check_positive("target_mcse", target_mcse)
         self.max_samples = check_count("max_samples", max_samples)
-        self.max_seconds = check_positive("max_seconds", max_seconds)
-        self.f, self.quasi, self.items, self.stream = f, quasi, items, stream
+        self.max_seconds = check_positive("max_seconds", max_seconds, finite=False)
+        self.f, self.quasi, self.items, self.stream = f, check_flag("quasi", quasi), items, stream
+        check_quantity("f", f)
+        if not isinstance(items, str | None):
+            raise ArgumentTypeError(f"items must be the name of a plate, not {items!r}.")
         self.executor, self.compile = check_executor(executor), check_compile(compile)
         if not (
             isinstance(stream, bool) or isinstance(stream, Mapping) and all(map(callable, stream.values()))
@@ -184,12 +192,19 @@ class ImportanceSampler(Generic[Result]):
         (result.diagnostics if isinstance(result, StreamedEstimates) else result).warn_if_unreliable()
         return result
 
+    @isolated()
     def sample(self, args: tuple[Any, ...], kwargs: dict[str, Any], *, probe: bool = True) -> Result:
         """`run`, without the warning on an unreliable result; `probe=False` also spares the tail probe."""
         # Set-up has its own random stream: a guide's first call takes more numbers than later ones.
         seed = int(torch.randint(2**62, ())) if self.seed is None else self.seed
+        target = self.target.changed(keeps_return=RETURN_SITE in (self.sites or ()))
+        return redone(lambda target: self._sample(target, args, kwargs, seed, probe), target)
+
+    def _sample(
+        self, target: Target, args: tuple[Any, ...], kwargs: dict[str, Any], seed: int, probe: bool
+    ) -> Result:
         with seeded(seed):
-            pairing = Pairing(self.target, self.proposal, args, kwargs)
+            pairing = Pairing(target, self.proposal, args, kwargs, None if self.items else "all")
             with torch.no_grad():
                 plate = ItemPlate(pairing, self.items) if self.items else None
             self.check_memory_for(pairing, self.num_samples)
@@ -221,10 +236,7 @@ class ImportanceSampler(Generic[Result]):
 
     def check_memory_for(self, pairing: Pairing, size: int) -> None:
         """Raise if that many draws could not be kept."""
-        if self.stream is not False or size < 10_000:
-            return
-        with torch.no_grad(), torch.random.fork_rng():
-            values = kept_values(run_once(pairing.trace)[1])
-        kept = [value for name, value in values.items() if self.sites is None or name in self.sites]
-        site_bytes = sum(value.numel() * value.element_size() for value in kept)
-        check_memory(size, site_bytes, kept[0].device if kept else torch.device("cpu"))
+        if self.stream is False:
+            advice = "Pass stream=True, which keeps estimates and no draws, or keep fewer sites=."
+            can_stream = not (self.quasi or self.items)
+            check_draws(model_sites(pairing), size, self.sites, advice=advice if can_stream else "")

@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from pyro_is.errors import ArgumentTypeError
+from pyro_is.errors import ArgumentTypeError, check_count
 from pyro_is.infer.importance import ImportanceSampler
 from pyro_is.programs.target import DEFAULT_SITE, Target
 from pyro_is.results.estimate import Estimate
+from pyro_is.runs.memory import check_memory
 
 
 def integrate(
@@ -57,6 +58,8 @@ def _standard(
 ) -> Estimate:
     if not callable(f) or not isinstance(proposal, Distribution):
         raise ArgumentTypeError("f must be a function of one draw, and proposal a torch distribution.")
+    first = proposal.batch_shape + proposal.event_shape
+    check_memory(check_count("num_samples", size), 8 * first.numel(), torch.device("cpu"))
     # The target's own mass may be unreached, or infinite, where f is zero.
     draws = ImportanceSampler(target, proposal, size, quasi=quasi, seed=seed).sample((), {}, probe=False)
     estimate = draws.expectation(lambda draw: f(draw[DEFAULT_SITE]), "standard")

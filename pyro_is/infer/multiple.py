@@ -8,14 +8,26 @@ import torch
 from torch import Tensor
 
 from pyro_is.batching.batched import map_draws, run_once
-from pyro_is.errors import ArgumentError, ArgumentTypeError, SiteError, check_choice, check_count
+from pyro_is.errors import (
+    ArgumentError,
+    ArgumentTypeError,
+    SiteError,
+    check_choice,
+    check_count,
+    check_flag,
+    check_quantity,
+)
+from pyro_is.programs.audit import redone
+from pyro_is.programs.isolation import isolated
 from pyro_is.programs.proposal import Guide, Proposal
 from pyro_is.programs.target import Target
 from pyro_is.results.weighted_samples import WeightedSamples
+from pyro_is.runs.memory import check_draws, model_sites
 from pyro_is.runs.progress import progress_bar
 from pyro_is.runs.reporting import weighted_samples
 from pyro_is.seeding import check_seed, seeded
 from pyro_is.weighing.pairing import Pairing
+from pyro_is.weighing.pairing_audit import audit_pairing
 from pyro_is.weighing.scoring import proposal_log_prob
 from pyro_is.weighing.site_report import SiteReport
 from pyro_is.weighing.weigher import Draws, Weigher
@@ -65,26 +77,36 @@ class MultipleImportanceSampler:
             raise ArgumentError('f goes with allocation="variance": pass both, or neither.')
         self.shares = balance_heuristic.check_shares(None if self.optimise else allocation, len(guides))
         self.heuristic, self.f, self.method = heuristic, f, method
-        self.seed, self.nan_policy, self.progress = check_seed(seed), nan_policy, progress
+        self.seed, self.nan_policy, self.progress = (
+            check_seed(seed),
+            nan_policy,
+            check_flag("progress", progress, optional=True),
+        )
+        check_quantity("f", f)
 
     def run(self, /, *args: Any, **kwargs: Any) -> WeightedSamples:
         """Draw and weigh. Every argument goes to the model and the guides."""
+        with isolated():
+            result = redone(lambda target: self._run(target, args, kwargs), self.target)
+        result.warn_if_unreliable()
+        return result
+
+    def _run(self, target: Target, args: tuple[Any, ...], kwargs: dict[str, Any]) -> WeightedSamples:
         with seeded(self.seed):
-            pairings = [self._paired(index, args, kwargs) for index in range(len(self.proposals))]
+            pairings = [self._paired(target, index, args, kwargs) for index in range(len(self.proposals))]
+            check_draws(model_sites(pairings[0]), self.num_samples)
         with seeded(self.seed), torch.no_grad():
             try:
                 shares = self._optimised(pairings) if self.optimise else self.shares
                 sizes = balance_heuristic.allocate(shares, self.num_samples)
-                result = self._sample([p for p, size in zip(pairings, sizes, strict=True) if size], sizes)
+                return self._sample([p for p, size in zip(pairings, sizes, strict=True) if size], sizes)
             finally:
                 for pairing in pairings:
                     pairing.proposal.prepare(args, kwargs)
-        result.warn_if_unreliable()
-        return result
 
-    def _paired(self, index: int, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Pairing:
+    def _paired(self, target: Target, index: int, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Pairing:
         try:
-            pairing = Pairing(self.target, self.proposals[index], args, kwargs)
+            pairing = Pairing(target, self.proposals[index], args, kwargs, None)
             with torch.no_grad():
                 model = run_once(pairing.trace)[1]
                 run_once(proposal_log_prob, pairing, {n: s.value for n, s in model.items() if s.is_latent})
@@ -106,11 +128,13 @@ class MultipleImportanceSampler:
 
     def _sample(self, pairings: list[Pairing], sizes: list[int], is_pilot: bool = False) -> WeightedSamples:
         counts, report, parts, gaps = [size for size in sizes if size], SiteReport(), [], []
+        problems: list[str] = []
         with progress_bar(self.progress, "Pilot" if is_pilot else "Sampling", sum(sizes)) as bar:
             for pairing, size in zip(pairings, counts, strict=True):
                 weigher = Weigher(pairing)
                 parts.append(weigher.draw(size, bar.update))
                 own = weigher.take_report()
+                problems += audit_pairing(pairing, own)
                 gaps.append(own.uncovered)
                 if not own.has_guide or is_pilot:
                     own.from_prior = {}
@@ -125,7 +149,13 @@ class MultipleImportanceSampler:
         )
         note = f"The guides made {', '.join(f'{size:,}' for size in sizes)} draws."
         return weighted_samples(
-            report, draws, self.nan_policy, components, design=Design(tuple(counts)), notes=[note]
+            report,
+            draws,
+            self.nan_policy,
+            components,
+            design=Design(tuple(counts)),
+            notes=[note],
+            problems=dict.fromkeys(problems),
         )
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 from pyro_is.infer.fitter import Fit, GuideFitter
 from pyro_is.infer.fitting.parameters import GuideParameters, assign
+from pyro_is.programs.isolation import isolated
 from pyro_is.programs.proposal import Proposal
 from pyro_is.programs.target import Target
 from pyro_is.results.estimate import Estimate, round_to_error
@@ -36,6 +37,7 @@ def _is_far_below(first: Estimate, second: Estimate) -> bool:
     return bool(second.value - first.value > 5 * first.mcse.hypot(second.mcse))
 
 
+@isolated()
 def compare_objectives(
     model: Callable[..., Any],
     guide: Callable[..., Any],
@@ -54,7 +56,7 @@ def compare_objectives(
         GuideFitter(model, guide, name, f=f if name == "variance" else None, **options) for name in objectives
     ]
     with seeded(check_seed(options.get("seed"))):
-        start = GuideParameters(Pairing(Target(model), Proposal(guide), args, kwargs)).snapshot()
+        start = GuideParameters(Pairing(Target(model), Proposal(guide), args, kwargs, None)).snapshot()
     comparison = ObjectiveComparison()
     for fitter in fitters:
         try:

@@ -12,13 +12,24 @@ from pyro_is.adaptation.budget import Budget
 from pyro_is.density.enumeration import StructureVaries
 from pyro_is.density.flat_density import FlatDensity
 from pyro_is.density.latent_space import LatentSpace
-from pyro_is.errors import ArgumentError, ArgumentTypeError, SiteError, check_count, check_positive, names
+from pyro_is.errors import (
+    ArgumentError,
+    ArgumentTypeError,
+    SiteError,
+    check_count,
+    check_flag,
+    check_positive,
+    names,
+)
 from pyro_is.infer.rare.discrete import search_discrete
 from pyro_is.infer.rare.smooth import Frozen, Search, search_smooth
+from pyro_is.programs.audit import redone
+from pyro_is.programs.isolation import isolated
 from pyro_is.programs.target import Target
 from pyro_is.results.estimate import Estimate
 from pyro_is.results.provenance import Provenance, Stage
 from pyro_is.results.weighted_samples import WeightedSamples
+from pyro_is.runs.memory import check_memory
 from pyro_is.runs.progress import progress_bar
 from pyro_is.seeding import check_seed, seeded
 
@@ -85,13 +96,24 @@ class RareEventSampler:
         self.target, self.score = Target(model), score
         self.relative_error = check_positive("relative_error", relative_error)
         self.max_samples = check_count("max_samples", max_samples)
-        self.max_seconds = check_positive("max_seconds", max_seconds)
-        self.seed, self.progress = check_seed(seed), progress
+        self.max_seconds = check_positive("max_seconds", max_seconds, finite=False)
+        self.seed, self.progress = check_seed(seed), check_flag("progress", progress, optional=True)
 
     def run(self, /, *args: Any, **kwargs: Any) -> RareEventEstimate:
         """Adapt through rising levels, then estimate from fresh draws. Every argument goes to the model."""
+        fewest = min(self.max_samples, math.ceil(min(1 / self.relative_error, 1e15) ** 2))
+        check_memory(fewest, 0, torch.device("cpu"), "max_samples", "Lower it, or raise relative_error.")
+        with isolated(), progress_bar(self.progress, "Starting", None, " evaluations") as bar:
+            budget = Budget(self.max_seconds, None, bar)
+            estimate = redone(lambda target: self._run(target, args, kwargs, budget), self.target)
+        estimate.warn_if_unreliable()
+        return estimate
+
+    def _run(
+        self, target: Target, args: tuple[Any, ...], kwargs: dict[str, Any], budget: Budget
+    ) -> RareEventEstimate:
         with seeded(self.seed):
-            space = LatentSpace(self.target, args, kwargs)
+            space = LatentSpace(target, args, kwargs)
         sites = space.prototype.values()
         has_data = any(
             not site.is_deterministic
@@ -104,16 +126,12 @@ class RareEventSampler:
             raise SiteError(
                 f"The prior of {names(improper)} is improper, so events have no probability under it."
             )
-        bar = progress_bar(self.progress, "Starting", None, " evaluations")
-        with seeded(self.seed), torch.no_grad(), bar:
-            budget = Budget(self.max_seconds, None, bar)
+        with seeded(self.seed), torch.no_grad():
             try:
                 search = search_smooth(FlatDensity.of(space), self._score, self.threshold, has_data, budget)
             except StructureVaries:
                 search = search_discrete(space, self._score, self.threshold, has_data, budget)
-            estimate = self._estimate(search, budget)
-        estimate.warn_if_unreliable()
-        return estimate
+            return self._estimate(search, budget)
 
     def _score(self, draw: dict[str, Tensor]) -> Tensor:
         if isinstance(self.score, str) and self.score not in draw:

@@ -12,7 +12,9 @@ from torch.distributions import Independent, MixtureSameFamily
 
 from pyro_is.batching.chunking import compact
 from pyro_is.internals import BATCH_SHAPE, is_batched, mask_of, opted_out_of_validation
-from pyro_is.programs.supports import constraint_bounds, has_tensor_bounds, in_support
+from pyro_is.programs.gamma_families import cancels, stable_log_prob
+from pyro_is.programs.precision import in_float64
+from pyro_is.programs.supports import bounds, constraint_bounds, has_atom, in_support, unwrap
 
 # Their densities only broadcast their parameters, so a parameter that a plate expanded can stay small.
 _ELEMENTWISE = {
@@ -22,22 +24,36 @@ _ELEMENTWISE = {
 }
 
 
-def log_density(distribution: Any, value: Tensor, *, observed: bool = False, masked: bool = True) -> Tensor:
+def log_density(
+    distribution: Any,
+    value: Tensor,
+    *,
+    observed: bool = False,
+    masked: bool = True,
+    log_parts: Tensor | None = None,
+) -> Tensor:
     """The log density of each batch element: -inf outside the support, NaN under invalid parameters.
 
-    `masked=False` ignores the distribution's masks. Observations are let outside a fixed support by
-    `validate_args=False`, as with a Bernoulli likelihood on grey pixels.
+    `masked=False` ignores the distribution's masks. Observations are let outside a fixed support where
+    validation is off, as with a Bernoulli likelihood on grey pixels. For a Beta or a Dirichlet, `log_parts`
+    has the logarithms of the value's shares, which stay exact where the value rounds to the boundary.
     """
+    if not hasattr(distribution, "event_shape"):
+        return torch.as_tensor(distribution.log_prob(value))
     batch_shape = value.shape[: value.dim() - len(distribution.event_shape)]
     if batch_shape != distribution.batch_shape:
         batch_shape = torch.Size(broadcast_shape(distribution.batch_shape, batch_shape))
-    result = _log_density(distribution, value, observed, masked)
+    result = _log_density(distribution, value, observed, masked, log_parts)
     return result if result.shape == batch_shape else result.expand(batch_shape)
 
 
-def _log_density(distribution: Any, value: Tensor, observed: bool, masked: bool) -> Tensor:
+def _log_density(
+    distribution: Any, value: Tensor, observed: bool, masked: bool, log_parts: Tensor | None = None
+) -> Tensor:
     if isinstance(distribution, Independent):
-        inner = log_density(distribution.base_dist, value, observed=observed, masked=masked)
+        inner = log_density(
+            distribution.base_dist, value, observed=observed, masked=masked, log_parts=log_parts
+        )
         return sum_rightmost(inner, distribution.reinterpreted_batch_ndims)
     if isinstance(distribution, dist.MaskedDistribution):
         mask = mask_of(distribution) if masked else True
@@ -46,10 +62,12 @@ def _log_density(distribution: Any, value: Tensor, observed: bool, masked: bool)
             return zero if observed else _confine(zero, distribution.base_dist, value)
         if mask is not True and observed:
             value = blank_masked(value, mask, len(distribution.event_shape))
-        inner = _log_density(distribution.base_dist, value, observed, masked)
+        inner = _log_density(distribution.base_dist, value, observed, masked, log_parts)
         return inner if mask is True else torch.where(mask, inner, 0.0)
     if type(distribution) in (MixtureSameFamily, dist.MixtureSameFamily):
         return _mixture(distribution, value, observed)
+    if not observed and isinstance(distribution, dist.ZeroInflatedDistribution) and has_atom(distribution):
+        return _spike_and_slab(distribution, value)
 
     if type(distribution) in _ELEMENTWISE:
         distribution = copy.copy(distribution)
@@ -66,12 +84,39 @@ def _log_density(distribution: Any, value: Tensor, observed: bool, masked: bool)
             return _shared_normal(value - distribution.loc, factor.reshape(factor.shape[-2:]))
     if isinstance(distribution, torch.distributions.Categorical):  # its log_prob indexes by the value
         result = distribution.log_prob(value.clamp(0, distribution.param_shape[-1] - 1))
+    elif torch.get_default_dtype() == torch.float64 and value.dtype != torch.float32:
+        result = stable_log_prob(distribution, value, log_parts)
+    elif value.dtype == torch.float64 or cancels(distribution):
+        with in_float64():
+            result = stable_log_prob(copy.copy(distribution), value, log_parts)
     else:
         result = distribution.log_prob(value)
-    if not (observed and opted_out_of_validation(distribution) and not has_tensor_bounds(distribution)):
+    if not opted_out_of_validation(distribution):
+        invalid = _invalid_parameters(distribution)
         result = _confine(result, distribution, value)
-    invalid = _invalid_parameters(distribution)
-    return result if invalid is None else torch.where(invalid, math.nan, result)
+        return result if invalid is None else torch.where(invalid, math.nan, result)
+    return (
+        _within_moving_bounds(result, distribution, value)
+        if observed
+        else _confine(result, distribution, value)
+    )
+
+
+def _spike_and_slab(distribution: Any, value: Tensor) -> Tensor:
+    """With respect to a point mass at zero plus length. Pyro adds the slab's density to the spike's mass."""
+    slab = log_density(distribution.base_dist, torch.where(value == 0, 0.5, value))
+    return torch.where(value == 0, distribution.gate.log(), slab + (-distribution.gate).log1p())
+
+
+def _within_moving_bounds(result: Tensor, distribution: Any, value: Tensor) -> Tensor:
+    """Without validation, data are still held to those bounds that may depend on a latent."""
+    lower, upper = bounds(distribution)
+    for bound, is_beyond in ((lower, torch.lt), (upper, torch.gt)):
+        if isinstance(bound, Tensor):
+            outside = is_beyond(value, bound)
+            outside = outside.flatten(-len(shape)).any(-1) if (shape := distribution.event_shape) else outside
+            result = torch.where(outside, -math.inf, result)
+    return result
 
 
 def _shared_normal(residual: Tensor, factor: Tensor) -> Tensor:
@@ -122,7 +167,20 @@ def _confine(result: Tensor, distribution: Any, value: Tensor) -> Tensor:
     return torch.where(valid, result, torch.where(undefined, math.nan, -math.inf).to(result.dtype))
 
 
+def has_invalid_parameters(distribution: Any) -> Tensor | None:
+    """Whether Pyro would refuse the parameters of a distribution or of its base; None if it never would."""
+    if opted_out_of_validation(unwrap(distribution)):
+        return None
+    flags = []
+    while isinstance(distribution := unwrap(distribution), torch.distributions.Distribution):
+        if (invalid := _invalid_parameters(distribution)) is not None:
+            flags.append(invalid.any())
+        distribution = getattr(distribution, "base_dist", None)
+    return torch.stack(flags).any() if flags else None
+
+
 def _invalid_parameters(distribution: Any) -> Tensor | None:
+    """Which batch elements have a parameter outside its fixed bounds; None if there are no such bounds."""
     invalid = None
     try:
         declared = distribution.arg_constraints

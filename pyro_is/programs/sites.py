@@ -12,10 +12,17 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.distributions import Independent, biject_to
 
+from pyro_is.batching.draw_context import under_vmap
 from pyro_is.batching.sampling import sample
-from pyro_is.errors import SiteError
+from pyro_is.errors import Draw, SiteError
 from pyro_is.internals import mask_of, patched, unsubsampled
-from pyro_is.programs.log_densities import blank_masked, log_density, normal_log_density_sum
+from pyro_is.programs.log_densities import (
+    blank_masked,
+    has_invalid_parameters,
+    log_density,
+    normal_log_density_sum,
+)
+from pyro_is.programs.observations import ALL_THE_DATA, as_value, check_shapes
 from pyro_is.programs.supports import support_of, unwrap
 
 # Marks the flat latent site through which a plain log-density receives its argument.
@@ -24,7 +31,10 @@ DENSITY_ARGUMENT = "pyro_is_density_argument"
 
 @dataclass
 class Site:
-    """One `pyro.sample` statement in one draw. `drawn` says that its value came from its own `fn`."""
+    """One `pyro.sample` statement in one draw.
+
+    `drawn` says that its value came from its own `fn`. `log_parts` is as for `log_density`.
+    """
 
     name: str
     fn: Any
@@ -35,6 +45,7 @@ class Site:
     mask: Tensor | bool | None
     plates: tuple[Any, ...]
     infer: Mapping[str, Any]
+    log_parts: Tensor | None = None
 
     @property
     def is_delta(self) -> bool:
@@ -96,7 +107,11 @@ class Site:
             fn = fn.mask(False)
         elif isinstance(mask, Tensor) and self.observed:
             value = blank_masked(value, mask, len(fn.event_shape))
-        result = log_density(fn, value, observed=self.observed, masked=masked)
+        try:
+            result = log_density(fn, value, observed=self.observed, masked=masked, log_parts=self.log_parts)
+        except Exception as error:
+            error.add_note(f"in the density of site '{self.name}'")
+            raise
         if isinstance(self.scale, Tensor):
             result = torch.where(self.scale == 0, 0.0, result) * self.scale
         elif self.scale != 1:
@@ -127,7 +142,7 @@ class Site:
 
 def kept_values(sites: Mapping[str, Site]) -> dict[str, Tensor]:
     """The values that a result holds of one draw."""
-    return {name: site.value for name, site in sites.items() if site.is_latent or site.is_deterministic}
+    return Draw({name: site.value for name, site in sites.items() if site.is_latent or site.is_deterministic})
 
 
 def total(log_prob: Tensor) -> Tensor:
@@ -156,8 +171,13 @@ class Recorder(Messenger):
         self, program: Callable[..., Any], args: tuple[Any, ...], kwargs: Mapping[str, Any]
     ) -> dict[str, Site]:
         """Run the program and return its sites."""
-        with unsubsampled() if self.minibatch is None else nullcontext(), self:
-            program(*args, **kwargs)
+        try:
+            with unsubsampled() if self.minibatch is None else nullcontext(), self:
+                program(*args, **kwargs)
+        except ValueError as error:
+            if not str(error).startswith("Shape mismatch inside plate"):
+                raise
+            raise SiteError(f"{error}. {ALL_THE_DATA}") from error
         return self.sites
 
     def _pyro_sample(self, msg: dict[str, Any]) -> None:
@@ -174,7 +194,7 @@ class Recorder(Messenger):
                         "Give it a site in the guide, or use AdaptiveSampler."
                     )
                 if hasattr(fn, "has_rsample") and not msg["args"] and not msg["kwargs"]:
-                    msg["value"] = sample(fn)
+                    msg["value"] = _draw(name, fn)
 
     def _choose_indices(self, msg: dict[str, Any]) -> None:
         name, given = msg["name"], msg["value"]
@@ -192,13 +212,16 @@ class Recorder(Messenger):
     def _pyro_post_sample(self, msg: dict[str, Any]) -> None:
         if site_is_subsample(msg):
             return
-        name, value = msg["name"], msg["value"]
+        name = msg["name"]
         if name in self.sites:
             raise SiteError(f"Site '{name}' is sampled twice in one run. Give each site its own name.")
+        value = as_value(name, msg["fn"], msg["value"])
+        if not isinstance(unwrap(msg["fn"]), dist.Delta):
+            check_shapes(msg, value)
         self.sites[name] = Site(
             name,
             msg["fn"],
-            value if isinstance(value, Tensor) else torch.as_tensor(value),
+            value,
             msg["is_observed"],
             name in self._drawn,
             msg["scale"],
@@ -206,6 +229,22 @@ class Recorder(Messenger):
             msg["cond_indep_stack"],
             msg["infer"],
         )
+
+
+class InvalidParameters(SiteError):
+    """A site cannot be drawn, since its parameters are outside their range."""
+
+
+def _draw(name: str, fn: Any) -> Tensor:
+    try:
+        return sample(fn)
+    except RuntimeError as error:
+        if under_vmap() or not has_invalid_parameters(fn):
+            raise
+        raise InvalidParameters(
+            f"Site '{name}' cannot be drawn, since a parameter of its {type(unwrap(fn)).__name__} is outside "
+            "its range. Constrain the latents that it is computed from."
+        ) from error
 
 
 def feasible_value(fn: Any, sample_shape: tuple[int, ...] = ()) -> Tensor:

@@ -45,6 +45,12 @@ def is_real(constraint: Any) -> bool:
     return isinstance(base_constraint(constraint), RealConstraint)
 
 
+def has_atom(distribution: Any) -> bool:
+    """Whether a distribution is continuous but for a point mass at zero."""
+    base = unwrap(distribution)
+    return isinstance(base, dist.ZeroInflatedDistribution) and not support_of(base).is_discrete
+
+
 def has_tensor_bounds(distribution: Any) -> bool:
     """Whether the support could differ between draws."""
     return any(isinstance(bound, Tensor) for bound in bounds(distribution))

@@ -1,5 +1,6 @@
 """The distribution to be sampled, known up to a constant."""
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -11,13 +12,15 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from pyro_is.batching.batched import Batched, run_once
-from pyro_is.batching.draw_context import factorisation_failed
+from pyro_is.batching.draw_context import factorisation_failed, under_vmap
+from pyro_is.batching.loop_causes import Unbatchable
 from pyro_is.errors import ArgumentError, ArgumentTypeError, SiteError
+from pyro_is.programs.isolation import isolated
 from pyro_is.programs.sites import DENSITY_ARGUMENT, Recorder, Site, Supply, feasible_value, total
 from pyro_is.programs.supports import unwrap
 
 Shape = int | Sequence[int]
-DEFAULT_SITE = "x"
+DEFAULT_SITE, RETURN_SITE = "x", "_RETURN"
 
 
 class Target:
@@ -31,6 +34,12 @@ class Target:
     >>> Target(log_density=lambda x: -x.square().sum() / 2, shape=2).log_prob({"x": torch.ones(3, 2)})
     tensor([-1., -1., -1.], dtype=torch.float64)
     """
+
+    # How the model is run. The audit changes the first three where a run disagrees with Pyro.
+    loop_cause: str | None = None  # why it must not be batched
+    widens_data = True  # whether a float64 run also widens what it computes from its data alone
+    is_noisy = False  # whether its density takes several values at one point
+    keeps_return = False  # whether its return value is a deterministic site
 
     def __init__(
         self,
@@ -56,6 +65,20 @@ class Target:
 
     def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
         """Run the target as a Pyro model, so that it also serves to build an AutoGuide."""
+        if self.loop_cause and under_vmap():
+            raise Unbatchable(self.loop_cause)
+        returned = self._run(args, kwargs)
+        if self.keeps_return:
+            pyro.deterministic(RETURN_SITE, _as_one_tensor(returned))
+        return returned
+
+    def changed(self, **settings: Any) -> "Target":
+        """A copy that is run in another way."""
+        other = copy.copy(self)
+        vars(other).update(settings)
+        return other
+
+    def _run(self, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> Any:
         if isinstance(self.source, Distribution):
             name = next(iter(self.shape)) if isinstance(self.shape, Mapping) else DEFAULT_SITE
             return pyro.sample(name, as_pyro_distribution(self.source))
@@ -94,6 +117,7 @@ class Target:
         with torch.no_grad():
             return run_once(Recorder(supply).run, self, args, kwargs)
 
+    @isolated()
     def log_prob(self, samples: Mapping[str, Tensor], /, *args: Any, **kwargs: Any) -> Tensor:
         """The log joint of each draw in `samples` (site -> `(N, ...)`), in float64."""
 
@@ -107,6 +131,18 @@ class Target:
         with torch.random.fork_rng():
             self.prototype(args, kwargs)  # parameters must be created outside vmap
         return Batched(score, "The model")(samples).values["log_prob"]
+
+
+def _as_one_tensor(returned: Any) -> Tensor:
+    try:
+        if isinstance(returned, list | tuple) and returned:
+            return torch.stack([_as_one_tensor(part) for part in returned])
+        return torch.as_tensor(returned)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise SiteError(
+            f"sites names '{RETURN_SITE}', but the model returns a {type(returned).__name__} that is not one "
+            "tensor or number. Record its parts with pyro.deterministic."
+        ) from error
 
 
 def replay(values: Mapping[str, Tensor]) -> Supply:
@@ -133,7 +169,8 @@ def add_terms(terms: Sequence[Tensor]) -> Tensor:
     """Sum log densities. A zero density wins over the NaNs that an impossible value causes downstream."""
     if not terms:
         return torch.zeros((), dtype=torch.float64)
-    stacked = torch.stack(list(terms))
+    device = next((term.device for term in terms if not term.is_cpu), None)
+    stacked = torch.stack([term.to(device) for term in terms] if device else list(terms))
     return torch.where((stacked == -torch.inf).any(0), -torch.inf, stacked.sum(0))
 
 

@@ -1,38 +1,45 @@
 """Refusing draws that would not fit in memory."""
 
-import math
-import os
-from contextlib import suppress
-from pathlib import Path
+from collections.abc import Collection, Iterable, Mapping
 
 import torch
+from torch import Tensor
 
-from pyro_is.errors import TooLargeError
+from pyro_is.batching.batched import run_once
+from pyro_is.batching.capacity import available_bytes, check_bytes
+from pyro_is.programs.sites import Site, kept_values
+from pyro_is.weighing.pairing import Pairing
+
+__all__ = ["available_bytes", "check_draws", "check_memory", "model_sites"]
 
 WORKING_BYTES = 80  # for each draw: its weight and density, and the diagnostics' temporaries
 
 
-def available_bytes(device: torch.device) -> float:
-    """What the system, or the container, can still give; infinite where that is unknown."""
-    if device.type == "cuda":
-        return torch.cuda.mem_get_info(device)[0]
-    limits = [math.inf]
-    with suppress(OSError, ValueError, IndexError):
-        limits.append(1024 * int(Path("/proc/meminfo").read_text().partition("MemAvailable:")[2].split()[0]))
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
-    with suppress(AttributeError, OSError, ValueError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    return min(limits)
+def check_memory(
+    num_samples: int, site_bytes: int, device: torch.device, option: str = "num_samples", advice: str = ""
+) -> None:
+    """Raise if that many draws, with `site_bytes` each, cannot be kept. `option` asked for them."""
+    needed = num_samples * (site_bytes + WORKING_BYTES)
+    check_bytes(f"{option}={num_samples:,}", needed, device, advice or f"Lower {option}.")
 
 
-def check_memory(num_samples: int, site_bytes: int, device: torch.device) -> None:
-    """Raise if that many draws, with `site_bytes` each, cannot be kept."""
-    needed, available = num_samples * (site_bytes + WORKING_BYTES), available_bytes(device)
-    if needed > available:
-        raise TooLargeError(
-            f"num_samples={num_samples:,} needs {needed / 1e9:,.1f} GB of memory, and "
-            f"{available / 1e9:,.1f} GB is available. Pass stream=True, which keeps estimates and no draws, "
-            "or keep fewer sites=."
-        )
+def check_draws(
+    sites: Mapping[str, Site],
+    size: int,
+    keep: Collection[str] | None = None,
+    option: str = "num_samples",
+    advice: str = "",
+) -> None:
+    """`check_memory` for draws of these sites, or of those in `keep`."""
+    kept = [value for name, value in kept_values(sites).items() if keep is None or name in keep]
+    check_memory(size, _bytes(kept), kept[0].device if kept else torch.device("cpu"), option, advice)
+
+
+def model_sites(pairing: Pairing) -> dict[str, Site]:
+    """The model's sites at one draw, which leaves the random state alone."""
+    with torch.no_grad(), torch.random.fork_rng():
+        return run_once(pairing.trace)[1]
+
+
+def _bytes(values: Iterable[Tensor]) -> int:
+    return sum(value.numel() * value.element_size() for value in values)

@@ -13,6 +13,8 @@ from pyro_is.results.weighted_samples import WeightedSamples
 from pyro_is.weighing.site_report import SiteReport
 from pyro_is.weighing.weigher import ITEM_WEIGHTS, Draws
 
+MOST_UNREACHED = 0.005  # of the mass; about the error of a run's defaults
+
 
 def provenance_of(
     report: SiteReport, size: int, sites: Collection[str] | None = None, **fields: Any
@@ -37,6 +39,12 @@ def provenance_of(
         "drawn. Give the site a distribution that covers its prior's support."
         for name in report.uncovered
     ]
+    problems += [
+        f"Part of the posterior of '{name}' lies nearer to 0 or 1 than the guide's values can. Give the site "
+        "a Beta or Dirichlet in the guide, or use AdaptiveSampler."
+        for name, mass in report.unreached.items()
+        if mass / size > MOST_UNREACHED
+    ]
     problems += fields.pop("problems", ())
     notes += [*filter(None, [report.notice]), *fields.pop("notes", ())]
     path = "looped" if report.looped else "batched"
@@ -46,7 +54,7 @@ def provenance_of(
 def weighted_samples(
     report: SiteReport,
     draws: Draws,
-    nan_policy: str = "raise",
+    nan_policy: str | None = None,
     components: Tensor | None = None,
     **fields: Any,
 ) -> WeightedSamples:
@@ -55,7 +63,7 @@ def weighted_samples(
     return WeightedSamples(
         draws.samples,
         draws.log_weights,
-        nan_policy=nan_policy,
+        nan_policy=nan_policy or "raise",
         provenance=provenance_of(report, len(draws.log_weights), **fields),
         present=draws.present or None,
         log_target=draws.log_target,

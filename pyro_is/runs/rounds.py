@@ -12,6 +12,7 @@ from pyro_is.batching.columns import Collector
 from pyro_is.batching.loop_causes import warn_of_loop
 from pyro_is.batching.sobol import REPLICATES
 from pyro_is.errors import PyroISWarning, WeightError, warn
+from pyro_is.programs.audit import Redo
 from pyro_is.results.streamed import StreamedEstimates
 from pyro_is.runs import reporting
 from pyro_is.runs.blocks import Block, SamplingJob, Streamed
@@ -20,6 +21,7 @@ from pyro_is.runs.progress import progress_bar
 from pyro_is.runs.tail_probe import probe_draws, probe_tail
 from pyro_is.seeding import seeded
 from pyro_is.weighing.pairing import Pairing
+from pyro_is.weighing.pairing_audit import audit_pairing
 from pyro_is.weighing.site_report import SiteReport
 from pyro_is.weighing.weigher import LABEL, Draws
 from pyro_is.weights.design import Design
@@ -68,9 +70,21 @@ class Run:
                 break
             self.check_size(done + 2 * size)
             total = self._round(size, total)
+        problems = self._audit()
         for note in self.notes:
             warn(note)
-        return self._wrapped(total, self._tail_problems(total) if probe and not self.stopped else [])
+        return self._wrapped(
+            total, problems + (self._tail_problems(total) if probe and not self.stopped else [])
+        )
+
+    def _audit(self) -> list[str]:
+        """A run that was interrupted, or has used up its time, is not made again."""
+        try:
+            return audit_pairing(self.pairing, self.report)
+        except Redo as redo:
+            if not self.stopped and time.perf_counter() < self.deadline:
+                raise
+            return [redo.problem]
 
     def _round(self, size: int, earlier: Any = None) -> Any:
         first = len(self.sizes)

@@ -9,6 +9,7 @@ from torch import Tensor
 from pyro_is.density.latent_space import bijection
 from pyro_is.errors import SiteError, names
 from pyro_is.programs.sites import Site, Supply, total
+from pyro_is.programs.supports import has_atom
 
 LARGEST_JACOBIAN = 300
 
@@ -29,6 +30,11 @@ def check_sites(guide: Mapping[str, Site], model: Mapping[str, Site]) -> None:
             raise SiteError(
                 f"The guide draws site '{name}', which is observed or deterministic in the model. "
                 "Remove it from the guide."
+            )
+        if model[name].is_latent and has_atom(site.fn) != has_atom(model[name].fn):
+            raise SiteError(
+                f"Site '{name}' has a point mass at zero in only one of the model and the guide. Draw it "
+                "from a ZeroInflatedDistribution in both, or leave it out of the guide."
             )
         if not site.observed and not site.is_delta and site.is_discrete != model[name].is_discrete:
             kinds = ("discrete", "continuous") if site.is_discrete else ("continuous", "discrete")

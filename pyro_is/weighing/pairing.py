@@ -3,8 +3,10 @@
 import copy
 import inspect
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from contextlib import suppress
+from typing import Any, Literal, NamedTuple
 
+import pyro.distributions as dist
 import torch
 from pyro.infer.autoguide import AutoGuide
 from torch import Tensor
@@ -12,11 +14,19 @@ from torch.distributions import Distribution
 
 from pyro_is.batching.batched import run_once
 from pyro_is.batching.draw_context import factorisation_failed, under_vmap
+from pyro_is.batching.sampling import sample
+from pyro_is.density.enumeration import StructureVaries
 from pyro_is.errors import ArgumentError, PyroISError, SiteError, names
+from pyro_is.programs.log_densities import has_invalid_parameters
 from pyro_is.programs.proposal import Proposal
-from pyro_is.programs.sites import Recorder, Site, total
+from pyro_is.programs.sites import InvalidParameters, Recorder, Site, total
+from pyro_is.programs.supports import unwrap
 from pyro_is.programs.target import DEFAULT_SITE, Target, add_terms, replay
+from pyro_is.weighing.boundary import is_alike, log_mass_ratio
 from pyro_is.weighing.guide_checks import check_deltas, check_sites, is_auxiliary
+from pyro_is.weighing.summation import Summation, marked_sites
+
+SUMMATION_PROBES = 4
 
 
 class Terms(NamedTuple):
@@ -32,12 +42,22 @@ class Terms(NamedTuple):
 
 
 class Pairing:
-    """A target and a proposal on given data, set up and checked. Building one uses the random state."""
+    """A target and a proposal on given data, set up and checked. Building one uses the random state.
+
+    `sums` says which sites that are marked for enumeration are summed out: "all", or those "omitted" by the
+    guide. None also keeps the guide's values for masked-out elements, so that a draw is the guide's own.
+    """
 
     def __init__(
-        self, target: Target, proposal: Proposal, args: tuple[Any, ...], kwargs: Mapping[str, Any]
+        self,
+        target: Target,
+        proposal: Proposal,
+        args: tuple[Any, ...],
+        kwargs: Mapping[str, Any],
+        sums: Literal["all", "omitted"] | None = "all",
     ) -> None:
-        self.args, self.kwargs = args, kwargs
+        self.args, self.kwargs, self.refills = args, kwargs, sums is not None
+        self.summation: Summation | None = None
         proposal.prepare(args, kwargs)
         with torch.no_grad():
             guide = run_once(proposal.trace, args, kwargs)
@@ -50,21 +70,27 @@ class Pairing:
                 model,
                 trusted=isinstance(proposal.source, AutoGuide),
             )
+        if sums and proposal.source is not None and (marked := marked_sites(guide, model, sums == "all")):
+            with torch.no_grad(), suppress(StructureVaries):  # they are then drawn like any other site
+                runs = [run_once(self.trace) for _ in range(SUMMATION_PROBES)]
+                complete = [model for _, model, rejected in runs if not rejected]
+                self.summation = Summation(self.target, args, kwargs, marked, complete) if complete else None
+                self.refills = not complete  # the sum holds for the guide's own values
 
     def trace(
         self, minibatch: dict[str, Tensor] | None = None
     ) -> tuple[dict[str, Site], dict[str, Site], bool]:
         """One draw: the guide's sites, the model's, and whether an impossible value broke the model off."""
         guide = self.proposal.trace(self.args, self.kwargs, minibatch)
-        values = {name: site.value for name, site in guide.items() if not site.observed}
-        recorder = Recorder(replay(values), minibatch)
+        if self.summation:
+            guide |= self.summation.sites(_drawn_values(guide))
+        recorder = _Replayer(guide, minibatch, self.refills)
         rejected = False
         try:
             recorder.run(self.target, self.args, self.kwargs)
-        except PyroISError:
-            raise
-        except Exception:
-            if under_vmap() or not _is_impossible(recorder.sites):
+        except Exception as error:
+            is_final = isinstance(error, PyroISError) and not isinstance(error, InvalidParameters)
+            if is_final or under_vmap() or not _is_impossible(recorder.sites):
                 raise
             rejected = True
         check_sites(guide, recorder.sites)
@@ -73,8 +99,9 @@ class Pairing:
     def terms(self, guide: Mapping[str, Site], model: Mapping[str, Site], *, summed: bool = True) -> Terms:
         """Split a draw's weight by site.
 
-        A guide site that this draw of the model does not reach is left out, which integrates it away. So
-        are elements that the model masks out; if the guide scores them jointly, the model does too.
+        A guide site that this draw of the model does not reach is left out, which integrates it away.
+        Elements that the model masks out follow their prior, since later sites may read them: they are drawn
+        from it where the guide's terms are elementwise, and are weighed by it otherwise.
         """
         terms = Terms({}, {})
         for name, site in guide.items():
@@ -94,27 +121,50 @@ class Pairing:
                 and not torch.is_tensor(site.scale)
                 and site.scale == 1
             ):
+                if (invalid := has_invalid_parameters(site.fn)) is not None:
+                    terms.target[name] = torch.where(invalid, torch.nan, 0.0)
                 continue
             if site.drawn:
                 terms.target[name] = site.log_prob(masked=not site.is_padded)
                 terms.proposal[name] = site.draw_log_prob()
             elif site.is_latent and site.is_padded:
-                terms.target[name] = site.log_prob(masked=_mask_guide(site, guide, terms.proposal))
+                mask: Any = site.mask
+                keys = _elementwise_sites(name, site.fn, mask, guide) if self.refills else []
+                terms.target[name] = site.log_prob(masked=bool(keys))
+                terms.proposal.update({key: torch.where(mask, terms.proposal[key], 0.0) for key in keys})
             else:
                 terms.target[name] = site.log_prob_sum() if summed else site.log_prob()
+                if site.is_latent and name in guide and is_alike(guide[name], site):
+                    terms.proposal[name] = terms.proposal[name] - log_mass_ratio(guide[name], site)
         return terms
 
 
-def _mask_guide(site: Site, guide: Mapping[str, Site], proposal: dict[str, Tensor]) -> bool:
-    """Apply a latent's mask to the guide's terms for it, if they are elementwise."""
-    if not isinstance(site.mask, Tensor) or site.name not in guide:
-        return False
-    keys = [site.name, f"{site.name}_unconstrained"] if guide[site.name].is_delta else [site.name]
-    if any(key not in proposal or proposal[key].shape != site.fn.batch_shape for key in keys):
-        return False
-    for key in keys:
-        proposal[key] = torch.where(site.mask, proposal[key], 0.0)
-    return True
+def _drawn_values(guide: Mapping[str, Site]) -> dict[str, Tensor]:
+    return {name: site.value for name, site in guide.items() if not site.observed}
+
+
+class _Replayer(Recorder):
+    """Runs the model at a guide's values. If it `refills`, masked-out elements come from their prior."""
+
+    def __init__(self, guide: Mapping[str, Site], minibatch: dict[str, Tensor] | None, refills: bool) -> None:
+        super().__init__(replay(_drawn_values(guide)), minibatch)
+        self._guide, self._refills = guide, refills
+
+    def _pyro_sample(self, msg: dict[str, Any]) -> None:
+        super()._pyro_sample(msg)
+        fn, mask = msg["fn"], msg["mask"]
+        if not self._refills or msg["is_observed"] or isinstance(unwrap(fn), dist.ImproperUniform):
+            return
+        if _elementwise_sites(msg["name"], fn, mask, self._guide):
+            msg["value"] = torch.where(mask[(...,) + (None,) * len(fn.event_shape)], msg["value"], sample(fn))
+
+
+def _elementwise_sites(name: str, fn: Any, mask: Any, guide: Mapping[str, Site]) -> list[str]:
+    """The guide's sites for a masked latent, if each has a term for each of its elements."""
+    if not isinstance(mask, Tensor) or name not in guide or not hasattr(fn, "batch_shape"):
+        return []
+    keys = [name, f"{name}_unconstrained"] if guide[name].is_delta else [name]
+    return keys if all(key in guide and guide[key].fn.batch_shape == fn.batch_shape for key in keys) else []
 
 
 def _is_impossible(sites: Mapping[str, Site]) -> bool:

@@ -1,6 +1,7 @@
 """Many weighted draws from a pairing, with an account of what went wrong at which site."""
 
 import copy
+import math
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -14,13 +15,17 @@ from pyro_is.batching.columns import Columns, concatenate
 from pyro_is.batching.draw_context import factorisation_failed
 from pyro_is.batching.sampling import quasi_random
 from pyro_is.batching.sobol import Uniforms, sobol_points
+from pyro_is.density.shares import is_shares
+from pyro_is.programs.audit import Witness, telling_rows
 from pyro_is.programs.sites import DENSITY_ARGUMENT, Site, total
 from pyro_is.programs.supports import leaves_gap
 from pyro_is.programs.target import add_terms
+from pyro_is.weighing.boundary import unreached_mass
 from pyro_is.weighing.guide_checks import is_auxiliary
 from pyro_is.weighing.item_plate import ItemPlate
 from pyro_is.weighing.pairing import Pairing
 from pyro_is.weighing.site_report import SiteReport
+from pyro_is.weights.arrays import defined
 
 LABEL = "The model or guide"
 # Keys that no site can have.
@@ -93,6 +98,7 @@ class Weigher:
         self.batched = Batched(self._one_draw, label, chunk_size=chunk_size, loop=loop, compile=compile)
         self.report = SiteReport(has_guide=pairing.proposal.source is not None)
         self._fixed_priors = pairing.proposal.fixed_priors()
+        self._heaviest = -math.inf
         self.num_uniforms = 0
         if quasi:
             with torch.random.fork_rng(), quasi_random(uniforms := Uniforms(None)):
@@ -128,7 +134,9 @@ class Weigher:
         """The report so far. The counts of spoilt draws then start again."""
         batched = self.batched
         found = replace(self.report, looped=batched.looped, cause=batched.cause, notice=batched.notice)
-        self.report = replace(found, undefined=Counter(), rejections=Counter())
+        self.report = replace(
+            found, undefined=Counter(), rejections=Counter(), unreached=Counter(), witnesses=[]
+        )
         return copy.deepcopy(found)
 
     def _inputs(self, size: int) -> dict[str, Tensor]:
@@ -161,6 +169,8 @@ class Weigher:
         for name, site in model.items():
             if self.report.facts.learn(site) and (self.keep is None or name in self.keep):
                 result["value", name] = site.value
+            elif site.is_latent:
+                result["dropped", name] = site.value
             if site.is_latent and (
                 site.drawn or site.is_padded
             ):  # the weight has another term for it, or none
@@ -172,6 +182,8 @@ class Weigher:
                 gap = fn is not None and leaves_gap(fn, site.fn)
                 if gap is not False:
                     result["gap", name] = torch.as_tensor(gap)
+                if guide[name].is_delta and is_shares(site.fn):
+                    result["unreached", name] = unreached_mass(site)
         if self.items:
             result["value", ITEM_WEIGHTS] = self.items.log_weights(guide, model)
         failed = factorisation_failed()
@@ -180,11 +192,11 @@ class Weigher:
 
     def _reduce(self, chunk: Columns) -> Draws:
         parts: dict[str, dict[str, Tensor]] = {
-            key: {} for key in ("target", "proposal", "joint", "gap", "value")
+            key: {} for key in ("target", "proposal", "joint", "gap", "unreached", "value", "dropped")
         }
         failed = chunk.values.pop(("failed", ""))
         for key, value in chunk.values.items():
-            if key in chunk.present and key[0] != "value":
+            if key in chunk.present and key[0] not in ("value", "dropped"):
                 value = torch.where(chunk.present[key], value, value.new_zeros(()))
             parts[key[0]][key[1]] = value
 
@@ -199,11 +211,33 @@ class Weigher:
         self.report.uncovered.update(
             (name, None) for name, gap in parts["gap"].items() if (gap.to(zero) & ~zero).any()
         )
+        for name, mass in parts["unreached"].items():
+            share = (defined(log_weights).softmax(0) * mass).nansum()
+            self.report.unreached.update({name: chunk.size * float(share)})
         present = {name: mask for (part, name), mask in chunk.present.items() if part == "value"}
         if parts["joint"]:
             parts["target"] |= parts["joint"]
             log_target = add("target")
+        self._note_witnesses(chunk, parts["target"], log_weights)
         return Draws(parts["value"], present, log_weights, log_target)
+
+    def _note_witnesses(self, chunk: Columns, terms: dict[str, Tensor], log_weights: Tensor) -> None:
+        """A few draws of the first chunk, and then each that is the heaviest so far."""
+        if not float(defined(log_weights).max()) > self._heaviest:
+            return
+        rows = telling_rows(log_weights) if self._heaviest == -math.inf else telling_rows(log_weights, 1)
+        self._heaviest, found = float(log_weights[rows[0]]), []
+        for row in rows:
+            values = {
+                key[1]: value[row].clone()
+                for key, value in chunk.values.items()
+                if key[0] in ("value", "dropped") and (key not in chunk.present or chunk.present[key][row])
+            }
+            scores = {name: float(term[row]) for name, term in terms.items()}
+            unscored = [name for name, score in scores.items() if not math.isfinite(score)]
+            log_joint = sum(score for score in scores.values() if math.isfinite(score))
+            found.append((float(log_weights[row]), Witness(values, log_joint, unscored)))
+        self.report.keep_witnesses(self.report.witnesses + found)
 
     def _blame(
         self, target: dict[str, Tensor], proposal: dict[str, Tensor], log_weights: Tensor, failed: Tensor

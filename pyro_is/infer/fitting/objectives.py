@@ -38,7 +38,7 @@ class Objectives:
         self.draws = Batched(self._one_draw, LABEL)
         self._scores = Batched(self._score, None)
         self._minibatch: dict[str, Tensor] | None = None
-        self._subsampled = True
+        self._subsampled = pairing.summation is None  # a sum over labels is laid out for all the data
         self._mean: Tensor | None = None
 
     def step(self, objective: str, size: int) -> Step:

@@ -23,11 +23,14 @@ from pyro_is.infer.rare.smooth import Frozen, Score, Search
 from pyro_is.programs.proposal import Proposal
 from pyro_is.programs.sites import Site, kept_values
 from pyro_is.weighing.pairing import Pairing
+from pyro_is.weighing.pairing_audit import audit_pairing
+from pyro_is.weighing.weigher import Weigher
 from pyro_is.weights.arrays import defined
 from pyro_is.weights.ess import log_mean_weight, tempered
 
 MOST_PARTS = 6
 MOST_ROUNDS = 60
+AUDITED_DRAWS = 32
 NEGLIGIBLE = 6.0  # nats below the first part
 COMMON = 4.0  # nats below one; a guide's draws from the prior reach every region of such an event
 HEAVIEST = 5.0  # nats above the event's probability, for a weight in a guide's own region
@@ -70,6 +73,7 @@ def search_discrete(
             problems = ("The search for the event's regions was cut short. Allow a larger max_seconds.",)
         if problems or not is_more:
             break
+    problems += _audit(space, regions[0].guide if regions else start)
     parts = []
     for index, region in enumerate(regions):
         within = partial(_within, score, start, regions[:index], region if regions[index + 1 :] else None)
@@ -82,6 +86,14 @@ def search_discrete(
             )
         )
     return Search(parts, evidence, levels, log_bound)
+
+
+def _audit(space: LatentSpace, guide: SitewiseGuide) -> tuple[str, ...]:
+    """At a few draws of the guide."""
+    with torch.random.fork_rng():
+        weigher = Weigher(Pairing(space.target, Proposal(guide), space.args, space.kwargs), label=None)
+        weigher.draw(AUDITED_DRAWS)
+    return tuple(audit_pairing(weigher.pairing, weigher.take_report()))
 
 
 def _within(

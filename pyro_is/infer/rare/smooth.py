@@ -17,6 +17,7 @@ from pyro_is.density.flat_density import FlatDensity
 from pyro_is.infer.rare.levels import climb_levels
 from pyro_is.infer.rare.normal_scores import NormalScores
 from pyro_is.infer.rare.regions import fit_regions
+from pyro_is.programs.audit import Witness, audit, telling_rows
 from pyro_is.programs.proposal import Proposal
 from pyro_is.programs.sites import kept_values
 from pyro_is.weights.arrays import defined
@@ -72,6 +73,7 @@ def search_smooth(
 
         particles, levels, log_bound = climb_levels(evaluate, normal.inverse(points), threshold, budget)
         outcome.append(f"{len(levels)} levels")
+    problems = _audit(density, normal(particles.points)[0], particles.log_probs)
     if not levels or levels[-1] < threshold:
         return Search([], evidence, levels, log_bound)
 
@@ -88,8 +90,24 @@ def search_smooth(
         outcome.append(f"{len(mixture.weights)} regions, ESS {ess_fraction:.1%}")
     checks = particles.log_probs - mixture.log_prob(particles.points)
     return Search(
-        [Frozen(lambda size: weigh(mixture, size)[1], ess_fraction, checks)], evidence, levels, log_bound
+        [Frozen(lambda size: weigh(mixture, size)[1], ess_fraction, checks, problems)],
+        evidence,
+        levels,
+        log_bound,
     )
+
+
+def _audit(density: FlatDensity, points: Tensor, log_probs: Tensor) -> tuple[str, ...]:
+    """At a few points of the last level."""
+    if not (rows := telling_rows(log_probs)):
+        return ()
+    space, (samples, log_target) = density.space, density.site_values(points[rows])
+    witnesses = [
+        Witness({name: x[row] for name, x in samples.items()}, float(log_target[row]))
+        for row in range(len(rows))
+    ]
+    looped = density.batched.looped
+    return tuple(audit(space.target, space.args, space.kwargs, witnesses, looped=looped, widened=True))
 
 
 def _scorer(density: FlatDensity, score: Score, points: Tensor) -> Callable[[Tensor], Tensor]:

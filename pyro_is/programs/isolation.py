@@ -1,0 +1,37 @@
+"""Keeping a run apart from its caller's handlers and modes, and from torch's raw errors."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+
+from pyro_is.errors import FactorisationError, PyroISError, TooLargeError
+from pyro_is.internals import without_handlers
+
+
+@contextmanager
+def isolated() -> Iterator[None]:
+    """The context of a public function that runs a model; also a decorator.
+
+    Handlers and plates around the call neither see nor change the model's sites, and gradients can be
+    enabled even under `torch.inference_mode`.
+    """
+    tracks_gradients = torch.is_grad_enabled()
+    try:
+        with without_handlers(), torch.inference_mode(False), torch.set_grad_enabled(tracks_gradients):
+            yield
+    except PyroISError:
+        raise
+    except torch.linalg.LinAlgError as error:
+        raise FactorisationError(
+            f"A matrix factorisation failed: {error} Add jitter to the model's covariance matrices, rescale "
+            "its data, or use float64."
+        ) from error
+    except (MemoryError, RuntimeError) as error:
+        if not isinstance(error, MemoryError | torch.OutOfMemoryError) and not any(
+            words in str(error) for words in ("can't allocate memory", "bad_alloc", "calculation overflowed")
+        ):
+            raise
+        raise TooLargeError(
+            "The run ran out of memory. Ask for fewer draws, or make the model's tensors smaller."
+        ) from error

@@ -1,0 +1,81 @@
+"""Observations as tensors, and the check that a site's shapes mean what they seem to."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from pyro.distributions.util import broadcast_shape
+from torch import Tensor
+
+from pyro_is.errors import SiteError
+from pyro_is.internals import is_validating
+from pyro_is.programs.supports import unwrap
+
+ALL_THE_DATA = (
+    "Importance weights need all the data: a plate's subsample_size is ignored, so pass the whole data set."
+)
+
+
+def as_value(name: str, fn: Any, value: Any) -> Tensor:
+    """A site's value as a tensor that `fn` can score. Rows of a pandas object count by position."""
+    if not isinstance(value, Tensor):
+        value = _from_array(name, value)
+    if value.is_floating_point():
+        return value
+    base = unwrap(fn)
+    if isinstance(base, torch.distributions.Categorical):
+        return value.long()
+    needs_floats = isinstance(base, torch.distributions.Bernoulli | torch.distributions.ContinuousBernoulli)
+    is_flag = value.dtype == torch.bool and hasattr(fn, "event_shape")
+    return value.to(torch.get_default_dtype()) if needs_floats or is_flag else value
+
+
+def _from_array(name: str, value: Any) -> Tensor:
+    try:
+        if not hasattr(value, "__array__"):
+            return torch.as_tensor(value)
+        array = np.array(value, order="C")
+        if array.dtype == object and hasattr(value, "to_numpy"):  # pandas' nullable columns
+            array = np.array(value.to_numpy(dtype=float, na_value=np.nan), order="C")
+        return torch.from_numpy(array.astype(np.int64) if array.dtype.kind in "iu" else array)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise SiteError(
+            f"The value of site '{name}' is a {type(value).__name__} that does not hold numbers. Pass a "
+            "tensor, with categories as integer codes."
+        ) from error
+
+
+def check_shapes(msg: dict[str, Any], value: Tensor) -> None:
+    """Raise if a sample statement's value does not fit its distribution, or is crossed with it.
+
+    This is Pyro's `check_site_shape`, which refuses any batch dimension that no plate declares. Like Pyro's
+    MCMC, it lets such a dimension pass where each value is still scored once.
+    """
+    fn, name, mask = msg["fn"], msg["name"], msg["mask"]
+    if not hasattr(fn, "event_shape"):
+        return
+    given = value.shape[: max(0, value.dim() - len(fn.event_shape))]
+    shape = fn.batch_shape
+    if given != shape or isinstance(mask, Tensor):
+        try:
+            shape = torch.Size(broadcast_shape(given, shape, getattr(mask, "shape", ())))
+        except ValueError:
+            raise SiteError(
+                f"Site '{name}' has a value of shape {tuple(value.shape)}, which does not fit its mask or "
+                f"its distribution's shape {tuple(fn.batch_shape + fn.event_shape)}."
+                + (f" {ALL_THE_DATA}" if msg["cond_indep_stack"] else "")
+            ) from None
+    if not shape or not is_validating():
+        return
+    plates = {frame.dim: frame.size for frame in msg["cond_indep_stack"] if frame.vectorized}
+    stray = [size for dim, size in enumerate(shape, -len(shape)) if size > 1 and dim not in plates]
+    if not stray:
+        return
+    is_repeated = given.numel() < shape.numel() and (bool(plates) or given.numel() > 1)
+    if is_repeated or (not msg["is_observed"] and set(stray) & set(plates.values())):
+        raise SiteError(
+            f"Site '{name}' is scored in shape {tuple(shape)}, with a dimension that no plate declares: its "
+            f"value has batch shape {tuple(given)} and its distribution {tuple(fn.batch_shape)}, so rows are "
+            "crossed with each other. Look for a column of shape (N, 1) and .squeeze(-1) it. If the shape is "
+            "meant, declare it with pyro.plate or .to_event()."
+        )
