@@ -80,7 +80,7 @@ class ForeignRandomness:
     def is_used_by(self, function: Callable[[], object]) -> bool:
         """Ask once `function` has run."""
         return self._read_states() != self._states or (
-            random.getstate() != self._python and _calls_random(function)
+            random.getstate() != self._python and calls_random(function)
         )
 
     def _read_states(self) -> list[Any]:
@@ -100,8 +100,8 @@ def _comparable(state: Any) -> Any:
     return state.tobytes() if isinstance(state, np.ndarray) else state
 
 
-def _calls_random(function: Callable[[], object]) -> bool:
-    """Whether this thread takes Python's random numbers. Dask's threads move their state too."""
+def calls_random(function: Callable[[], object]) -> bool:
+    """Whether this thread takes random numbers from Python or the system. Others move the state too."""
     owners, previous = set[type](), sys.getprofile()
 
     def watch(frame: Any, event: str, called: Any) -> None:

@@ -63,12 +63,16 @@ class Coordinates:
                 return constrained(name, fn)
 
         def constrained(name: str, fn: Any) -> Tensor:
-            block, transform = self.space.blocks[name], self._transform(name, fn)
+            block = self.space.blocks[name]
             free = pieces[name].reshape(block.shape).to(block.site.value.device)
             if is_shares(fn):
-                log_parts[name] = log_shares(fn, free)
+                affine = self._standardising(name, fn)
+                log_parts[name] = log_shares(fn, affine(free) if affine else free)
                 log_jacobians[name] = total(log_parts[name])
+                if affine:
+                    log_jacobians[name] = log_jacobians[name] + total(affine.log_abs_det_jacobian(free, free))
                 return value_of(fn, log_parts[name], block.site.value.dtype if stored else free.dtype)
+            transform = self._transform(name, fn)
             value = transform(free)
             log_jacobians[name] = total(transform.log_abs_det_jacobian(free, value))
             if name in self.noncentred and type(base := unwrap(fn)) in _LOCATION_SCALE:
@@ -112,14 +116,30 @@ class Coordinates:
             return Batched(one_draw, None)({}, size).values[""]
 
     def _transform(self, name: str, fn: Any) -> Transform:
-        transform, base = bijection(name, fn), unwrap(fn)
-        if type(base) not in _LOCATION_SCALE:
-            return transform
-        if is_batched(base.loc) or is_batched(base.scale):
+        transform, affine = bijection(name, fn), self._standardising(name, fn)
+        return ComposeTransform([affine, transform]) if affine else transform
+
+    def _standardising(self, name: str, fn: Any) -> Transform | None:
+        """The map from a non-centred site's coordinates to its centred ones."""
+        base = unwrap(fn)
+        if type(base) in _LOCATION_SCALE:
+            parameters = base.loc, base.scale
+        elif type(base) is dist.Beta:
+            parameters = base.concentration1, base.concentration0
+        elif type(base) is dist.Gamma:
+            parameters = base.concentration, base.rate
+        else:
+            return None
+        if any(map(is_batched, parameters[: 1 if type(base) is dist.Gamma else 2])):
             self.hierarchical.add(name)
         if name not in self.noncentred:
-            return transform
-        return ComposeTransform([AffineTransform(base.loc, base.scale, len(fn.event_shape)), transform])
+            return None
+        loc, scale = parameters
+        if type(base) not in _LOCATION_SCALE:
+            # The log of a Gamma has a variance near 1/a + 1/a², and a Beta's logit is a difference of two.
+            shapes = parameters if type(base) is dist.Beta else parameters[:1]
+            loc, scale = (loc / scale).log(), torch.as_tensor(sum((1 + 1 / a) / a for a in shapes)).sqrt()
+        return AffineTransform(loc, scale, len(fn.event_shape))
 
     def _check_structure(self, found: Mapping[str, Tensor]) -> None:
         if found.keys() != self.space.blocks.keys():

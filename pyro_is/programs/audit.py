@@ -8,13 +8,14 @@ import math
 import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
 from pyro_is.batching.batched import Batched, run_once
-from pyro_is.batching.generators import ForeignRandomness
+from pyro_is.batching.generators import ForeignRandomness, calls_random
 from pyro_is.errors import PyroISError, names
 from pyro_is.internals import unvalidated
 from pyro_is.programs.plain_trace import Refusal, plain_sites, plain_terms
@@ -107,7 +108,7 @@ def audit(
         warnings.simplefilter("ignore")
         for witness in witnesses:
             check = _Check(target, args, kwargs, witness)
-            if (difference := check.difference()) and (
+            if (difference := check.difference(looped)) and (
                 problem := check.diagnose(difference, looped, widened)
             ):
                 return [problem]
@@ -146,7 +147,7 @@ class _Check:
         self.compares_values = False  # of deterministic sites, which may hold noise
         self.slack: dict[str | None, float] = {}  # for rounding, by site; under None, for the log joint
 
-    def difference(self) -> str | None:
+    def difference(self, looped: bool) -> str | None:
         """How Pyro's run differs from the witness by more than rounding, if it does."""
         state = torch.get_rng_state()
         try:
@@ -166,6 +167,13 @@ class _Check:
         terms = plain_terms(self.sites, self.witness.unscored, widened=True)
         if not self._mismatch(self.sites, terms) or self._is_out_of_range():
             return None
+        if (
+            (noisy := self._varying_sites())
+            and not looped
+            and calls_random(partial(self._run, self.witness.values))
+        ):
+            return f"noise in {names(noisy)} that all draws of a batch share"
+        self.slack = dict.fromkeys(noisy, math.inf)
         self._measure_rounding(terms)
         return self._mismatch(self.sites, terms)
 
@@ -228,6 +236,16 @@ class _Check:
             with torch.random.fork_rng(), unvalidated():
                 found.append(sum(plain_terms(self._run(self.witness.values), self.witness.unscored).values()))
         return _varies(torch.tensor(found))
+
+    def _varying_sites(self) -> list[str]:
+        """The deterministic sites that take another value in a second run."""
+        with unvalidated():
+            again = self._run(self.witness.values)
+        return [
+            name
+            for name, site in self.sites.items()
+            if site.is_deterministic and name in again and _distance(site.value, again[name].value)
+        ]
 
     def _continuous(self) -> dict[str, Tensor]:
         return {
@@ -297,7 +315,7 @@ def _unpadded(values: Mapping[str, Tensor]) -> Supply:
         value = values.get(name)
         if value is None or not hasattr(fn, "batch_shape"):
             return value
-        shape = fn.batch_shape + fn.event_shape
+        shape = torch.Size(fn.batch_shape + fn.event_shape)
         if value.numel() > shape.numel() and value.isnan().any():
             for dim in range(value.dim()):
                 value = value.narrow(dim, 0, shape[dim] if dim < len(shape) else 1)

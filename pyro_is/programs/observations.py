@@ -55,7 +55,7 @@ def check_shapes(msg: dict[str, Any], value: Tensor) -> None:
     if not hasattr(fn, "event_shape"):
         return
     given = value.shape[: max(0, value.dim() - len(fn.event_shape))]
-    shape = fn.batch_shape
+    shape = torch.Size(fn.batch_shape)
     if given != shape or isinstance(mask, Tensor):
         try:
             shape = torch.Size(broadcast_shape(given, shape, getattr(mask, "shape", ())))
