@@ -18,6 +18,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 is_batched: Callable[[Tensor], bool] = torch._C._functorch.is_batchedtensor
 RealConstraint = constraints._Real
 BATCH_SHAPE, CACHED_INVERSE = "_batch_shape", "_inv"  # attributes of a distribution and of a transform
+STABLE_SHORTCUTS = "_standard_stable", "_safe_shift"  # Pyro's; they ask if any stability is near one
 UNSAFE_VIEW, CAST, STANDARD_GAMMA = "_unsafe_view", "_to_copy", "_standard_gamma"  # operations
 
 
@@ -43,6 +44,14 @@ def written_arguments(op: Any, args: Any, kwargs: dict[str, Any]) -> list[Any]:
 def pyro_name(module: Any) -> str:
     """The prefix of a `PyroModule`'s sites and parameters."""
     return module._pyro_name
+
+
+def rename_module(module: Any, name: str) -> None:
+    """Give a `PyroModule`, and those within it, another prefix."""
+    old = pyro_name(module)
+    for part in module.modules():
+        if (own := vars(part).get("_pyro_name", "")) == old or own.startswith(f"{old}."):
+            vars(part)["_pyro_name"] = name + own.removeprefix(old)
 
 
 def latent_site(guide: Any) -> str:

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pyro_is.batching.corrected_samplers import corrected_samplers
 from pyro_is.internals import is_batched, lifted_functions
 
 
@@ -33,7 +34,7 @@ def draw_context(one: Tensor | None) -> Iterator[DrawContext]:
     context = DrawContext(one)
     token = _CONTEXT.set(context)
     try:
-        with lifted_functions(_elementwise):
+        with lifted_functions(_elementwise), corrected_samplers():
             yield context
     finally:
         _CONTEXT.reset(token)

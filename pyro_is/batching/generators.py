@@ -58,10 +58,10 @@ def _referents(item: Any) -> Iterable[Any]:
     return parts if len(parts) <= 2 * LONGEST_CONTAINER else parts[:LONGEST_CONTAINER]
 
 
-def reseed(generators: Iterable[Any], seed: int) -> None:
+def reseed(generators: Iterable[Any], stream: str) -> None:
     """Give each generator a stream of its own. Copies on workers would all repeat the client's."""
     for index, generator in enumerate(generators):
-        own: Any = derived(seed, f"generator {index}")
+        own: Any = derived(index, stream)
         if isinstance(generator, np.random.Generator):
             generator.bit_generator.state = type(generator.bit_generator)(own).state
         elif isinstance(generator, torch.Generator):

@@ -56,6 +56,8 @@ def _sample_outside_vmap(distribution: Any, one: Tensor) -> Tensor:
         return _sample(_map_tensors(distribution, lambda _: row.pop(0)))
 
     def sample_all(ones: Tensor, *plain: Tensor) -> Tensor:
+        if not isinstance(distribution, Distribution):  # its parameters cannot be found, to go row by row
+            raise RuntimeError(f"{type(distribution).__name__}.sample cannot be batched")
         if not plain:
             return _sample(distribution, ones.shape)
         return torch.stack([sample_row(list(row)) for row in zip(*plain, strict=True)])
@@ -65,8 +67,8 @@ def _sample_outside_vmap(distribution: Any, one: Tensor) -> Tensor:
 
 
 def _sample(distribution: Any, shape: tuple[int, ...] = ()) -> Tensor:
-    size = torch.Size(shape)
-    return distribution.rsample(size) if distribution.has_rsample else distribution.sample(size)
+    sampler = distribution.rsample if distribution.has_rsample else distribution.sample
+    return sampler(torch.Size(shape)) if shape or isinstance(distribution, Distribution) else sampler()
 
 
 def sample(distribution: Any) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from pyro_is.batching.draw_context import current_draw, own_copy
 from pyro_is.batching.sampling import RandomFills
-from pyro_is.internals import is_batched
+from pyro_is.internals import STABLE_SHORTCUTS, is_batched
 
 _FACTORIES = {"clone", "eye", "tensor"} | {
     pattern.format(kind)
@@ -87,7 +87,7 @@ class VmapRules(RandomFills):
 
 
 def _pyros_own_check() -> bool | None:
-    """The outcome that lets a run go on, if Pyro itself is asking for a warning or an assertion."""
+    """The outcome that suits every draw, if Pyro itself asks for a warning, an assertion or a shortcut."""
     frame: Any = sys._getframe()
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("pyro_is", "torch"):
         frame = frame.f_back
@@ -95,6 +95,8 @@ def _pyros_own_check() -> bool | None:
         return None
     if frame.f_code.co_name in ("warn_if_nan", "warn_if_inf"):
         return False
+    if frame.f_code.co_name in STABLE_SHORTCUTS:
+        return True
     line = linecache.getline(frame.f_code.co_filename, frame.f_lineno).split()
     return line[1:2] != ["not"] if line[:1] == ["assert"] else None
 

@@ -1,16 +1,49 @@
 """Choosing how to sum out discrete latents, and noticing a run that the choice does not fit."""
 
 from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from pyro_is.density.enumeration import Enumeration, StructureVaries, is_enumerable
+from pyro_is.batching.batched import run_once
+from pyro_is.density.enumeration import Enumeration, StructureVaries, is_enumerable, values_of
 from pyro_is.density.variable_elimination import VariableElimination
-from pyro_is.programs.sites import Site
+from pyro_is.programs.sites import Recorder, Site
 from pyro_is.programs.supports import unwrap
+from pyro_is.programs.target import Target
+
+
+def with_widest_counts(
+    target: Target, args: tuple[Any, ...], kwargs: Mapping[str, Any], sites: Mapping[str, Site]
+) -> dict[str, Site]:
+    """One run's sites, with each Binomial as wide as it gets when all choices are at their first or last."""
+    widest = dict(sites)
+    counts = [name for name, s in sites.items() if s.is_latent and isinstance(unwrap(s.fn), dist.Binomial)]
+
+    def supply(end: int, name: str, fn: Any) -> Tensor | None:
+        if name not in sites or not sites[name].is_latent:
+            return None
+        if isinstance(base := unwrap(fn), dist.Binomial):
+            return -end * base.total_count.expand(fn.shape())
+        return values_of(fn)[end].expand(fn.shape()) if is_enumerable(sites[name]) else sites[name].value
+
+    for end in (0, -1) if counts else ():
+        with suppress(Exception), torch.no_grad(), torch.random.fork_rng():  # the choices may be impossible
+            other = run_once(Recorder(partial(supply, end)).run, target, args, kwargs)
+            for name in counts:
+                if other[name].value.shape == sites[name].value.shape:
+                    fn = max(widest[name], other[name], key=_largest_count).fn
+                    widest[name] = replace(sites[name], fn=fn)
+    return widest
+
+
+def _largest_count(site: Site) -> Tensor:
+    return unwrap(site.fn).total_count.max()
 
 
 def summation_of(sites: list[Site]) -> Enumeration | VariableElimination:
@@ -33,7 +66,7 @@ def check_sites_agree(sites: Mapping[str, Site], first: Mapping[str, Site]) -> T
         if site.is_discrete and (type(base) is not type(before) or _classes(base) != _classes(before)):
             raise StructureVaries
         if isinstance(base, dist.Binomial):
-            outgrown = outgrown | (base.total_count > before.total_count).any()
+            outgrown = outgrown | (base.total_count > _largest_count(first[name])).any()
     return outgrown
 
 

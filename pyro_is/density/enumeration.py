@@ -138,16 +138,23 @@ def _is_local(site: Site, plate: Any) -> bool:
 
 
 def is_enumerable(site: Site) -> bool:
-    """Whether each element of a discrete site has the same few values."""
+    """Whether each element of a discrete site has only a few values."""
     base = unwrap(site.fn)
     if isinstance(base, dist.Binomial):
-        return bool(base.total_count.min() == base.total_count.max())
+        return bool(base.total_count.max() < MOST_COMBINATIONS)
     return isinstance(base, dist.Bernoulli | dist.Categorical | dist.OneHotCategorical)
 
 
 def element_values(site: Site) -> Tensor:
     """The values that one element of an enumerable site can take."""
-    base = unwrap(site.fn)
+    return values_of(site.fn)
+
+
+def values_of(fn: Any) -> Tensor:
+    """Those of an enumerable distribution; for a Binomial, up to its largest count."""
+    base = unwrap(fn)
+    if isinstance(base, dist.Binomial):
+        return torch.arange(int(base.total_count.max()) + 1).to(base.total_count)
     return base.enumerate_support(expand=False).reshape(-1, *base.event_shape)
 
 

@@ -239,8 +239,15 @@ def differentiate(function: Function, rows: Mapping[str, Tensor], size: int) -> 
     with torch.enable_grad():
         points = rows[""].detach().requires_grad_()
         value = function({"": points}, size)["value"]
-        found = (
-            torch.autograd.grad(value.sum(), points, allow_unused=True)[0] if value.requires_grad else None
-        )
+        found = _gradient(value, points) if value.requires_grad else None
     gradient = torch.zeros_like(points) if found is None else found.nan_to_num(0.0, 0.0, 0.0)
     return {"value": defined(value.detach()), "gradient": gradient}
+
+
+def _gradient(value: Tensor, points: Tensor) -> Tensor | None:
+    try:
+        return torch.autograd.grad(value.sum(), points, allow_unused=True)[0]
+    except RuntimeError as error:  # a model can be sound, and still not differentiable by autograd
+        if not any(words in str(error) for words in ("inplace operation", "not implemented")):
+            raise
+        return None

@@ -6,13 +6,13 @@ from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
 import pyro
-import pyro.distributions as dist
 import torch
 from pyro.distributions import constraints
 from torch import Tensor
 from torch.distributions import Transform, biject_to
 from torch.distributions.transforms import IndependentTransform
 
+from pyro_is.density.discrete import with_widest_counts
 from pyro_is.errors import SiteError
 from pyro_is.internals import unvalidated
 from pyro_is.programs.sites import Recorder, Site, Supply
@@ -21,6 +21,7 @@ from pyro_is.programs.supports import (
     has_tensor_bounds,
     hides_its_support,
     in_support,
+    is_circular,
     support_of,
     unwrap,
 )
@@ -30,8 +31,10 @@ from pyro_is.programs.target import Target
 def bijection(name: str, fn: Any) -> Transform:
     """The map from real numbers onto a site's support, with the site's event dimensions."""
     base, support = unwrap(fn), support_of(fn)
-    if isinstance(base, dist.VonMises):
+    if is_circular(base):
         support = constraints.interval(-math.pi, math.pi)
+    elif isinstance(base, torch.distributions.GeneralizedPareto):  # its upper bound is often infinite
+        support = constraints.greater_than(base.loc)
     elif hides_its_support(base) and all(transform.bijective for transform in base.transforms):
         inner = torch.distributions.ComposeTransform([bijection(name, base.base_dist), *base.transforms])
         return IndependentTransform(inner, len(fn.event_shape) - inner.codomain.event_dim)
@@ -101,7 +104,7 @@ class LatentSpace:
         self, target: Target, args: tuple[Any, ...], kwargs: Mapping[str, Any], skip: Collection[str] = ()
     ) -> None:
         self.target, self.args, self.kwargs = target, args, kwargs
-        self.prototype = target.prototype(args, kwargs)
+        self.prototype = with_widest_counts(target, args, kwargs, target.prototype(args, kwargs))
         self.blocks: dict[str, Block] = {}
         self.dim = 0
         for name, site in self.prototype.items():

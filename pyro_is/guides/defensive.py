@@ -15,7 +15,7 @@ from pyro_is.errors import ArgumentError, SiteError, check_choice, check_positiv
 from pyro_is.guides.vector_guide import VectorGuide, over_batch
 from pyro_is.programs.proposal import Guide, Proposal
 from pyro_is.programs.sites import Recorder, Site, Supply, total
-from pyro_is.programs.supports import unwrap
+from pyro_is.programs.supports import has_atom, unwrap
 from pyro_is.programs.target import add_terms, replay
 from pyro_is.weighing.guide_checks import check_sites
 from pyro_is.weighing.scoring import guide_log_prob
@@ -70,7 +70,7 @@ class Defensive(VectorGuide):
         check_choice("fallback", fallback, ("auto", "prior", "wide"))
         if check_positive("weight", weight) >= 1:
             raise ArgumentError(f"weight must lie between 0 and 1, not {weight!r}.")
-        if not 1 < check_positive("widen", widen) < math.inf:
+        if check_positive("widen", widen) <= 1:
             raise ArgumentError(f"widen must be a finite number above 1, not {widen!r}.")
         self.weight, self.fallback, self.widen = weight, fallback, widen
         self._proposal = Proposal(guide)
@@ -86,6 +86,8 @@ class Defensive(VectorGuide):
         latents = {name: site for name, site in space.prototype.items() if site.is_latent}
         if not latents:
             raise SiteError("The model has no latent site for this guide to draw.")
+        if atoms := [name for name, site in latents.items() if has_atom(site.fn)]:
+            raise SiteError(f"Site {names(atoms)} has a point mass at zero, which Defensive cannot mix.")
         flat = [
             n for n, s in latents.items() if s.is_improper or isinstance(unwrap(s.fn), dist.ImproperUniform)
         ]

@@ -11,10 +11,12 @@ from pyro.distributions.score_parts import ScoreParts
 from pyro.nn import PyroParam
 from torch import Tensor
 
+from pyro_is.batching.capacity import check_bytes
 from pyro_is.density.latent_space import LatentSpace
-from pyro_is.errors import ArgumentError, check_positive
+from pyro_is.errors import ArgumentError, ArgumentTypeError, check_positive
 from pyro_is.guides.vector_guide import VectorGuide, starting_point
 
+BYTES_PER_ENTRY = 32  # of a Cholesky factor, with its gradient and its optimiser's moments
 DF_RANGE = (0.5, 100.0)  # below, draws overflow; above, float32 loses the normalising constant
 
 
@@ -84,6 +86,8 @@ class EllipticalGuide(VectorGuide):
     The Cholesky factor is `scale` times a unit triangle, so that its entries learn at any scale.
     """
 
+    num_components = 1
+
     def __init__(
         self,
         model: Callable[..., Any],
@@ -96,12 +100,21 @@ class EllipticalGuide(VectorGuide):
             raise ArgumentError(f"df must lie between {DF_RANGE[0]:g} and {DF_RANGE[1]:g}, not {df!r}.")
         self._init_df = df
         self._init_scale = check_positive("init_scale", init_scale)
+        if not isinstance(init_values, Mapping | None):
+            raise ArgumentTypeError(f"init_values must be a dict of values by site, not {init_values!r}.")
         self._init_values = dict(init_values or {})
 
     def _initial_loc(self, point: Tensor) -> Tensor:
         return point
 
     def _build(self, space: LatentSpace) -> None:
+        count, device = self.num_components, next((b.site.value.device for b in space.blocks.values()), None)
+        check_bytes(
+            f"{type(self).__name__} with {count:,} full covariance(s) in {space.dim:,} dimensions",
+            BYTES_PER_ENTRY * count * space.dim**2,
+            device or torch.device("cpu"),
+            "Use fewer components, or a guide such as AutoLowRankMultivariateNormal.",
+        )
         loc = self._initial_loc(starting_point(space, self._init_values))
         self.loc = PyroParam(loc)
         if self.loc.shape != loc.shape:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from itertools import pairwise
 from typing import Any
 
 import pyro
@@ -10,9 +11,10 @@ import torch
 from pyro.distributions import constraints
 from torch import Tensor
 
+from pyro_is.batching.capacity import check_bytes
 from pyro_is.density.latent_space import LatentSpace
-from pyro_is.errors import check_count, import_extra
-from pyro_is.guides.elliptical import EllipticalGuide, EllipticalMixture
+from pyro_is.errors import ArgumentTypeError, check_count, import_extra
+from pyro_is.guides.elliptical import BYTES_PER_ENTRY, EllipticalGuide, EllipticalMixture
 from pyro_is.internals import pyro_name
 
 DEFENCE_WEIGHT, DEFENCE_SCALE, DEFENCE_DF = 0.15, 3.0, 4.0
@@ -79,10 +81,16 @@ class AutoFlow(EllipticalGuide):
         import_extra("zuko", "flows")
         super().__init__(model, df, init_scale, init_values)
         self.num_transforms = check_count("num_transforms", num_transforms)
+        if not isinstance(hidden_features, Sequence):
+            raise ArgumentTypeError(f"hidden_features must be a list of widths, not {hidden_features!r}.")
         self.hidden_features = tuple(check_count("hidden_features", width) for width in hidden_features)
 
     def _build(self, space: LatentSpace) -> None:
         super()._build(space)
+        widths = [space.dim, *self.hidden_features, 25 * space.dim]  # a spline has some 25 parameters
+        entries = 2 * self.num_transforms * sum(first * second for first, second in pairwise(widths))
+        request = f"num_transforms={self.num_transforms:,} with hidden_features={self.hidden_features}"
+        check_bytes(request, BYTES_PER_ENTRY * entries, self.loc.device, "Lower them.")
         zuko = import_extra("zuko", "flows")
         options = {"transforms": self.num_transforms, "hidden_features": self.hidden_features, "passes": 2}
         layers = zuko.lazy.LazyComposedTransform(

@@ -16,6 +16,7 @@ from pyro_is.batching.batched import Batched, run_once
 from pyro_is.density.latent_space import LatentSpace, central_value, hidden
 from pyro_is.errors import SiteError, names
 from pyro_is.internals import latent_site
+from pyro_is.programs.guide_names import note_owner, take_own_name
 from pyro_is.programs.sites import Recorder
 from pyro_is.programs.supports import support_of, unwrap
 from pyro_is.programs.target import Target
@@ -69,6 +70,7 @@ class VectorGuide(AutoGuide):
         """Draw the latents, and return them by name. The arguments are the model's."""
         space = self._space_for(args, kwargs)
         vector = pyro.sample(self.auxiliary_site, self._distribution(space), infer={"is_auxiliary": True})
+        note_owner(self)
 
         def unpack(one: Tensor) -> dict[Any, Tensor]:
             values, log_jacobians = self._unpack(space, one)
@@ -104,6 +106,7 @@ class VectorGuide(AutoGuide):
 
     def _space_for(self, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> LatentSpace:
         """The layout from the first call, with this call's arguments."""
+        take_own_name(self)
         if self._space is None:
             with pyro.poutine.block():
                 space = LatentSpace(self.model, args, kwargs)

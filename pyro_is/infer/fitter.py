@@ -26,6 +26,7 @@ from pyro_is.infer.fitting.objectives import OBJECTIVES, Integrand, Objectives
 from pyro_is.infer.fitting.parameters import GuideParameters, assign, gradients_of
 from pyro_is.infer.fitting.warm_start import warm_start
 from pyro_is.programs.audit import redone
+from pyro_is.programs.guide_names import take_own_name
 from pyro_is.programs.isolation import isolated
 from pyro_is.programs.proposal import Proposal
 from pyro_is.programs.target import Target
@@ -137,6 +138,7 @@ class GuideFitter:
     @isolated()
     def fit(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Fit:
         """`run`, without the warning on an unreliable guide."""
+        take_own_name(self.proposal.module)
         return redone(lambda target: self._fit(target, args, kwargs), self.target)
 
     def _fit(self, target: Target, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Fit:

@@ -5,6 +5,7 @@ from typing import Any
 
 from pyro_is.infer.fitter import Fit, GuideFitter
 from pyro_is.infer.fitting.parameters import GuideParameters, assign
+from pyro_is.programs.guide_names import take_own_name
 from pyro_is.programs.isolation import isolated
 from pyro_is.programs.proposal import Proposal
 from pyro_is.programs.target import Target
@@ -55,6 +56,7 @@ def compare_objectives(
     fitters = [
         GuideFitter(model, guide, name, f=f if name == "variance" else None, **options) for name in objectives
     ]
+    take_own_name(guide)
     with seeded(check_seed(options.get("seed"))):
         start = GuideParameters(Pairing(Target(model), Proposal(guide), args, kwargs, None)).snapshot()
     comparison = ObjectiveComparison()

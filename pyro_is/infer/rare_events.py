@@ -15,6 +15,7 @@ from pyro_is.density.latent_space import LatentSpace
 from pyro_is.errors import (
     ArgumentError,
     ArgumentTypeError,
+    Draw,
     SiteError,
     check_count,
     check_flag,
@@ -136,7 +137,7 @@ class RareEventSampler:
     def _score(self, draw: dict[str, Tensor]) -> Tensor:
         if isinstance(self.score, str) and self.score not in draw:
             raise ArgumentError(f"score names '{self.score}', but the model's sites are {names(draw)}.")
-        found = draw[self.score] if isinstance(self.score, str) else self.score(draw)
+        found = draw[self.score] if isinstance(self.score, str) else self.score(Draw(draw))
         found = found if isinstance(found, Tensor) else torch.tensor(found, dtype=torch.float64)
         if found.numel() != 1:
             raise ArgumentError(f"score must be one number for each draw, not of shape {tuple(found.shape)}.")

@@ -144,12 +144,12 @@ class _Check:
     ) -> None:
         self.target, self.args, self.kwargs, self.witness = target, args, kwargs, witness
         self.sites: dict[str, Site] = {}
+        self.random_state = torch.get_rng_state()
         self.compares_values = False  # of deterministic sites, which may hold noise
         self.slack: dict[str | None, float] = {}  # for rounding, by site; under None, for the log joint
 
     def difference(self, looped: bool) -> str | None:
         """How Pyro's run differs from the witness by more than rounding, if it does."""
-        state = torch.get_rng_state()
         try:
             self.sites = self._run(self.witness.values)
             terms = plain_terms(self.sites, self.witness.unscored)
@@ -161,17 +161,25 @@ class _Check:
             return None
         if drawn := [name for name, site in self.sites.items() if site.drawn and site.is_latent]:
             return f"Pyro's run also has the site {names(drawn)}"
-        self.compares_values = state.equal(torch.get_rng_state())
+        self.compares_values = self.random_state.equal(torch.get_rng_state())
         if not self._mismatch(self.sites, terms):
             return None
         terms = plain_terms(self.sites, self.witness.unscored, widened=True)
         if not self._mismatch(self.sites, terms) or self._is_out_of_range():
             return None
-        if (
-            (noisy := self._varying_sites())
-            and not looped
-            and calls_random(partial(self._run, self.witness.values))
-        ):
+        with unvalidated():
+            again = self._run(self.witness.values)
+        totals = [
+            sum(found.values()) for found in (terms, plain_terms(again, self.witness.unscored, widened=True))
+        ]
+        if _varies(torch.tensor(totals, dtype=torch.float64)):  # noise must not pass for rounding
+            return self._mismatch(self.sites, terms)
+        noisy = [
+            name
+            for name, site in self.sites.items()
+            if site.is_deterministic and name in again and _distance(site.value, again[name].value)
+        ]
+        if noisy and not looped and calls_random(partial(self._run, self.witness.values)):
             return f"noise in {names(noisy)} that all draws of a batch share"
         self.slack = dict.fromkeys(noisy, math.inf)
         self._measure_rounding(terms)
@@ -237,16 +245,6 @@ class _Check:
                 found.append(sum(plain_terms(self._run(self.witness.values), self.witness.unscored).values()))
         return _varies(torch.tensor(found))
 
-    def _varying_sites(self) -> list[str]:
-        """The deterministic sites that take another value in a second run."""
-        with unvalidated():
-            again = self._run(self.witness.values)
-        return [
-            name
-            for name, site in self.sites.items()
-            if site.is_deterministic and name in again and _distance(site.value, again[name].value)
-        ]
-
     def _continuous(self) -> dict[str, Tensor]:
         return {
             name: site.value
@@ -270,7 +268,8 @@ class _Check:
                 name: x * (1 + JITTER_UNITS * torch.finfo(x.dtype).eps * (2 * torch.rand_like(x) - 1))
                 for name, x in self._continuous().items()
             }
-            with suppress(PyroISError), unvalidated():
+            with suppress(PyroISError), unvalidated(), torch.random.fork_rng():
+                torch.set_rng_state(self.random_state)
                 sites = self._run(self.witness.values | moved)
                 others = plain_terms(sites, self.witness.unscored, widened=True)
                 changes: dict[str | None, float] = {None: abs(sum(others.values()) - sum(terms.values()))}

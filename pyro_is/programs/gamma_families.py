@@ -21,7 +21,7 @@ _SHAPES = {"concentration", "concentration0", "concentration1", "df", "df1", "to
 
 def cancels(distribution: Any) -> bool:
     """Whether a distribution, or one that it is built on, has such a density."""
-    parts = vars(distribution)
+    parts = getattr(distribution, "__dict__", {})
     return (
         isinstance(distribution, torch.distributions.Poisson)
         or not _SHAPES.isdisjoint(parts)

@@ -14,6 +14,7 @@ from torch import Tensor
 from pyro_is.batching.batched import run_once
 from pyro_is.errors import PyroISError, SiteError
 from pyro_is.internals import unvalidated
+from pyro_is.programs.gamma_families import cancels
 from pyro_is.programs.precision import in_float64
 from pyro_is.programs.sites import Recorder, Site, Supply, total
 from pyro_is.programs.supports import has_atom
@@ -47,7 +48,8 @@ def plain_terms(
     """Each site's term of the log joint, by its distribution's own `log_prob`, as `Trace.log_prob_sum` adds.
 
     Observations are validated, but for masked ones, which may hold placeholders. `widened` evaluates the
-    same parameters in float64, which removes the rounding within `log_prob`.
+    same parameters in float64, and log-gamma terms by their stable forms, which removes the rounding within
+    `log_prob`.
     """
     terms = {}
     for name, site in sites.items():
@@ -56,7 +58,9 @@ def plain_terms(
         is_checked = site.observed and not (widened or site.is_padded or site.is_switched_off)
         try:
             with nullcontext() if is_checked else unvalidated(), in_float64() if widened else nullcontext():
-                terms[name] = float(total(_log_prob(site)))
+                terms[name] = float(
+                    total(site.log_prob() if widened and cancels(site.fn) else _log_prob(site))
+                )
         except (ValueError, RuntimeError, IndexError, TypeError, AttributeError) as error:
             if is_checked and isinstance(error, ValueError):
                 raise _refusal(f"site '{name}'", error) from error

@@ -10,6 +10,7 @@ from torch.distributions import Distribution
 
 from pyro_is.errors import ArgumentTypeError
 from pyro_is.internals import unvalidated
+from pyro_is.programs.guide_names import note_owner
 from pyro_is.programs.sites import Recorder, Site, drawable_improper_priors
 from pyro_is.programs.target import DEFAULT_SITE, as_pyro_distribution
 
@@ -65,6 +66,7 @@ class Proposal:
         """
         with unvalidated(), drawable_improper_priors(), pyro.poutine.block(), torch.enable_grad():
             self(*args, **kwargs)
+        note_owner(self.module)
 
     def trace(
         self, args: tuple[Any, ...], kwargs: Mapping[str, Any], minibatch: dict[str, Tensor] | None = None

@@ -27,6 +27,7 @@ from pyro_is.programs.supports import support_of, unwrap
 
 # Marks the flat latent site through which a plain log-density receives its argument.
 DENSITY_ARGUMENT = "pyro_is_density_argument"
+_STRAIGHT_THROUGH = dist.RelaxedBernoulliStraightThrough, dist.RelaxedOneHotCategoricalStraightThrough
 
 
 @dataclass
@@ -91,6 +92,20 @@ class Site:
                 found[self.value.shape.index(frame.size)] = frame.name
         return tuple(found)
 
+    def _check_density(self) -> None:
+        """Raise where Pyro's `log_prob` is not the density of the distribution's values."""
+        base = unwrap(self.fn)
+        if isinstance(base, dist.Stable) and base.coords == "S":
+            advice = 'Use coords="S0", with loc + scale * skew * tan(pi * stability / 2) as its loc.'
+        elif isinstance(base, _STRAIGHT_THROUGH) and not self.observed:
+            advice = "Use the discrete distribution that it relaxes."
+        else:
+            return
+        raise SiteError(
+            f"Site '{self.name}' cannot be weighed: the log_prob of this {type(base).__name__} is not the "
+            f"density of its draws. {advice}"
+        )
+
     def _masks(self) -> Iterator[Any]:
         yield self.mask
         fn = self.fn
@@ -101,6 +116,7 @@ class Site:
 
     def log_prob(self, *, masked: bool = True) -> Tensor:
         """The site's part of the model's log joint, scaled, for each batch element."""
+        self._check_density()
         mask = self.mask if masked else None
         fn, value = self.fn, self.value
         if mask is False:
@@ -131,6 +147,7 @@ class Site:
 
         Only subsampled plates scale it, to stand for the elements left out.
         """
+        self._check_density()
         # A Delta's value is its own point, and its log_prob would only compare the two.
         own_point = isinstance(self.fn, dist.Delta) and self.drawn
         result = self.fn.log_density if own_point else log_density(self.fn, self.value, masked=False)

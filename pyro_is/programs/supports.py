@@ -46,9 +46,16 @@ def is_real(constraint: Any) -> bool:
 
 
 def has_atom(distribution: Any) -> bool:
-    """Whether a distribution is continuous but for a point mass at zero."""
+    """Whether a distribution is continuous but for a point mass at zero; another class may say so."""
     base = unwrap(distribution)
-    return isinstance(base, dist.ZeroInflatedDistribution) and not support_of(base).is_discrete
+    if isinstance(base, dist.ZeroInflatedDistribution):
+        return not support_of(base).is_discrete
+    return getattr(base, "has_atom", False)
+
+
+def is_circular(distribution: Any) -> bool:
+    """Whether the values are angles, drawn from (−π, π), though the declared support is the real line."""
+    return isinstance(unwrap(distribution), dist.VonMises | dist.SineBivariateVonMises | dist.SineSkewed)
 
 
 def has_tensor_bounds(distribution: Any) -> bool:
@@ -134,7 +141,7 @@ def leaves_gap(proposal: Any, prior: Any) -> Tensor | bool:
     if base_constraint(support_of(proposal)).event_dim > base_constraint(support_of(prior)).event_dim:
         return True  # a simplex or an ordering, where the prior has none
     lower, upper = bounds(proposal)
-    if isinstance(proposal, dist.VonMises) and not isinstance(prior, dist.VonMises):
+    if is_circular(proposal) and not is_circular(prior):
         lower, upper = -math.pi, math.pi
     prior_lower, prior_upper = bounds(prior)
     gap = _exceeds(lower, prior_lower) | _exceeds(prior_upper, upper)

@@ -14,7 +14,7 @@ from torch.distributions import Distribution
 from pyro_is.batching.batched import Batched, run_once
 from pyro_is.batching.draw_context import factorisation_failed, under_vmap
 from pyro_is.batching.loop_causes import Unbatchable
-from pyro_is.errors import ArgumentError, ArgumentTypeError, SiteError
+from pyro_is.errors import ArgumentError, ArgumentTypeError, SiteError, check_count
 from pyro_is.programs.isolation import isolated
 from pyro_is.programs.sites import DENSITY_ARGUMENT, Recorder, Site, Supply, feasible_value, total
 from pyro_is.programs.supports import unwrap
@@ -58,6 +58,14 @@ class Target:
         if not callable(source) and not isinstance(source, Distribution):
             raise ArgumentTypeError(
                 f"model must be a Pyro model, a distribution or a log-density, not {type(source).__name__}."
+            )
+        for size in shape.values() if isinstance(shape, Mapping) else [] if shape is None else [shape]:
+            for length in size if isinstance(size, Sequence) else [size]:
+                check_count("shape", length, minimum=0)
+        supports = support.values() if isinstance(support, Mapping) else [support]
+        if not all(isinstance(part, constraints.Constraint | None) for part in supports):
+            raise ArgumentTypeError(
+                f"support must be a torch constraint, or a dict of them, not {support!r}."
             )
         self.source: Any = source
         self.is_log_density: bool = model is None or shape is not None or support is not None

@@ -19,6 +19,7 @@ import pyro
 import torch
 from pyro.infer.autoguide import AutoGuide
 
+from pyro_is.batching.generators import reachable_generators, reseed
 from pyro_is.errors import ArgumentTypeError, import_extra, warn
 from pyro_is.internals import autoguide_state, pool_size
 
@@ -28,6 +29,14 @@ _LOCK = threading.RLock()
 _JOBS: dict[str, Any] = {}  # by token: a job in its own process, elsewhere its pickle and then its contents
 _MOST_FOREIGN_JOBS = 2
 _forked: list[bool] = []
+_PROCESS = uuid.uuid4().hex
+
+
+def _this_process() -> str:
+    """Process ids repeat across containers, and a forked child inherits everything else."""
+    return f"{_PROCESS} {os.getpid()} {len(_forked)}"
+
+
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=lambda: _forked.append(True))
 
@@ -57,7 +66,7 @@ def run_blocks(job: Job, blocks: Iterable[Any], executor: Any) -> Generator[Any,
         _JOBS[token] = job
         stack.callback(_JOBS.pop, token, None)
         if _is_dask(executor):
-            executor.register_plugin(_plugin_type()(token, payload, os.getpid()), name=token)
+            executor.register_plugin(_plugin_type()(token, payload, _this_process()), name=token)
             stack.callback(executor.unregister_worker_plugin, token)
             workers, with_payload = max(1, sum(executor.nthreads().values())), 0
         else:
@@ -65,7 +74,7 @@ def run_blocks(job: Job, blocks: Iterable[Any], executor: Any) -> Generator[Any,
         stack.callback(lambda: [future.cancel() for _, future in waiting if future])
 
         def submit(block: Any, attach: bool) -> Any:
-            return executor.submit(_run_block, token, os.getpid(), block, payload if attach else None)
+            return executor.submit(_run_block, token, _this_process(), block, payload if attach else None)
 
         try:
             while True:
@@ -91,9 +100,9 @@ def _wait_for_running_block() -> None:
         pass
 
 
-def _run_block(token: str, origin: int, block: Any, payload: bytes | None) -> Any:
+def _run_block(token: str, origin: str, block: Any, payload: bytes | None) -> Any:
     with _LOCK:
-        if os.getpid() == origin:
+        if _this_process() == origin:
             return _JOBS[token](block) if token in _JOBS else None
         if not isinstance(_JOBS.get(token), tuple):
             payload = payload or _JOBS.get(token)
@@ -102,15 +111,17 @@ def _run_block(token: str, origin: int, block: Any, payload: bytes | None) -> An
             unpacked = [key for key, found in _JOBS.items() if isinstance(found, tuple)]
             for key in unpacked[:-_MOST_FOREIGN_JOBS]:  # a pool never hears that a job is over
                 del _JOBS[key]
-            _JOBS[token] = pickle.loads(payload)
-        job, parameters, dtype = _JOBS[token]
+            _JOBS[token] = (*(contents := pickle.loads(payload)), reachable_generators(contents[0]))
+        job, parameters, dtype, settings, generators = _JOBS[token]
+        reseed(generators, f"{getattr(job, 'seed', token)} {block}")
         with ExitStack() as stack:
             stack.callback(torch.set_default_dtype, torch.get_default_dtype())
             if not _forked:  # OpenMP's threads do not survive a fork, and waiting for them hangs
                 stack.callback(torch.set_num_threads, torch.get_num_threads())
             torch.set_default_dtype(dtype)
             torch.set_num_threads(1)
-            with pyro.get_param_store().scope(parameters):
+            known = {name: value for name, value in settings.items() if name in pyro.settings.get()}
+            with pyro.get_param_store().scope(parameters), pyro.settings.context(**known):
                 return pickle.dumps(job(block))  # as bytes, which torch does not move to shared memory
 
 
@@ -119,14 +130,14 @@ def _plugin_type() -> Any:
     class Plugin(import_extra("distributed", "dask").WorkerPlugin):  # type: ignore[misc]
         """Brings the job to every worker, also to one that replaces a dead one."""
 
-        def __init__(self, token: str, payload: bytes, origin: int) -> None:
+        def __init__(self, token: str, payload: bytes, origin: str) -> None:
             self.token, self.payload, self.origin = token, payload, origin
 
         def setup(self, worker: Any) -> None:
             _hold(self.token, self.payload)
 
         def teardown(self, worker: Any) -> None:
-            if os.getpid() != self.origin:
+            if _this_process() != self.origin:
                 _hold(self.token, None)
 
     return Plugin
@@ -152,7 +163,8 @@ class _Pickler(cloudpickle.Pickler):
 def _pickled(job: Job) -> bytes:
     file = io.BytesIO()
     try:
-        _Pickler(file).dump((job, pyro.get_param_store().get_state(), torch.get_default_dtype()))
+        state = pyro.get_param_store().get_state(), torch.get_default_dtype(), pyro.settings.get()
+        _Pickler(file).dump((job, *state))
     except (pickle.PicklingError, TypeError, RuntimeError, AttributeError) as error:
         raise ArgumentTypeError(
             f"executor needs a model, guide and data that can be pickled, and these cannot: {error}"

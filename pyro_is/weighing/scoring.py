@@ -57,7 +57,13 @@ def guide_log_prob(
                 f"The guide {proposal.label} cannot be scored at given latent values: {cause}. Draw each "
                 "latent directly, from a TransformedDistribution if need be, or use one such as AutoNormal."
             )
-        terms += [total(site.draw_log_prob()) for site in sites.values() if not site.observed]
+        try:
+            terms += [total(site.draw_log_prob()) for site in sites.values() if not site.observed]
+        except (KeyError, NotImplementedError) as error:
+            raise SiteError(
+                f"The guide {proposal.label} cannot be scored at given latent values: one of its transforms "
+                "has no inverse. Use a flow that has one, such as AutoFlow."
+            ) from error
     return add_terms(terms), [name for name in values if name in sites]
 
 

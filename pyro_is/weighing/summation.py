@@ -13,7 +13,7 @@ from torch import Tensor
 
 from pyro_is.batching.batched import Batched
 from pyro_is.batching.draw_context import own_copy
-from pyro_is.density.discrete import check_sites_agree, summation_of
+from pyro_is.density.discrete import check_sites_agree, summation_of, with_widest_counts
 from pyro_is.density.enumeration import StructureVaries
 from pyro_is.programs.precision import in_float64
 from pyro_is.programs.sites import Site
@@ -49,7 +49,8 @@ class Summation:
     ) -> None:
         """`runs` are those of the model at a few draws of the guide."""
         self.target, self.args, self.kwargs, self.names = target, args, kwargs, names
-        self._first = {name: site for name, site in runs[0].items() if site.is_latent}
+        first = with_widest_counts(target, args, kwargs, runs[0])
+        self._first = {name: site for name, site in first.items() if site.is_latent}
         self.discrete = summation_of([self._first[name] for name in names])
         if any(check_sites_agree(run, self._first).any() for run in runs):
             raise StructureVaries

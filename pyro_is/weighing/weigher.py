@@ -16,6 +16,7 @@ from pyro_is.batching.draw_context import factorisation_failed
 from pyro_is.batching.sampling import quasi_random
 from pyro_is.batching.sobol import Uniforms, sobol_points
 from pyro_is.density.shares import is_shares
+from pyro_is.errors import SiteError
 from pyro_is.programs.audit import Witness, telling_rows
 from pyro_is.programs.sites import DENSITY_ARGUMENT, Site, total
 from pyro_is.programs.supports import leaves_gap
@@ -259,5 +260,5 @@ def _prior_density(site: Site) -> Tensor:
     """NaN where the density is unknown or cannot be batched, since the weights do without it."""
     try:
         return site.log_prob_sum()
-    except (AttributeError, RuntimeError):
+    except (AttributeError, RuntimeError, SiteError):
         return torch.tensor(torch.nan, dtype=torch.float64)

@@ -21,7 +21,7 @@ from pyro_is.batching.sampling import sample
 from pyro_is.density.latent_space import bijection
 from pyro_is.programs.log_densities import log_density
 from pyro_is.programs.sites import Site, total
-from pyro_is.programs.supports import bounds, support_of, unwrap
+from pyro_is.programs.supports import bounds, has_atom, support_of, unwrap
 from pyro_is.programs.target import Target, add_terms
 from pyro_is.weighing.pairing import Pairing
 from pyro_is.weights.arrays import defined
@@ -39,6 +39,7 @@ class _Defended(dist.TorchDistribution):
 
     def __init__(self, fitted: Any, prior: Any, share: float) -> None:
         self.fitted, self.prior, self.share = fitted, prior, share
+        self.has_atom = has_atom(prior)
         super().__init__(prior.batch_shape, prior.event_shape, validate_args=False)
 
     @property
@@ -51,7 +52,8 @@ class _Defended(dist.TorchDistribution):
         return torch.where(torch.rand(shape, device=rare.device) < self.share, rare, usual.to(rare.dtype))
 
     def log_prob(self, value: Tensor) -> Tensor:
-        usual = self.fitted.log_prob(value).nan_to_num(-math.inf, neginf=-math.inf) + math.log1p(-self.share)
+        usual = log_density(self.fitted, value) if has_atom(self.fitted) else self.fitted.log_prob(value)
+        usual = usual.nan_to_num(-math.inf, neginf=-math.inf) + math.log1p(-self.share)
         return torch.logaddexp(usual, log_density(self.prior, value, masked=False) + math.log(self.share))
 
 
@@ -83,7 +85,8 @@ class SitewiseGuide(Messenger):
     """A Pyro guide that runs the model, with each latent's prior replaced by a fitted distribution.
 
     A finite choice keeps its prior's dependence on earlier sites, and gets a fitted factor for each value. A
-    count gets a rounded logistic, and a continuous site a Student-t in unconstrained space.
+    count gets a rounded logistic, and a continuous site a Student-t in unconstrained space. A point mass
+    at zero gets a fitted probability.
     """
 
     def __init__(self, target: Target, fits: Mapping[Any, Tensor] | None = None) -> None:
@@ -123,9 +126,11 @@ class SitewiseGuide(Messenger):
         else:
             transform = bijection(name, base)
             shape = transform.inverse_shape(fn.shape())
-            loc, scale = (torch.zeros(shape), torch.full(shape, 2.0)) if fit is None else fit
+            loc, scale = (torch.zeros(shape), torch.full(shape, 2.0)) if fit is None else fit[:2]
             noise = dist.StudentT(4 + self._elements / 2, loc, scale).to_event(transform.domain.event_dim)
             fitted = dist.TransformedDistribution(noise, transform)
+            if fit is not None and has_atom(base):
+                fitted = dist.ZeroInflatedDistribution(fitted, gate=fit[2])
         defended = fitted if flat else _Defended(fitted, base, PRIOR_SHARE / self._elements)
         return defended.to_event(len(fn.event_shape) - len(base.event_shape))
 
@@ -147,11 +152,24 @@ class SitewiseGuide(Messenger):
             if kind == "finite":
                 usual = chosen.mean(0)
                 fit = fits.get(key, 0) + ((mean * ess + 2 * usual + 0.05) / ((ess + 2) * usual + 0.05)).log()
+            elif kind == "atom":
+                fit = _spike_and_slab(chosen, mean, weights, ess)
             else:
                 spread = torch.tensordot(weights, (chosen - mean).square(), 1).sqrt()
                 fit = torch.stack([mean, (spread * (1 + 3 / ess)).clamp(min=1e-12)])
             fits[key] = fit.to(values.dtype)
         return SitewiseGuide(self.target, fits)
+
+
+def _spike_and_slab(features: Tensor, mean: Tensor, weights: Tensor, ess: Tensor) -> Tensor:
+    """The slab's location and scale, and the spike's probability. The draws' own slab counts as two more."""
+    is_slab, free = features.unbind(1)
+    weights = ess * weights.reshape(-1, *[1] * (free.dim() - 1)) + 2 / is_slab.sum(0).clamp(min=1)
+    weights = weights * is_slab / (weights * is_slab).sum(0).clamp(min=1e-300)
+    loc = (weights * free).sum(0)
+    spread = (weights * (free - loc).square()).sum(0).sqrt()
+    gate = 1 - (mean[0] * ess + 1) / (ess + 2)
+    return torch.stack([loc, torch.where(spread > 0, spread, 1.0), gate.clamp(0.02, 0.98)])
 
 
 def _tilted(prior: Any, log_factors: Tensor) -> Any:
@@ -178,6 +196,9 @@ def _feature(site: Site) -> tuple[str, Tensor] | None:
         return "finite", (value[..., None] == torch.arange(count, device=value.device)).to(real.dtype)
     if site.is_discrete:
         return None if base.event_shape else ("moments", real)
+    if has_atom(base):
+        free = torch.where(value == 0, 0.0, bijection(site.name, site.fn).inv(value))
+        return "atom", torch.stack([(value != 0).to(free), free])
     return "moments", bijection(site.name, site.fn).inv(value)
 
 

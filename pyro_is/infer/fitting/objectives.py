@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
@@ -40,12 +41,18 @@ class Objectives:
         self._minibatch: dict[str, Tensor] | None = None
         self._subsampled = pairing.summation is None  # a sum over labels is laid out for all the data
         self._mean: Tensor | None = None
+        self._one_way_site = _one_way_site(pairing)
 
     def step(self, objective: str, size: int) -> Step:
         """One estimate from `size` fresh draws."""
         self._minibatch = None
         if objective == "reverse_kl":
             return self._reverse_kl(size)
+        if self._one_way_site:
+            raise SiteError(
+                f"The guide's site '{self._one_way_site}' has a transform without an inverse, so its density "
+                'at fixed draws is unknown. Use objective="reverse_kl", or a flow such as AutoFlow.'
+            )
         with torch.no_grad():
             draws = self.draws({}, size)
         log_weights, scores = draws.values["", "log_weight"], self._rescore(draws).values
@@ -73,8 +80,12 @@ class Objectives:
             frames = [frame for site in model.values() for frame in site.plates]
             self._subsampled = any(frame.full_size not in (None, frame.size) for frame in frames)
         draws = self.draws({}, size)
-        log_weights, scores = draws.values["", "log_weight"], self._rescore(draws).values
+        log_weights = draws.values["", "log_weight"]
         fixed = log_weights.detach()
+        if self._one_way_site:  # the total derivative, as in Pyro's ELBO
+            scores = {("", "log_prob"): torch.zeros(()), ("", "pathless"): draws.values["", "pathless"]}
+        else:
+            scores = self._rescore(draws).values
         advantage = (fixed - fixed.mean()) * size / max(size - 1, 1)  # a leave-one-out baseline
         # Taking away the score leaves the path derivative; sites without a path get a score-function term.
         surrogate = -(log_weights + scores["", "log_prob"] + advantage * scores["", "pathless"]).mean()
@@ -96,6 +107,9 @@ class Objectives:
     def _one_draw(self, _: object) -> dict[tuple[str, str], Tensor]:
         guide, model, _ = self.pairing.trace(self._minibatch)
         result = {("guide", name): s.value for name, s in guide.items() if not s.observed and not s.is_delta}
+        if self._one_way_site:
+            pathless = [s for s in guide.values() if not s.observed and not s.fn.has_rsample]
+            result["", "pathless"] = add_terms([total(s.fn.log_prob(s.value.detach())) for s in pathless])
         if self.f:
             result |= {("model", name): value for name, value in kept_values(model).items()}
         return result | {("", "log_weight"): self.pairing.terms(guide, model).log_weight}
@@ -122,6 +136,19 @@ class Objectives:
             elif isinstance(site.fn, EllipticalMixture) and len(site.fn.weights) > 1:
                 pathless.append(total(site.fn.score_parts(site.value).score_function))
         return result | {("", "log_prob"): add_terms(terms), ("", "pathless"): add_terms(pathless)}
+
+
+def _one_way_site(pairing: Pairing) -> str | None:
+    """A site of the guide that can score only the very tensor that it drew, from its transform's cache."""
+    with torch.no_grad(), torch.random.fork_rng():
+        sites = run_once(pairing.proposal.trace, pairing.args, pairing.kwargs)
+        for name, site in sites.items():
+            try:
+                if not site.observed and not site.is_delta:
+                    run_once(replace(site, value=site.value.clone()).draw_log_prob)
+            except (KeyError, NotImplementedError):
+                return name
+    return None
 
 
 def _part(columns: dict[Any, Tensor], kind: str) -> dict[str, Tensor]:
