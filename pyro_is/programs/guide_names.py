@@ -15,9 +15,9 @@ _OWNERS = WeakIdKeyDictionary()  # from a parameter to a weak reference to the g
 
 def note_owner(guide: Any) -> None:
     """Record that the guide's parameters are its own. Loaded ones go to the first guide that uses them."""
-    if isinstance(guide, AutoGuide):
-        for parameter in guide.parameters():
-            _OWNERS.setdefault(parameter, weakref.ref(guide))
+    for part in reversed(list(guide.modules())):  # a guide within another comes first
+        for parameter in part.parameters() if isinstance(part, AutoGuide) else ():
+            _OWNERS.setdefault(parameter, weakref.ref(part))
 
 
 def take_own_name(guide: Any) -> None:
@@ -25,8 +25,10 @@ def take_own_name(guide: Any) -> None:
     if not isinstance(guide, AutoGuide) or guide.master or pyro.settings.get("module_local_params"):
         return
 
+    own = set(guide.modules())
+
     def is_anothers(parameter: Any) -> bool:
-        return parameter in _OWNERS and _OWNERS[parameter]() is not guide
+        return parameter in _OWNERS and _OWNERS[parameter]() not in own
 
     stored = pyro.get_param_store().named_parameters()
     taken = {name.partition(".")[0] for name, value in stored if is_anothers(value)}

@@ -132,7 +132,14 @@ def located(y):
     pyro.sample("y", dist.Normal(pyro.sample("z", dist.Normal(0.0, 3.0)), 1.0), obs=y)
 
 
-@pytest.mark.parametrize("family", [lambda model: pyro_is.AutoMixture(model, 2), autoguide.AutoNormal])
+@pytest.mark.parametrize(
+    "family",
+    [
+        lambda model: pyro_is.AutoMixture(model, 2),
+        autoguide.AutoNormal,
+        lambda model: pyro_is.Defensive(model, AutoStudentT(model)),
+    ],
+)
 def test_two_guides_of_one_class_keep_their_own_parameters(family):
     guides = [family(located), family(located)]
     for guide, y in zip(guides, (-ONE, ONE), strict=True):
