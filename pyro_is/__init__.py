@@ -3,6 +3,7 @@
 from pyro_is.errors import (
     ArgumentError,
     ArgumentTypeError,
+    FactorisationError,
     FileFormatError,
     LoopWarning,
     MissingExtraError,
@@ -37,6 +38,7 @@ from pyro_is.results.provenance import Provenance, Stage
 from pyro_is.results.streamed import StreamedEstimates
 from pyro_is.results.summary import Summary
 from pyro_is.results.weighted_samples import Resampled, WeightedSamples
+from pyro_is.weights.convergence import Convergence
 from pyro_is.weights.ess import effective_sample_size
 from pyro_is.weights.pareto import SmoothedWeights, psis
 from pyro_is.workflow.comparison import (
@@ -46,9 +48,11 @@ from pyro_is.workflow.comparison import (
     compare_evidence,
     log_bayes_factor,
 )
-from pyro_is.workflow.cross_validation import LeaveOneOut, loo
-from pyro_is.workflow.mcmc import from_mcmc
+from pyro_is.workflow.draws.mcmc import from_mcmc
+from pyro_is.workflow.evidence import Evidence, evidence
+from pyro_is.workflow.export import to_arviz
 from pyro_is.workflow.plots import (
+    plot_calibration,
     plot_fit_history,
     plot_loo,
     plot_marginals,
@@ -60,6 +64,8 @@ from pyro_is.workflow.plots import (
 from pyro_is.workflow.prediction import predict
 from pyro_is.workflow.reweighting import reweight
 from pyro_is.workflow.sensitivity import Response, Sensitivity, sensitivity
+from pyro_is.workflow.validation.cross_validation import loo
+from pyro_is.workflow.validation.scores import LeaveOneOut, ScoredPoints
 
 __version__ = "0.1.0"
 
@@ -72,11 +78,14 @@ __all__ = [
     "AutoMixture",
     "AutoStudentT",
     "Combination",
+    "Convergence",
     "Defensive",
     "Diagnostics",
     "ElpdComparison",
     "Estimate",
+    "Evidence",
     "EvidenceComparison",
+    "FactorisationError",
     "FileFormatError",
     "Fit",
     "GuideFitter",
@@ -98,6 +107,7 @@ __all__ = [
     "ReliabilityWarning",
     "Resampled",
     "Response",
+    "ScoredPoints",
     "Sensitivity",
     "SiteDiagnosis",
     "SiteError",
@@ -115,12 +125,14 @@ __all__ = [
     "compare_evidence",
     "compare_objectives",
     "effective_sample_size",
+    "evidence",
     "expect",
     "from_mcmc",
     "integrate",
     "log_bayes_factor",
     "loo",
     "plan",
+    "plot_calibration",
     "plot_fit_history",
     "plot_loo",
     "plot_marginals",
@@ -132,4 +144,5 @@ __all__ = [
     "psis",
     "reweight",
     "sensitivity",
+    "to_arviz",
 ]

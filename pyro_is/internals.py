@@ -158,3 +158,12 @@ def lifted_functions(lift: Callable[[Callable[..., Tensor]], Callable[..., Tenso
         patched(von_mises, "_rejection_sample", lift(_VON_MISES)),
     ):
         yield
+
+
+def gaussian_factors(series: Any) -> list[tuple[Tensor, Tensor]]:
+    """The precision and information vector of a `GaussianHMM`'s start, moves and observations."""
+    factors = (
+        x.to_gaussian() if hasattr(x, "to_gaussian") else x
+        for x in (series._init, series._trans, series._obs)
+    )
+    return [(factor.precision, factor.info_vec) for factor in factors]

@@ -32,3 +32,11 @@ def assert_estimates(estimate, truth, max_mcse):
     assert estimate.reliable, estimate
     assert (estimate.mcse < max_mcse).all(), estimate
     assert ((estimate.value - torch.as_tensor(truth)).abs() <= 4 * estimate.mcse).all(), (estimate, truth)
+
+
+def autoregression(chains, length, dim, correlation):
+    """Standard normal chains `(chains, length, dim)`, whose ESS for each draw is (1 - ρ) / (1 + ρ)."""
+    draws = torch.randn(chains, length, dim, dtype=torch.float64)
+    for step in range(1, length):
+        draws[:, step] = correlation * draws[:, step - 1] + math.sqrt(1 - correlation**2) * draws[:, step]
+    return draws

@@ -1,30 +1,122 @@
-"""What runs of a model have shown of its sites, for a result to keep."""
+"""What runs of a model have shown of its sites and its data, for a result to keep."""
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
+import pyro.distributions as dist
 import torch
 from torch import Tensor
+from torch.distributions import Independent
 
-from pyro_is.internals import is_batched
+from pyro_is.batching.draw_context import under_vmap
+from pyro_is.internals import is_batched, mask_of
 from pyro_is.programs.sites import Site
-from pyro_is.programs.supports import bounds
+from pyro_is.programs.supports import bounds, unwrap
+
+TOLERANCE = 1e-5  # relative; the same data may have passed through either precision
+
+
+class Fingerprint(NamedTuple):
+    """A few sums of the finite, unmasked values of an observed site. Only `keyed` depends on their order."""
+
+    shape: tuple[int, ...]
+    size: int
+    total: float
+    absolute: float
+    squares: float
+    keyed: float
+
+    @staticmethod
+    def of(site: Site) -> "Fingerprint | None":
+        """None for a factor, and where the values or their mask differ between the draws of a batch."""
+        if is_factor(site) or is_batched(site.value) or is_batched(live := unmasked(site)):
+            return None
+        value = site.value.detach().double()
+        live = live.to(value.device)[(...,) + (None,) * len(event_shape(site))]
+        live = live & value.isfinite()
+        x = torch.where(live, value, 0.0).flatten()
+        sums = live.sum().double(), x.sum(), x.abs().sum(), x @ x, x @ keys(len(x)).to(x)
+        size, *rest = torch.stack(sums).tolist()
+        return Fingerprint(tuple(n for n in live.shape if n != 1), int(size), *rest)
+
+    def has_values_of(self, other: "Fingerprint") -> bool:
+        """Whether both have the same values, in any order."""
+        return (
+            self.size == other.size
+            and abs(self.total - other.total) <= TOLERANCE * self.absolute
+            and math.isclose(self.squares, other.squares, rel_tol=2 * TOLERANCE)
+        )
+
+    def difference(self, other: "Fingerprint") -> str | None:
+        """How the other's data differ from these, in words."""
+        if self.size != other.size:
+            return f"{other.size:,} values in place of {self.size:,}"
+        if not self.has_values_of(other):
+            return "other values"
+        return "another order" if abs(self.keyed - other.keyed) > TOLERANCE * self.absolute else None
+
+
+def keys(size: int) -> Tensor:
+    """Fixed numbers between 1 and 2 without a pattern, which make a sum depend on the order of its terms."""
+    return 1 + (torch.arange(1, size + 1, dtype=torch.float64).sin() * 43758.5453) % 1
+
+
+def is_factor(site: Site) -> bool:
+    return isinstance(unwrap(site.fn), dist.Unit)
+
+
+def peeled(site: Site, *, events: bool = True) -> Site:
+    """The site with its distribution's masks as its own, and with `events` also without any `to_event`."""
+    fn, mask, scale = site.fn, site.mask, site.scale
+    while True:
+        if isinstance(fn, dist.MaskedDistribution):
+            mask = mask_of(fn) if mask is None or mask is True else mask & mask_of(fn)
+        elif isinstance(fn, Independent) and events:
+            wider = (...,) + (None,) * fn.reinterpreted_batch_ndims
+            mask = mask[wider] if isinstance(mask, Tensor) else mask
+            scale = scale[wider] if isinstance(scale, Tensor) else scale
+        else:
+            return replace(site, fn=fn, mask=mask, scale=scale)
+        fn = fn.base_dist
+
+
+def unmasked(site: Site) -> Tensor:
+    """Which elements of `peeled(site)` count; it broadcasts to them."""
+    mask = peeled(site).mask
+    return mask if isinstance(mask, Tensor) else torch.tensor(mask is not False, device=site.value.device)
+
+
+def event_shape(site: Site) -> torch.Size:
+    """Of one of those elements."""
+    return torch.Size(getattr(unwrap(site.fn), "event_shape", ()))
+
+
+def element_shape(site: Site) -> torch.Size:
+    """The shape of the site's values, or of its events where they cannot be taken apart."""
+    fn = peeled(site).fn
+    given = site.value.shape[: site.value.dim() - len(getattr(fn, "event_shape", ()))]
+    return torch.Size(dist.util.broadcast_shape(given, getattr(fn, "batch_shape", ())))
 
 
 @dataclass
 class SiteFacts:
-    """What the runs so far have shown of the model's sites. Three of the dicts serve as ordered sets."""
+    """What the runs so far have shown of the model's sites. The dicts of None serve as ordered sets."""
 
     seen: dict[str, tuple[str | None, ...]] = field(default_factory=dict)  # the plate of each dimension
     latent: dict[str, None] = field(default_factory=dict)
     discrete: dict[str, None] = field(default_factory=dict)
     improper: dict[str, None] = field(default_factory=dict)
     bounds: dict[str, tuple[float, float]] = field(default_factory=dict)  # of latents; NaN where they vary
+    masks: dict[str, tuple[int, ...]] = field(default_factory=dict)  # the elements of latents that count
+    data: dict[str, Fingerprint | None] = field(default_factory=dict)
+    confirmed: dict[str, None] = field(default_factory=dict)  # data that two runs have shown
 
     def learn(self, site: Site) -> bool:
         """Take note of a site, and return whether it is of a kind that results hold."""
         if not site.is_latent and not site.is_deterministic:
+            self._learn_data(site)
             return False
         if site.name not in self.seen:
             self.seen[site.name] = site.plate_names
@@ -32,11 +124,24 @@ class SiteFacts:
                 self.latent[site.name] = None
                 lower, upper = bounds(site.fn)
                 self.bounds[site.name] = _number(lower, torch.amin), _number(upper, torch.amax)
-            if site.is_latent and site.is_discrete:
-                self.discrete[site.name] = None
+                if site.is_discrete:
+                    self.discrete[site.name] = None
+                if site.is_padded and not is_batched(live := unmasked(site)):
+                    live = torch.broadcast_tensors(live, live.new_empty(element_shape(site)))[0]
+                    self.masks[site.name] = tuple(i for i, x in enumerate(live.flatten().tolist()) if x)
             if site.is_improper:
                 self.improper[site.name] = None
         return True
+
+    def _learn_data(self, site: Site) -> None:
+        """Outside a batch it takes a second run to show that an observed value is computed from latents."""
+        if site.name not in self.data:
+            self.data[site.name] = Fingerprint.of(site)
+        elif site.name not in self.confirmed and not under_vmap():
+            self.confirmed[site.name] = None
+            first, second = self.data[site.name], Fingerprint.of(site)
+            if not first or not second or first.difference(second):
+                self.data[site.name] = None
 
 
 def _number(bound: Tensor | float, extreme: Callable[[Tensor], Tensor]) -> float:

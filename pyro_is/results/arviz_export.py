@@ -1,53 +1,115 @@
 """Equally weighted draws as ArviZ's `InferenceData` (0.x) or `DataTree` (1.x)."""
 
+import math
+import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import torch
 from torch import Tensor
 
-from pyro_is.errors import SiteError, import_extra
-from pyro_is.results.diagnostics import Diagnostics
-from pyro_is.results.estimate import Estimate
-from pyro_is.results.provenance import Provenance
+from pyro_is.batching.capacity import check_bytes
+from pyro_is.errors import SiteError, check_count, import_extra
+from pyro_is.seeding import check_seed, derived, seeded
+from pyro_is.weights.resampling import resample_indices
+
+if TYPE_CHECKING:
+    from pyro_is.results.weighted_samples import WeightedSamples
 
 RESERVED = ("chain", "draw")
 
 
-def to_arviz(
-    draws: Mapping[str, Tensor], diagnostics: Diagnostics, evidence: Estimate, provenance: Provenance
+def exported_rows(result: "WeightedSamples", num_draws: int | None, seed: int | None) -> Tensor:
+    """The draws to export, `(chains, draws)`: chains as they are, or as many resampled as the ESS."""
+    found, seed = result.diagnostics, check_seed(seed)
+    if found.equally_weighted_chains and num_draws is None:
+        return torch.arange(found.num_samples, device=result.log_weights.device).reshape(
+            result.provenance.chains or 1, -1
+        )
+    size = max(4, round(found.ess)) if num_draws is None else check_count("num_draws", num_draws)
+    each = 40 + 2 * sum(x[0].numel() * x.element_size() for x in result.samples.values())
+    check_bytes(f"num_draws={size:,}", size * each, result.log_weights.device, "Ask for fewer draws.")
+    with seeded(derived(seed, "resample")):
+        rows = resample_indices(result.log_weights, size)
+    return (rows.sort().values if result.provenance.chains else rows)[None]
+
+
+def export(
+    result: "WeightedSamples",
+    rows: Tensor,
+    groups: Mapping[str, Mapping[str, Tensor]] | None = None,
+    plates: Mapping[str, tuple[str | None, ...]] | None = None,
+    reasons: tuple[str, ...] = (),
 ) -> Any:
-    """One chain. The attributes of the whole and of its `posterior` group have the verdict."""
-    arviz = import_extra("arviz", "arviz")
-    if taken := [name for name in RESERVED if name in draws]:
-        raise SiteError(f"ArviZ keeps the name '{taken[0]}' for itself. Rename that site, or leave it out.")
-    posterior = {name: value.cpu().numpy()[None] for name, value in draws.items()}
-    sizes: dict[str, int] = {}
+    """The draws `rows`, with further `groups`, the `plates` of their sites, and `reasons` for doubt.
 
-    def dimension(site: str, axis: int) -> str:
-        plates, size = provenance.dims.get(site, ()), draws[site].shape[axis + 1]
-        plate = plates[axis] if axis < len(plates) else None
-        name = f"{plate}_dim" if plate in draws or plate in RESERVED else plate
-        return name if name and sizes.setdefault(name, size) == size else f"{site}_dim_{axis}"
+    The attributes of the whole and of its `posterior` group have the verdict. An absent site is NaN.
+    """
+    arviz, provenance = import_extra("arviz", "arviz"), result.provenance
+    posterior = {name: x[rows] for name, x in result.samples.items()}
+    for name, present in result.present.items():
+        posterior[name] = posterior[name] if posterior[name].is_floating_point() else posterior[name].double()
+        posterior[name][~present[rows]] = math.nan
+    groups = {"posterior": posterior, **(groups or {})}
+    dims = _dimensions(groups, {**provenance.dims, **(plates or {})})
+    if result.log_target is not None:
+        groups["sample_stats"] = {"log_joint": result.log_target[rows]}
+    is_old = arviz.__version__.startswith("0.")
 
-    dims = {site: [dimension(site, axis) for axis in range(value.dim() - 1)] for site, value in draws.items()}
-    if arviz.__version__.startswith("0."):
-        result = arviz.from_dict(posterior=posterior, dims=dims)
-    else:
-        # A DataTree reads "/" as a path, and Pyro's scopes put it in names.
-        posterior = {name.replace("/", "|"): value for name, value in posterior.items()}
-        dims = {name.replace("/", "|"): [dim.replace("/", "|") for dim in own] for name, own in dims.items()}
-        result = arviz.from_dict({"posterior": posterior}, dims=dims, sample_dims=list(RESERVED))
+    def plain(name: str) -> str:
+        return (
+            name if is_old else name.replace("/", "|")
+        )  # a DataTree reads the "/" of Pyro's scopes as a path
+
+    arrays = {
+        key: {plain(name): x.cpu().numpy() for name, x in group.items()}
+        for key, group in groups.items()
+        if group
+    }
+    dims = {plain(name): [*map(plain, own)] for name, own in dims.items()}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*[Mm]ore chains")  # many short ones are meant
+        warnings.filterwarnings("ignore", ".*chain dimension to be longer")
+        exported = (
+            arviz.from_dict(**arrays, dims=dims)
+            if is_old
+            else arviz.from_dict(arrays, dims=dims, sample_dims=list(RESERVED))
+        )
+    diagnostics, evidence = result.diagnostics, result.log_evidence
     attributes = {
         "inference_library": "pyro_is",
         "num_samples": diagnostics.num_samples,
         "ess": diagnostics.ess,
         "pareto_k": diagnostics.pareto_k,
-        "reliable": int(diagnostics.reliable),  # netCDF has no booleans
-        "verdict": diagnostics.verdict,
-        "log_evidence": float(evidence.value),
-        "log_evidence_mcse": float(evidence.mcse),
+        "reliable": int(diagnostics.reliable and not reasons),  # netCDF has no booleans
+        "verdict": " ".join(["Unreliable:", *reasons, *diagnostics.reasons])
+        if reasons
+        else diagnostics.verdict,
         "notes": " ".join([*provenance.notes, *evidence.notes]),
     }
-    result.attrs.update(attributes)
-    result["posterior"].attrs.update(attributes)
-    return result
+    if not (provenance.relative_evidence and diagnostics.equally_weighted_chains):
+        attributes |= {"log_evidence": float(evidence.value), "log_evidence_mcse": float(evidence.mcse)}
+        attributes["log_evidence_reliable"] = int(evidence.reliable)
+    exported.attrs.update(attributes)
+    exported["posterior"].attrs.update(attributes)
+    return exported
+
+
+def _dimensions(
+    groups: Mapping[str, Mapping[str, Tensor]], plates: Mapping[str, tuple[str | None, ...]]
+) -> dict[str, list[str]]:
+    """Names for each site's own dimensions, after its plates."""
+    shapes: dict[str, torch.Size] = {}
+    for key, group in groups.items():
+        for name, x in group.items():
+            shapes.setdefault(name, x.shape if key == "observed_data" else x.shape[2:])
+    if taken := [name for name in RESERVED if name in shapes]:
+        raise SiteError(f"ArviZ keeps the name '{taken[0]}' for itself. Rename that site, or leave it out.")
+    sizes: dict[str, int] = {}
+
+    def dimension(site: str, axis: int, size: int) -> str:
+        plate = own[axis] if axis < len(own := plates.get(site, ())) else None
+        name = f"{plate}_dim" if plate in shapes or plate in RESERVED else plate
+        return name if name and sizes.setdefault(name, size) == size else f"{site}_dim_{axis}"
+
+    return {site: [dimension(site, *pair) for pair in enumerate(shape)] for site, shape in shapes.items()}

@@ -85,7 +85,7 @@ def judge_chains(
             problems.append(f"{which} never moved at '{name}'.")
             break
     if not varies.any():  # nothing can be said of their dependence
-        return Mixing(math.nan, limit, float(chains)), problems
+        return Mixing(math.nan, limit, float(chains), chains / size), problems
     if r_hat.max() > limit:
         problems.append(
             f"The chains have not converged: R-hat is {r_hat.max():.2f} at '{where(r_hat)}' "
@@ -93,4 +93,5 @@ def judge_chains(
         )
     elif drift.max() > verdict.drift_limit(chains, elements):
         problems.append(f"The chains have not converged: they still drift together at '{where(drift)}'.")
-    return Mixing(float(r_hat.max()), limit, float(found.bulk_ess[varies].min())), problems
+    ess, r_eff = float(found.bulk_ess[varies].min()), float(found.mean_ess[varies].nanmean()) / size
+    return Mixing(float(r_hat.max()), limit, ess, r_eff), problems

@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from pyro_is.errors import FileFormatError
+from pyro_is.programs.site_facts import Fingerprint
 from pyro_is.results.provenance import EvidenceError, Mixing, Provenance, Stage
 from pyro_is.weights.design import Design
 
@@ -106,8 +107,10 @@ def read(path: str | os.PathLike[str]) -> Contents:
 def _provenance(record: dict[str, Any]) -> Provenance:
     found: dict[str, Any] = {key: tuple(x) if isinstance(x, list) else x for key, x in record.items()}
     found["stages"] = tuple(Stage(*stage) for stage in record["stages"])
-    for key in ("dims", "bounds"):
-        found[key] = {site: tuple(entries) for site, entries in record[key].items()}
+    for key in ("dims", "bounds", "masks"):
+        found[key] = {site: tuple(entries) for site, entries in record.get(key, {}).items()}
+    if record.get("data"):
+        found["data"] = {site: x and Fingerprint(tuple(x[0]), *x[1:]) for site, x in record["data"].items()}
     if record["design"]:
         found["design"] = Design(tuple(record["design"][0]), *record["design"][1:])
     if record.get("mixing"):

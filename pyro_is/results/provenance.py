@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from pyro_is.programs.site_facts import SiteFacts
+from pyro_is.programs.site_facts import Fingerprint, SiteFacts
 from pyro_is.weights.design import Design
 
 
@@ -18,11 +18,15 @@ class Stage(NamedTuple):
 
 
 class Mixing(NamedTuple):
-    """Of Markov chains: the largest R-hat and its limit, the least bulk ESS, and the divergences if known."""
+    """Of Markov chains: the largest R-hat and its limit, the least bulk ESS, and the divergences if known.
+
+    `r_eff` is the elements' average ESS of the mean for each draw.
+    """
 
     r_hat: float
     r_hat_limit: float
     ess: float
+    r_eff: float
     divergences: int | None = None
 
 
@@ -54,6 +58,8 @@ class Provenance:
         stages, proposal: an adaptive run's record, and its proposal as a Pyro guide unless it annealed.
         method: what made the draws, for the printout.
         discrete_sites: the latents whose support is discrete.
+        data: a fingerprint of each observed site, or None for one without fixed data; None if unknown.
+        masks: for latents that a tensor masks, the flat indices of the batch elements that count.
         mixing: how well the chains mixed, if the draws are those of Markov chains.
         evidence: the error of the constant in the weights, if that is an estimate of its own.
     """
@@ -72,6 +78,8 @@ class Provenance:
     relative_evidence: bool = False
     method: str | None = None
     discrete_sites: tuple[str, ...] = ()
+    data: Mapping[str, Fingerprint | None] | None = None
+    masks: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
     mixing: Mixing | None = None
     evidence: EvidenceError | None = None
 
@@ -96,6 +104,8 @@ class Provenance:
             latent_sites=tuple(facts.latent),
             improper_sites=tuple(facts.improper),
             discrete_sites=tuple(facts.discrete),
+            data=facts.data,
+            masks=facts.masks,
             dims=facts.seen,
             bounds=facts.bounds,
             **fields,

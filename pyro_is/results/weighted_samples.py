@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from pyro_is.batching.batched import map_draws
+from pyro_is.batching.capacity import check_bytes
 from pyro_is.errors import (
     ArgumentError,
     FileFormatError,
@@ -23,7 +24,7 @@ from pyro_is.errors import (
     warn,
 )
 from pyro_is.results import expectations, files, verdict
-from pyro_is.results.arviz_export import to_arviz
+from pyro_is.results.arviz_export import export, exported_rows
 from pyro_is.results.controls import control_terms
 from pyro_is.results.diagnostics import Diagnostics
 from pyro_is.results.estimate import Estimate
@@ -34,6 +35,7 @@ from pyro_is.weights.arrays import as_log_weights, as_tensor
 from pyro_is.weights.estimators import Variance, by_element, log_evidence, quantiles, standard_deviation
 from pyro_is.weights.resampling import resample_indices
 
+INDEX_BYTES = 40  # for each resampled draw, with the temporaries that choose it
 Quantity = str | Callable[[dict[str, Tensor]], Any] | Any
 
 
@@ -170,8 +172,10 @@ class WeightedSamples:
 
         The last never repeats a draw, but is faithful only while `n` is well below the ESS.
         """
-        n = check_count("n", n)
-        chosen = self._resampled(n, method, seed)
+        n, size = check_count("n", n), sum(x[0].numel() * x.element_size() for x in self.samples.values())
+        check_bytes(f"n={n:,}", n * (size + INDEX_BYTES), self.log_weights.device, "Ask for fewer draws.")
+        with seeded(derived(check_seed(seed), "resample")):
+            chosen = Resampled(self.samples, resample_indices(self.log_weights, n, method))
         if chosen.num_distinct < min(n / 2, verdict.MIN_ESS):
             warn(
                 f"Only {chosen.num_distinct} of the {n} resampled draws are distinct. Use a better guide, or "
@@ -194,16 +198,13 @@ class WeightedSamples:
         self.diagnostics.warn_if_unreliable()
 
     def to_arviz(self, num_draws: int | None = None, *, seed: int | None = 0) -> Any:
-        """Resampled draws for ArviZ, with the diagnostics as attributes. Needs the extra "arviz".
+        """Equally weighted draws for ArviZ, with the diagnostics as attributes. Needs the extra "arviz".
 
-        By default there are as many as the ESS, so that ArviZ's own error bars are about right.
+        By default chains keep their order, and weighted draws are resampled to as many as their ESS, so that
+        ArviZ's own error bars are about right.
         """
         self.warn_if_unreliable()
-        size = (
-            max(4, round(self.diagnostics.ess)) if num_draws is None else check_count("num_draws", num_draws)
-        )
-        chosen = self._resampled(size, "systematic", seed)
-        return to_arviz(chosen, self.diagnostics, self.log_evidence, self.provenance)
+        return export(self, exported_rows(self, num_draws, seed))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a safetensors file, in whole or not at all. A fitted `proposal` is code, and is left out."""
@@ -249,10 +250,6 @@ class WeightedSamples:
         if isinstance(f, str) and f in self.present:
             return expectations.Estimator(self._site(f)[1], self.provenance)
         return self._estimator
-
-    def _resampled(self, size: int, method: str, seed: int | None) -> Resampled:
-        with seeded(derived(check_seed(seed), "resample")):
-            return Resampled(self.samples, resample_indices(self.log_weights, size, method))
 
     def _per_draw(self, label: str, array: Any) -> Tensor:
         values = as_tensor(label, array)

@@ -67,3 +67,10 @@ def sorted_rows(rows: Tensor) -> Tensor:
     return (
         torch.from_numpy(np.sort(rows.detach().numpy())) if rows.device.type == "cpu" else rows.sort().values
     )
+
+
+def largest_places(rows: Tensor, count: int) -> Tensor:
+    """The indices of each row's largest values, in no order."""
+    if rows.device.type != "cpu":
+        return rows.topk(count, sorted=False).indices
+    return torch.from_numpy(rows.detach().numpy().argpartition(-count)[..., -count:])

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from pyro_is.errors import ArgumentError
-from pyro_is.weights.arrays import as_log_weights, as_tensor, row_blocks, sorted_rows
+from pyro_is.weights.arrays import as_log_weights, as_tensor, largest_places, row_blocks, sorted_rows
 
 SHORTEST_TAIL = 5
 TIED_MAXIMA = 10  # a largest value that occurs this often is a bound, not a tail
@@ -103,21 +103,31 @@ def smooth_rows(log_weights: Tensor, r_eff: Tensor | None = None) -> tuple[Tenso
     lengths = [tail_length(size, ratio) for ratio in ([1.0] * count if r_eff is None else r_eff.tolist())]
     if (width := max(lengths)) < SHORTEST_TAIL:
         return log_weights, log_weights.new_full((count,), math.nan)
-    where = sorted_rows(log_weights.topk(width + 1, sorted=False).indices)
+    where = sorted_rows(largest_places(log_weights, width + 1))
     raw, order = log_weights.gather(1, where).sort(stable=True)  # ties stay in the order of the draws
-    where = where.gather(1, order)
-    largest, own = raw[:, -1:], where.new_tensor(lengths)
-    top = (raw - largest).exp()
-    top = top.maximum(top.gather(1, width - own[:, None]))  # what lies under a row's own cutoff ties with it
-    shape, scale, length = fit_tail(top, (log_weights - largest).exp_().sum(1))
+    largest = raw[:, -1:]
     close = (log_weights > largest - ROUNDING).sum(1)
     constant = (close >= TIED_MAXIMA) & (close == (log_weights > -math.inf).sum(1))
-    shape = shape.masked_fill(constant, -math.inf).masked_fill(own < SHORTEST_TAIL, math.nan)
+    mass = (log_weights - largest).exp_().sum(1)
+    smoothed, shape = smooth_tails(raw, where.new_tensor(lengths), mass, constant)
+    return log_weights.scatter(1, where.gather(1, order), smoothed), shape
+
+
+def smooth_tails(raw: Tensor, lengths: Tensor, mass: Tensor, constant: Tensor) -> tuple[Tensor, Tensor]:
+    """`smooth_rows` from the ascending largest log weights of each row, of which the last `lengths` count.
+
+    `mass` is the sum of all a row's weights over the largest, and `constant` says that they are all alike.
+    """
+    width, largest = raw.shape[1] - 1, raw[:, -1:]
+    top = (raw - largest).exp()
+    top = top.maximum(top.gather(1, width - lengths[:, None]))  # what lies under the cutoff ties with it
+    shape, scale, length = fit_tail(top, mass)
+    shape = shape.masked_fill(constant, -math.inf).masked_fill(lengths < SHORTEST_TAIL, math.nan)
     ranks, k = torch.arange(-width - 1, 0).to(top) + length[:, None], shape[:, None]
     log_survival = torch.log1p(-(ranks + 0.5) / length[:, None])
     quantiles = scale[:, None] * torch.where(k == 0, -log_survival, torch.expm1(-k * log_survival) / k)
     fitted = (quantiles + top[:, :1]).log().clamp(max=0) + largest
-    return log_weights.scatter(1, where, torch.where((ranks >= 0) & k.isfinite(), fitted, raw)), shape
+    return torch.where((ranks >= 0) & k.isfinite(), fitted, raw), shape
 
 
 def two_tailed_pareto_k(values: Tensor) -> Tensor:

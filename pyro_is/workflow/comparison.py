@@ -1,33 +1,65 @@
 """Comparing models by their evidence, or by their predictions."""
 
+import itertools
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from pyro_is.errors import ArgumentError, ArgumentTypeError, ReliabilityWarning, names, warn
+from pyro_is.programs.site_facts import TOLERANCE, Fingerprint
 from pyro_is.results.estimate import Estimate, round_to_error
 from pyro_is.results.tables import Tabular
 from pyro_is.results.verdict import in_words
 from pyro_is.weights.arrays import as_tensor
-from pyro_is.workflow.cross_validation import LeaveOneOut, standard_error
+from pyro_is.weights.stacking import stacking_weights
+from pyro_is.workflow.evidence import Evidence, improper_prior
+from pyro_is.workflow.validation.scores import LeaveOneOut, standard_error
+
+SAME_DATA = (
+    "Fit both to the same rows in the same order, and put a transform of the outcome into its distribution, "
+    "as LogNormal does."
+)
 
 
-def _evidence(name: str, result: Any) -> Estimate:
-    if not hasattr(result, "provenance"):
-        raise ArgumentTypeError(f"{name} must be the result of a sampler, not {type(result).__name__}.")
-    if improper := result.provenance.improper_sites:
-        raise ArgumentError(
-            f"The prior of {names(improper)} in {name} is improper, so its evidence is arbitrary and there "
-            "is no Bayes factor. Give it a proper prior, or compare by loo()."
+def _evidence(name: str, result: Any) -> Evidence:
+    if isinstance(result, Estimate):
+        evidence, data = result, getattr(result, "data", None)
+    elif not hasattr(result, "provenance"):
+        raise ArgumentTypeError(
+            f"{name} must be the result of a sampler or of evidence(draws, model, data), not "
+            f"{type(result).__name__}."
         )
-    if result.provenance.relative_evidence:
+    elif improper := result.provenance.improper_sites:
+        raise improper_prior(improper, name)
+    elif result.provenance.relative_evidence:
         raise ArgumentError(
-            f"The draws of {name} carry no evidence. Run AdaptiveSampler, or compare by loo()."
+            f"The draws of {name} carry no evidence. Pass evidence(draws, model, data) instead."
         )
-    evidence = result.log_evidence
-    return replace(evidence, reasons=tuple(f"In {name}: {reason}" for reason in evidence.reasons))
+    else:
+        evidence, data = result.log_evidence, result.provenance.data
+    reasons = tuple(f"In {name}: {reason}" for reason in evidence.reasons)
+    return Evidence(**vars(evidence) | {"reasons": reasons, "data": data})
+
+
+def _other_data(evidences: Mapping[str, Evidence]) -> tuple[str, ...]:
+    """An evidence does not depend on the order of the data, or on how they are shared out among sites."""
+    pooled = {}
+    for name, evidence in evidences.items():
+        if evidence.data and all(evidence.data.values()):  # a factor may hold data too
+            pooled[name] = Fingerprint(
+                (), *map(sum, zip(*(x[1:] for x in evidence.data.values() if x), strict=True))
+            )
+    for (name, first), (other, second) in itertools.pairwise(pooled.items()):
+        if not first.has_values_of(second):
+            sites = names(evidences[other].data or ())
+            return (
+                f"The data differ from those of {name}: in {other}, {sites} has {first.difference(second)}. "
+                f"{SAME_DATA}",
+            )
+    return ()
 
 
 def _difference(first: Estimate, second: Estimate) -> Estimate:
@@ -45,8 +77,15 @@ def _difference(first: Estimate, second: Estimate) -> Estimate:
 
 
 def log_bayes_factor(first: Any, second: Any) -> Estimate:
-    """The log of the first result's evidence over the second's. Improper priors are refused."""
-    estimate = _difference(_evidence("the first model", first), _evidence("the second model", second))
+    """The log of the first evidence over the second: those of results, or what `evidence` returns.
+
+    Improper priors are refused, and different data make it unreliable.
+    """
+    both = {
+        name: _evidence(name, x) for name, x in (("the first model", first), ("the second model", second))
+    }
+    estimate = _difference(*both.values())
+    estimate = replace(estimate, reasons=_other_data(both) + estimate.reasons)
     estimate.warn_if_unreliable()
     return estimate
 
@@ -54,13 +93,17 @@ def log_bayes_factor(first: Any, second: Any) -> Estimate:
 class EvidenceComparison(Tabular):
     """`log_bayes_factors` against the best model, and posterior `probabilities`: `Estimate`s by name."""
 
-    def __init__(self, evidences: Mapping[str, Estimate], prior: torch.Tensor) -> None:
+    def __init__(self, evidences: Mapping[str, Evidence], prior: torch.Tensor) -> None:
         values, errors = (
             torch.stack([getattr(e, key) for e in evidences.values()]) for key in ("value", "mcse")
         )
         shares = (values + prior.to(values).log()).softmax(0)
         share_errors = ((shares.diag() - shares.outer(shares)) * errors).norm(dim=1)
-        self.reasons = tuple(reason for evidence in evidences.values() for reason in evidence.reasons)
+        mismatch = _other_data({f"'{name}'": evidence for name, evidence in evidences.items()})
+        self.reasons = (
+            *mismatch,
+            *(reason for evidence in evidences.values() for reason in evidence.reasons),
+        )
         self.reliable, self._evidences = not self.reasons, evidences
         self.log_bayes_factors: dict[str, Estimate] = {}
         self.probabilities: dict[str, Estimate] = {}
@@ -68,7 +111,9 @@ class EvidenceComparison(Tabular):
         for index in order:
             name = models[index]
             factor = _difference(evidences[name], evidences[models[order[0]]])
-            self.log_bayes_factors[name] = replace(factor, mcse=factor.mcse * (index != order[0]))
+            self.log_bayes_factors[name] = replace(
+                factor, mcse=factor.mcse * (index != order[0]), reasons=mismatch + factor.reasons
+            )
             self.probabilities[name] = replace(
                 factor,
                 value=shares[index],
@@ -88,7 +133,7 @@ class EvidenceComparison(Tabular):
 def compare_evidence(
     results: Mapping[str, Any], prior: Mapping[str, float] | None = None
 ) -> EvidenceComparison:
-    """Bayes factors and probabilities of named results on the same data, by default a priori equal."""
+    """Bayes factors and probabilities of named results or evidences, by default a priori equal."""
     _check_named(results)
     shares = as_tensor(
         "prior", [1.0 if prior is None else prior.get(name, -1.0) for name in results]
@@ -102,33 +147,100 @@ def compare_evidence(
 
 
 class ElpdComparison(Tabular):
-    """Each model's elpd less the best one's, in `differences`, with paired `standard_errors`."""
+    """Each model's elpd less the best one's, in `differences`, with paired `standard_errors`.
+
+    `weights` are those of stacking: the mixture of the models' predictions that has the highest elpd. Errors
+    and weights are NaN where the points cannot be paired.
+    """
 
     def __init__(self, results: Mapping[str, LeaveOneOut]) -> None:
         self._results = dict(sorted(results.items(), key=lambda item: -item[1].elpd))
-        best = next(iter(self._results.values()))
+        leader, best = next(iter(self._results.items()))
+        paired, reasons = {}, []
+        for name, result in self._results.items():
+            paired[name], difference = _paired(best, result)
+            if difference:
+                reasons.append(
+                    f"'{name}' and '{leader}' did not score the same data: {difference}. {SAME_DATA}"
+                )
         self.differences = {name: result.elpd - best.elpd for name, result in self._results.items()}
-        self.standard_errors = {
-            n: standard_error(r.pointwise - best.pointwise) for n, r in self._results.items()
-        }
-        self.reasons = tuple(f"In '{name}': {reason}" for name, r in results.items() for reason in r.reasons)
+        self.standard_errors = {name: standard_error(x - best.pointwise) for name, x in paired.items()}
+        table = torch.stack(list(paired.values()), 1)
+        weights = stacking_weights(table) if table.isfinite().all() else torch.full_like(table[0], torch.nan)
+        self.weights = dict(zip(paired, weights.tolist(), strict=True))
+        self.reasons = (
+            *reasons,
+            *(f"In '{name}': {reason}" for name, r in results.items() for reason in r.reasons),
+        )
         self.reliable = not self.reasons
 
     def _layout(self) -> tuple[list[list[str]], list[str]]:
-        table = [["", "elpd", "difference", "se", "p_loo"]]
+        table = [["", "elpd", "difference", "se", "p_loo", "stacking weight"]]
         for name, result in self._results.items():
             figures = result.elpd, self.differences[name], self.standard_errors[name], result.p_loo
-            table.append([name, *(f"{figure:.1f}" for figure in figures)])
-        return table, [in_words(self.reasons)]
+            cells = [*(f"{figure:.1f}" for figure in figures), f"{self.weights[name]:.2f}"]
+            table.append([name, *(cell.replace("nan", "-") for cell in cells)])
+        notes = [
+            f"In '{name}': {note}"
+            for name, r in self._results.items()
+            for note in r.notes
+            if note.startswith("Not scored")
+        ]
+        return table, [*notes, in_words(self.reasons)]
+
+
+def _paired(first: LeaveOneOut, second: LeaveOneOut) -> tuple[Tensor, str | None]:
+    """The second's pointwise values in the first's order, and how their data differ, if they do.
+
+    Points pair by site and index. Those of sites that only one side has pair in order, as after a renaming.
+    """
+    unknown = torch.full_like(first.pointwise, torch.nan)
+    if not first.points or not second.points:
+        return (
+            (second.pointwise, None)
+            if len(first.names) == len(second.names)
+            else (unknown, "their sizes differ")
+        )
+    ours, theirs = first.points, second.points
+    places, known = {name: place for place, name in enumerate(theirs.names)}, set(ours.names)
+    spare = [place for name, place in places.items() if name not in known]
+    if len(ours.names) != len(theirs.names):
+        alone = [name for name in ours.names if name not in places] or [
+            theirs.names[place] for place in spare
+        ]
+        return (
+            unknown,
+            f"they have {len(theirs.names):,} and {len(ours.names):,} points, and only one has "
+            f"{names(alone)}",
+        )
+    rest = iter(spare)
+    order = ours.units.new_tensor([places[name] if name in places else next(rest) for name in ours.names])
+    if len(unequal := _unequal(ours.values, theirs.values[order])):
+        if _unequal(ours.values, theirs.values).numel() == 0:  # the same rows, shared out among other sites
+            order = order.sort().values
+        elif _unequal(ours.values.sort().values, theirs.values.sort().values).numel() == 0:
+            return unknown, f"they have the values in another order, from '{ours.names[unequal[0]]}' on"
+        else:
+            place = int(unequal[0])
+            both = f"{theirs.values[order[place]]:.6g} and {ours.values[place]:.6g}"
+            return unknown, f"'{ours.names[place]}' is {both}"
+    units = torch.zeros_like(unknown, dtype=torch.long).index_put_((ours.units,), theirs.units[order])
+    if len(first.names) != len(second.names) or not units[ours.units].equal(theirs.units[order]):
+        return unknown, "they left out different groups"
+    return second.pointwise[units], None
+
+
+def _unequal(first: Tensor, second: Tensor) -> Tensor:
+    """Where values differ by more than rounding. A NaN is an unknown value."""
+    scale = first.abs() + first.abs().nanmean()
+    return ((first - second).abs() > TOLERANCE * scale).nonzero()[:, 0]
 
 
 def compare_elpd(results: Mapping[str, LeaveOneOut]) -> ElpdComparison:
-    """Compare named results of `loo` on the same data points."""
+    """Compare named results of `loo`. Unless they scored the same data, the comparison is unreliable."""
     _check_named(results)
     if not all(isinstance(result, LeaveOneOut) for result in results.values()):
         raise ArgumentTypeError("results must hold what loo() returns.")
-    if len(sizes := {len(result.pointwise) for result in results.values()}) > 1:
-        raise ArgumentError(f"results must be for the same data, but have {sorted(sizes)} points.")
     comparison = ElpdComparison(results)
     if not comparison.reliable:
         warn(in_words(comparison.reasons), ReliabilityWarning)

@@ -11,9 +11,11 @@ from pyro_is.errors import ArgumentError, import_extra
 from pyro_is.infer.fitter import Fit
 from pyro_is.results.summary import element_names
 from pyro_is.results.weighted_samples import Quantity, WeightedSamples
+from pyro_is.seeding import seeded
 from pyro_is.weights import estimators
 from pyro_is.weights.pareto import smooth, tail_length
-from pyro_is.workflow.cross_validation import LeaveOneOut
+from pyro_is.workflow.draws.mcmc import as_result
+from pyro_is.workflow.validation.scores import LeaveOneOut
 
 MOST_BARS = 12
 
@@ -42,6 +44,7 @@ def _element(result: WeightedSamples, f: Quantity, index: int) -> tuple[Tensor, 
 
 def plot_weight_tail(result: WeightedSamples, ax: Any = None) -> Any:
     """The largest weights against their Pareto fit. A tail that rises like the dashed line is too heavy."""
+    result = as_result(result)
     ax, size, found = _axes(ax), result.num_samples, result.diagnostics
     log_weights = result.log_weights.log_softmax(0).cpu() + math.log(size)
     count = min(size, max(tail_length(size), 5))
@@ -61,7 +64,7 @@ def plot_weight_tail(result: WeightedSamples, ax: Any = None) -> Any:
 
 def plot_running_estimate(result: WeightedSamples, f: Quantity = None, index: int = 0, ax: Any = None) -> Any:
     """The mean of one element of `f`, or else the log evidence, as draws accrue, within two MCSE."""
-    ax = _axes(ax)
+    result, ax = as_result(result), _axes(ax)
     values, log_weights, label = (
         (None, result.log_weights.cpu(), "") if f is None else _element(result, f, index)
     )
@@ -76,6 +79,9 @@ def plot_running_estimate(result: WeightedSamples, f: Quantity = None, index: in
             alive = torch.where(part > -math.inf, values[order[:count]], 0.0)
             rows.append(estimators.self_normalised(part.softmax(0), alive)[:2])
     centre, error = torch.tensor(rows).nan_to_num(math.nan, math.nan, math.nan).T
+    if result.provenance.chains:  # the shuffled draws look independent
+        whole = result.log_evidence.mcse if f is None else result.expectation(f).mcse.flatten()[index]
+        error = float(whole) * (size / counts).sqrt()
     ax.fill_between(counts, centre - 2 * error, centre + 2 * error, alpha=0.25, linewidth=0)
     ax.semilogx(counts, centre)
     ax.set(xlabel="draws", ylabel=_plain(f"mean of {label}") if label else "log evidence")
@@ -84,7 +90,7 @@ def plot_running_estimate(result: WeightedSamples, f: Quantity = None, index: in
 
 def plot_marginals(result: WeightedSamples, site: str, index: int = 0, ax: Any = None) -> Any:
     """One element of a site as the guide draws it, and as the weights correct it."""
-    ax, (values, log_weights, label) = _axes(ax), _element(result, site, index)
+    ax, (values, log_weights, label) = _axes(ax), _element(as_result(result), site, index)
     values, weights = values[values.isfinite()], log_weights[values.isfinite()].softmax(0)
     even = torch.full_like(weights, 1 / len(weights))
     ends = torch.cat(
@@ -113,7 +119,7 @@ def plot_marginals(result: WeightedSamples, site: str, index: int = 0, ax: Any =
 
 def plot_site_variance(result: WeightedSamples, ax: Any = None) -> Any:
     """Each site's share of the weight variance, with the guide's fault there."""
-    ax, sites = _axes(ax), list(result.diagnostics.sites.items())[:MOST_BARS]
+    ax, sites = _axes(ax), list(as_result(result).diagnostics.sites.items())[:MOST_BARS]
     bars = ax.barh(range(len(sites)), [site.share for _, site in sites], height=0.6)
     ax.bar_label(bars, [site.fault for _, site in sites], padding=3)
     ax.set_yticks(range(len(sites)), [_plain(name) for name, _ in sites])
@@ -153,15 +159,55 @@ def plot_loo(result: LeaveOneOut, ax: Any = None) -> Any:
         )
     ax.axhline(result.pareto_k_threshold, color="0.6", linestyle="--", label="limit")
     lowest, highest = ax.get_ylim()
-    ax.set(xlabel="data point", ylabel="Pareto k", ylim=(lowest, highest + 0.15 * (highest - lowest)))
+    ax.set(
+        xlabel="group" if result.is_grouped else "data point",
+        ylabel="Pareto k",
+        ylim=(lowest, highest + 0.15 * (highest - lowest)),
+    )
     ax.locator_params("x", integer=True)
     ax.legend(frameon=False, loc="upper center", ncols=3)
     return ax
 
 
+def plot_calibration(result: LeaveOneOut, ax: Any = None) -> Any:
+    """The distribution function of the leave-one-out PIT values, less the uniform one.
+
+    The band holds 95% of the whole curves of independent uniform values (Säilynoja, Bürkner and Vehtari,
+    2022). Predictions that are too narrow rise above it on the left and fall under it on the right; a bias
+    moves one way throughout. The points of a group are not independent, so the band is then too narrow.
+    """
+    pit = result.points.pit.cpu() if result.points else torch.zeros(0)
+    if not len(pit := pit[pit.isfinite()].sort().values):
+        raise ArgumentError("result has no PIT values: its points are all factors or vectors.")
+    ax, size, levels = _axes(ax), len(pit), torch.linspace(0, 1, 101, dtype=torch.float64)
+    with seeded(0):
+        counts = torch.zeros(2000, len(levels), dtype=torch.float64, device="cpu")
+        for step in range(1, len(levels)):
+            rest = torch.distributions.Binomial(
+                size - counts[:, step - 1], 1 / levels.new_tensor(len(levels) - step)
+            )
+            counts[:, step] = counts[:, step - 1] + rest.sample()
+    ordered = counts.sort(0).values
+    inside = [
+        ((counts >= ordered[i]) & (counts <= ordered[-1 - i])).all(1).double().mean() for i in range(50)
+    ]
+    rank = max(0, sum(share >= 0.95 for share in map(float, inside)) - 1)
+    lower, upper = (ordered[i] / size - levels for i in (rank, -1 - rank))
+    ax.fill_between(levels, lower, upper, color="0.87", linewidth=0, label="95% if calibrated")
+    ax.axhline(0, color="0.6", linewidth=0.8)
+    ax.plot(levels, torch.searchsorted(pit, levels, right=True) / size - levels, label="leave-out PIT")
+    lowest, highest = ax.get_ylim()
+    ax.set(
+        xlabel="predictive probability of a lower value", ylabel="share of points, less uniform", xlim=(0, 1)
+    )
+    ax.set_ylim(lowest, highest + 0.2 * (highest - lowest))
+    ax.legend(frameon=False, loc="upper center", ncols=2)
+    return ax
+
+
 def plot_report(result: WeightedSamples | Fit) -> Any:
     """One page on a guide: the verdict, the tail, the evidence, the sites at fault, and marginals."""
-    fit, posterior = (result, result.posterior) if isinstance(result, Fit) else (None, result)
+    fit, posterior = (result, result.posterior) if isinstance(result, Fit) else (None, as_result(result))
     figure, grid = import_extra("matplotlib.pyplot", "plot").subplots(
         2, 3, figsize=(11, 7), layout="constrained"
     )

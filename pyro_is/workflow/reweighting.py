@@ -1,28 +1,32 @@
 """The same draws, weighed for another prior, likelihood or data set."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from pyro_is.errors import ArgumentError, SiteError, WeightError, names
-from pyro_is.programs.sites import Site, kept_values, total
+from pyro_is.batching.sampling import sample
+from pyro_is.errors import ArgumentError, SiteError, WeightError, check_flag, names
+from pyro_is.programs.isolation import isolated
+from pyro_is.programs.site_facts import element_shape, peeled, unmasked
+from pyro_is.programs.sites import Site, Supply, kept_values, total
 from pyro_is.programs.target import add_terms, log_joint
 from pyro_is.results.provenance import Provenance
 from pyro_is.results.weighted_samples import WeightedSamples
 from pyro_is.seeding import check_seed, derived, seeded
-from pyro_is.workflow.matching import Matcher
-from pyro_is.workflow.mcmc import as_result
-from pyro_is.workflow.replaying import Replay
+from pyro_is.workflow.draws.matching import Matcher
+from pyro_is.workflow.draws.mcmc import as_result
+from pyro_is.workflow.draws.replaying import Draw, Replay
 
 _JOINT, _DRAWN = ("joint",), ("drawn",)  # keys that no site can have
 ADVICE = "The new model is too far from the draws. Run AdaptiveSampler on it."
 MATCH_ABOVE = 0.5  # the Pareto k from which moment matching is tried
 
 
+@isolated()
 def reweight(
     posterior: Any,
     model: Callable[..., Any],
@@ -37,21 +41,28 @@ def reweight(
     Where the new weights are poor, moment matching moves the draws; the notes say so. A latent that only the
     new model has is drawn from its prior, which `seed` fixes. Other arguments go to the model.
     """
-    posterior = as_result(posterior)
-    if (old_log_target := posterior.log_target) is None or old_log_target[
-        posterior.weights > 0
-    ].isnan().any():
-        raise ArgumentError("posterior does not have its model's log joint. Build it with log_target=.")
+    check_flag("moment_matching", moment_matching)
+    posterior = None if isinstance(posterior, dict) else as_result(posterior)
+    if (
+        posterior is None
+        or (old_log_target := posterior.log_target) is None
+        or old_log_target[posterior.weights > 0].isnan().any()
+    ):
+        raise ArgumentError(
+            "posterior does not have its model's log joint. Pass from_mcmc(draws, old_model, old_data), or "
+            "build it with log_target=."
+        )
     with seeded(derived(check_seed(seed), "reweight")):
-        replay = Replay(posterior, model, args, kwargs)
+        replay = _Remasked(posterior, model, args, kwargs)
         rejected = old_log_target == -math.inf
         retried = rejected & _is_finite(replay)
-        found = replay.map(_read, (posterior.log_weights > -math.inf) | retried)
+        found = replay.map(replay.terms, (posterior.log_weights > -math.inf) | retried)
     if lost := [name for name in replay.latents if name not in replay.facts.latent]:
         raise SiteError(
             f"The draws have the latent site {names(lost)}, which the new model lacks or observes."
         )
     log_target, drawn = found.values.pop(_JOINT), found.values.pop(_DRAWN)
+    samples = replay.in_own_dtypes(found.values)
     alive = posterior.log_weights > -math.inf
     log_weights = torch.where(alive, posterior.log_weights + (log_target - drawn - old_log_target), -math.inf)
     negligible = posterior.log_weights < posterior.log_weights.max() - 50
@@ -60,6 +71,7 @@ def reweight(
     old = posterior.provenance
     problems = [
         *old.problems,
+        *replay.problems,
         *_support_problems(replay, retried & log_target.isfinite()),
     ]
     provenance = Provenance.of(
@@ -75,7 +87,7 @@ def reweight(
     )
     log_target = log_target.masked_fill(~alive & ~rejected, math.nan)
     result = WeightedSamples(
-        found.values, log_weights, provenance=provenance, present=found.present, log_target=log_target
+        samples, log_weights, provenance=provenance, present=found.present, log_target=log_target
     )
     is_poor = not result.diagnostics.reliable or result.diagnostics.pareto_k > MATCH_ABOVE
     if moment_matching and is_poor and not problems:
@@ -85,11 +97,52 @@ def reweight(
     return result
 
 
-def _read(sites: dict[str, Site]) -> dict[Any, Tensor]:
-    drawn = add_terms(
-        [total(site.draw_log_prob()) for site in sites.values() if site.drawn and site.is_latent]
-    )
-    return {_JOINT: log_joint(sites), _DRAWN: drawn, **kept_values(sites)}
+class _Remasked(Replay):
+    """A replay under other masks of the latents, as when other values are missing.
+
+    The old log joint has no term for the elements that were masked out, so those are drawn anew. The others
+    keep a term, their prior's, even where they are now masked out.
+    """
+
+    def __init__(
+        self,
+        posterior: WeightedSamples,
+        model: Callable[..., Any],
+        args: tuple[Any, ...],
+        kwargs: Mapping[str, Any],
+    ) -> None:
+        self._counted: dict[str, Tensor] = {}
+        super().__init__(posterior, model, args, kwargs)
+        masks = posterior.provenance.masks
+        for name, site in self.first.items() if posterior.provenance.data is not None else ():
+            if (
+                site.is_latent
+                and not site.drawn
+                and not site.is_improper
+                and (site.is_padded or name in masks)
+            ):
+                before = torch.full(element_shape(site), name not in masks, device=site.value.device)
+                before.view(-1)[list(masks.get(name, ()))] = True
+                if (before != unmasked(site)).any():
+                    self._counted[name] = before
+
+    def supply(self, draw: Draw) -> Supply:
+        stored = super().supply(draw)
+
+        def supply(name: str, fn: Any) -> Tensor | None:
+            if (value := stored(name, fn)) is None or (counted := self._counted.get(name)) is None:
+                return value
+            return torch.where(counted[(...,) + (None,) * (value.dim() - counted.dim())], value, sample(fn))
+
+        return supply
+
+    def terms(self, sites: dict[str, Site]) -> dict[Any, Tensor]:
+        """The values, the log joint, and the part of it that the old one does not have to be matched with."""
+        drawn = [total(site.draw_log_prob()) for site in sites.values() if site.drawn and site.is_latent]
+        for name, counted in self._counted.items():
+            site = peeled(sites[name])
+            drawn.append(total(site.log_prob() - torch.where(counted, site.log_prob(masked=False), 0.0)))
+        return {_JOINT: log_joint(sites), _DRAWN: add_terms(drawn), **kept_values(sites)}
 
 
 def _is_finite(replay: Replay) -> Tensor:

@@ -7,18 +7,22 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from pyro_is.errors import ArgumentError, check_choice, check_positive, names
+from pyro_is.errors import ArgumentError, check_choice, check_positive, check_site_names, names
+from pyro_is.programs.isolation import isolated
 from pyro_is.programs.target import add_terms
 from pyro_is.results.estimate import Estimate
-from pyro_is.results.summary import PRINTED_ELEMENTS, element_names
+from pyro_is.results.expectations import Estimator
+from pyro_is.results.summary import PRINTED_ELEMENTS, PRINTED_ROWS, element_names
 from pyro_is.results.tables import Tabular
 from pyro_is.results.weighted_samples import WeightedSamples
+from pyro_is.seeding import seeded
 from pyro_is.weights.arrays import defined
-from pyro_is.workflow.mcmc import as_result
-from pyro_is.workflow.replaying import Replay
+from pyro_is.workflow.draws.mcmc import own_replay
+from pyro_is.workflow.draws.replaying import NEGLIGIBLE
 
 COMPONENTS = ("prior", "likelihood")
 NOTABLE = 0.1
+ROUNDED_MASS = 1e-3
 
 
 class Response(NamedTuple):
@@ -39,8 +43,10 @@ class Sensitivity(Tabular):
     def __init__(self, posterior: WeightedSamples, log_densities: dict[str, Tensor]) -> None:
         self._posterior, self._log_densities = posterior, log_densities
         sites = [name for name in posterior.samples if name not in posterior.present]
+        estimator = Estimator(posterior.log_weights, posterior.provenance)
         self.prior, self.likelihood = (
-            {site: _response(posterior, site, log_densities[part]) for site in sites} for part in COMPONENTS
+            {site: _response(posterior, estimator, site, log_densities[part]) for site in sites}
+            for part in COMPONENTS
         )
         self.reliable = posterior.diagnostics.reliable
 
@@ -68,7 +74,11 @@ class Sensitivity(Tabular):
         old, change = self._posterior, (check_positive("power", power) - 1) * self._log_densities[component]
         log_weights = defined(old.log_weights + change)
         provenance = replace(
-            old.provenance, advice="Try a power closer to 1.", proposal=None, relative_evidence=True
+            old.provenance,
+            advice="Try a power closer to 1.",
+            proposal=None,
+            relative_evidence=True,
+            evidence=None,
         )
         result = WeightedSamples(old.samples, log_weights, provenance=provenance, present=old.present)
         result.warn_if_unreliable()
@@ -86,11 +96,16 @@ class Sensitivity(Tabular):
                         [name, *(f"{p.value.flatten()[index]:+.2f}" for p in parts), diagnosis, mark]
                     )
         key = "The change of each mean, in sds, and of the log of each sd, for each unit of the power's log."
+        more = [f"There are {len(table) - PRINTED_ROWS - 1:,} more rows; diagnosis() has them."] * (
+            len(table) > PRINTED_ROWS + 1
+        )
+        if more:
+            table = [table[0], *sorted(table[1:], key=lambda row: not row[-2])[:PRINTED_ROWS]]
         marks = ["Rows marked ! are unreliable."] * any(row[-1] for row in table)
-        return table, [key, *marks, self._posterior.diagnostics.verdict]
+        return table, [key, *more, *marks, self._posterior.diagnostics.verdict]
 
 
-def _response(posterior: WeightedSamples, site: str, log_density: Tensor) -> Response:
+def _response(posterior: WeightedSamples, estimator: Estimator, site: str, log_density: Tensor) -> Response:
     """A mean's derivative is its covariance with the log density."""
     weights, values = posterior.weights, posterior.samples[site].double()
     log_density = torch.where(weights > 0, log_density, 0.0)
@@ -98,12 +113,11 @@ def _response(posterior: WeightedSamples, site: str, log_density: Tensor) -> Res
     spread = posterior.std(site).double()
     standard = torch.where(spread > 0, (values - posterior.mean(site)) / spread, 0.0)
     parts = standard * centred, (standard.square() - 1) * (spread > 0) * centred / 2
-    if not centred.any():  # a flat prior: exactly nothing, which is not an event that was never seen
-        exact = replace(posterior.expectation(torch.full_like(values, 2.0)), value=torch.zeros_like(spread))
-        return Response(exact, exact)
-    return Response(*(posterior.expectation(part, "psis") for part in parts))
+    # A flat prior or a constant site gives exactly nothing, which is not an event that was never seen.
+    return Response(*(estimator.expectation(part, "psis", event=False)[0] for part in parts))
 
 
+@isolated()
 def sensitivity(
     posterior: Any,
     model: Callable[..., Any],
@@ -118,9 +132,9 @@ def sensitivity(
     the prior, by default every latent; in a hierarchy, name the top level. Other observed sites are the
     likelihood.
     """
-    replay = Replay(posterior := as_result(posterior, model, *args, **kwargs), model, args, kwargs)
+    replay = own_replay(posterior, model, args, kwargs)
     known = [name for name, site in replay.first.items() if not site.is_deterministic]
-    chosen = [priors] if isinstance(priors, str) else priors
+    chosen = check_site_names("priors", priors)
     if chosen is not None and (unknown := [name for name in chosen if name not in known]):
         raise ArgumentError(f"priors names {names(unknown)}, but the model has only {names(known)}.")
 
@@ -133,5 +147,19 @@ def sensitivity(
                 terms["likelihood"].append(site.log_prob_sum())
         return {part: add_terms(found) for part, found in terms.items()}
 
+    old = replay.posterior
+    rows = old.log_weights > old.log_weights.max() - NEGLIGIBLE
+    with seeded(0):
+        found = replay.map(read, rows).values
+    # A draw may have been rounded onto the edge of its support when it was stored.
+    rounded = ~sum(found.values(), torch.zeros(())).isfinite()
+    rows = rows & ~rounded if old.weights[rounded & rows].sum() < ROUNDED_MASS else rows
+    provenance = replace(old.provenance, problems=(*old.provenance.problems, *replay.problems))
+    posterior = WeightedSamples(
+        old.samples,
+        old.log_weights.masked_fill(~rows, -torch.inf),
+        provenance=provenance,
+        present=old.present,
+    )
     posterior.warn_if_unreliable()
-    return Sensitivity(posterior, replay.map_own(read)[0])
+    return Sensitivity(posterior, found)

@@ -37,7 +37,7 @@ def test_prediction_for_new_groups_and_the_verdict():
 
     posterior = fit(groups, torch.full((2,), 3.0), 2)
     with pytest.raises(PyroISError, match="'theta'.*redraw"):
-        predict(posterior, groups, None, 5)
+        predict(posterior, groups, None, 1)
     assert_estimates(predict(posterior, groups, None, 5, redraw="theta", seed=0).expectation("y"), 1.5, 0.03)
     with pytest.warns(ReliabilityWarning):
         poor = pyro_is.ImportanceSampler(model, None, 200, seed=0).run(*conjugate.data())

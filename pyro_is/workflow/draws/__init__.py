@@ -1,0 +1,1 @@
+"""Draws from any sampler, and a model run again at them."""
