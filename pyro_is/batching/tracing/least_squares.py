@@ -19,6 +19,7 @@ LINEAR_IN_FIRST = {"div", "index", "index_select", "gather", "select", "slice", 
 LINEAR_IN_ONE = {"mul", "mm", "bmm", "mv"}
 SAVING = 4  # residuals for each value, from which the short sum pays
 MOST_ELEMENTS = 2**24  # of A
+MOST_VALUES = 300  # factorising A takes time in proportion to their square
 FAR = 2.0**50  # a step so long that rounding b does not blur A
 
 
@@ -52,6 +53,7 @@ def _shortened(step: Step, tape: Tape, makers: Mapping[Slot, Step]) -> list[Step
     if (
         not all(map(_is_by_draw, [residuals, *values]))
         or not 0 < SAVING * count <= residuals.width <= MOST_ELEMENTS / count
+        or count > MOST_VALUES
         or step.outputs.dtype != torch.float64
     ):
         return None
@@ -66,7 +68,7 @@ def _shortened(step: Step, tape: Tape, makers: Mapping[Slot, Step]) -> list[Step
         steps.append(Step(op, args, {}, Slot((DRAWS, width), torch.float64)))
         return steps[-1].outputs
 
-    columns = tuple(emit(_as_rows, slot.width, slot, slot.shape.index(DRAWS)) for slot in values)
+    columns = tuple(emit(as_rows, slot.width, slot, slot.shape.index(DRAWS)) for slot in values)
     short = emit(aten.addmm.default, count + 1, offset, emit(aten.cat.default, count, columns, 1), matrix)
     squares = emit(aten.pow.Tensor_Scalar, count + 1, short, 2)
     return [*steps, Step(aten.sum.dim_IntList, (squares, (1,)), {}, step.outputs)]
@@ -85,7 +87,7 @@ def _is_by_draw(slot: Slot) -> bool:
     return [size for size in slot.shape if isinstance(size, Linear)] == [DRAWS]
 
 
-def _as_rows(tensor: Tensor, draw_dim: int) -> Tensor:
+def as_rows(tensor: Tensor, draw_dim: int) -> Tensor:
     return tensor.movedim(draw_dim, 0).reshape(tensor.shape[draw_dim], -1).double()
 
 
@@ -100,5 +102,5 @@ def _factor(part: Tape, count: int) -> Tensor:
         shape = [size for size in slot.shape if isinstance(size, int)]
         block = block.to(slot.dtype).reshape(count + 1, *shape)
         inputs[key] = block.movedim(0, slot.shape.index(DRAWS)).contiguous()
-    found = _as_rows(part.function()(inputs, count + 1)[0], part.outputs[0].shape.index(DRAWS))
+    found = as_rows(part.function()(inputs, count + 1)[0], part.outputs[0].shape.index(DRAWS))
     return torch.linalg.qr(torch.cat([(found[:-1] - found[-1]) / FAR, found[-1:]]).T, mode="r").R

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from pyro_is.batching.checkpoints import checkpoint
 from pyro_is.batching.tracing.tape import Function, Linear, Memory, Slot, Step, Tape, slots
 from pyro_is.internals import DispatchMode, written_arguments
 
@@ -36,6 +37,7 @@ class _Log(DispatchMode):
         self.calls: list[_Call] = []
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        checkpoint()
         result = op(*args, **(kwargs or {}))
         if op is aten.lift_fresh.default:  # torch.tensor(...), which later steps may write to
             op, args = aten.clone.default, (result.clone(),)

@@ -39,6 +39,7 @@ class Traced:
     def __init__(self, eager: Function, compile: bool | str = False) -> None:
         self.eager, self.compile = eager, compile
         self.tape: Tape | None = None
+        self.uncollapsed: Tape | None = None  # with a term for each row of the data
         self.chunk_size: int | None = None
         self.tried = False
         self.notice: str | None = None
@@ -58,8 +59,8 @@ class Traced:
         picks = torch.arange(CHECKED_DRAWS)
         rows = {key: value[picks * len(value) // CHECKED_DRAWS] for key, value in rows.items()}
         try:
-            tape = simplified(record(source or self.eager, rows), differentiable=source is None)
-            tape = unbound(collapsed(tape))
+            whole = simplified(record(source or self.eager, rows), differentiable=source is None)
+            tape = unbound(collapsed(whole))
             run = tape.function()
             _compare(run, source or self.eager, rows, CHECKED_DRAWS)
         except PyroISError:
@@ -68,6 +69,7 @@ class Traced:
             self._give_up("traced", error)
         else:
             self.tape, self._run, self.chunk_size = tape, run, chunk_size_for(tape.widest)
+            self.uncollapsed = whole
             self._is_random = any(step.is_random for step in tape.steps)
 
     def plan(self, rows: Mapping[Any, Tensor], size: int, calls: float) -> None:
@@ -111,6 +113,12 @@ class Traced:
 
 
 def _compare(candidate: Function, reference: Function, rows: Mapping[Any, Tensor], size: int) -> None:
+    if not agree(candidate, reference, rows, size):
+        raise Untraceable("the faster form gives other values")
+
+
+def agree(candidate: Function, reference: Function, rows: Mapping[Any, Tensor], size: int) -> bool:
+    """Whether two forms of a function give the same on these rows, up to rounding."""
     results = []
     for function in (candidate, reference):
         with torch.random.fork_rng():
@@ -124,4 +132,5 @@ def _compare(candidate: Function, reference: Function, rows: Mapping[Any, Tensor
         close = ((ours - theirs).abs() <= (1e-4 if single else 1e-8) * scale) | ~sane
         # Rounding alone can part the two at an ill-conditioned draw; a fault parts them at most draws.
         if found[key].shape != value.shape or close.all(1).double().mean() < 0.85:
-            raise Untraceable("the faster form gives other values")
+            return False
+    return True

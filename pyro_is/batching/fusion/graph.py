@@ -1,0 +1,292 @@
+"""A function of one draw as a graph of scalar operations.
+
+Every scalar has an integer id: positive if a node computes it, and otherwise a constant, with 0 for zero. An
+array is just an array of ids, so reshaping, indexing and joining arrays cost nothing when the graph runs.
+"""
+
+import bisect
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from pyro_is.batching.fusion.primitives import PRIMITIVES
+
+Ids = np.ndarray
+MOST_SCALARS = 30_000_000
+FEWEST_SHARED = 64  # elements, from which it pays to look for repeated ones
+_NEUTRAL = {"add": (0, 0), "sub": (None, 0), "mul": (1, 1), "div": (None, 1), "pow": (None, 1)}
+
+
+class Unfusable(Exception):
+    """The function has an operation that graphs lack, or is too large."""
+
+
+@dataclass(eq=False)
+class Node:
+    """The `size` scalars from id `start`, computed from the flat id arrays `args`.
+
+    `op` is "input", a primitive, or one of these:
+
+    - "sum", "max": element i of the argument goes into element `detail[i]`;
+    - "matmul": the constant matrix `detail` times the argument, a matrix in row-major order;
+    - "cumsum": along rows of length `detail`.
+    """
+
+    op: str
+    args: tuple[Ids, ...]
+    start: int
+    size: int
+    detail: Any = None
+
+    @property
+    def ids(self) -> Ids:
+        return np.arange(self.start, self.start + self.size)
+
+    @property
+    def length(self) -> int:
+        """Of the loop that computes it."""
+        return len(self.args[0]) if self.args else self.size
+
+    def is_read_in_order(self, ids: Ids) -> bool:
+        return len(ids) == self.size and ids[0] == self.start and np.array_equal(ids, self.ids)
+
+
+class Graph:
+    """Nodes in an order in which they can be computed."""
+
+    def __init__(self) -> None:
+        self.nodes: list[Node] = []
+        self._starts: list[int] = []
+        self._pool, self._pooled = np.zeros(64), 1
+        self._numbers: dict[float, int] = {0.0: 0}
+        self._known: dict[Any, Node] = {}
+
+    @property
+    def end(self) -> int:
+        """The first unused id."""
+        return self.nodes[-1].start + self.nodes[-1].size if self.nodes else 1
+
+    def input(self, size: int) -> "Array":
+        return Array(self, self.add_node("input", (), size).ids)
+
+    def array(self, values: Any) -> "Array":
+        """An array as it is, or numbers as constants. Equal numbers among them get one id."""
+        if isinstance(values, Array):
+            return values
+        values = np.asarray(values, dtype=np.float64)
+        if not values.size:
+            return Array(self, np.zeros(values.shape, dtype=np.int64))
+        distinct, places = np.unique(values, return_inverse=True) if values.size > 1 else (values.ravel(), 0)
+        if len(distinct) == 1 and float(distinct[0]) in self._numbers:
+            return Array(self, np.full(values.shape, self._numbers[float(distinct[0])]))
+        if self._pooled + len(distinct) > len(self._pool):
+            self._pool = np.resize(self._pool, 2 * (self._pooled + len(distinct)))
+        places_in_pool = np.arange(self._pooled, self._pooled + len(distinct))
+        self._pool[places_in_pool], self._pooled = distinct, self._pooled + len(distinct)
+        ids = np.where(distinct == 0, 0, -places_in_pool)
+        if len(distinct) == 1:
+            self._numbers[float(distinct[0])] = int(ids[0])
+        return Array(self, np.reshape(ids[places], values.shape))
+
+    def values(self, ids: Ids) -> np.ndarray:
+        """Of constants."""
+        return np.asarray(self._pool[-ids])
+
+    def node_of(self, scalar: int) -> Node:
+        return self.nodes[bisect.bisect_right(self._starts, scalar) - 1]
+
+    def sources(self, ids: Ids) -> Iterator[tuple[Node, Ids | slice]]:
+        """The nodes behind a flat array, each with the places in the array that it fills."""
+        if not len(ids) or (highest := ids.max()) <= 0:
+            return
+        if ids.min() >= (node := self.node_of(highest)).start:
+            yield node, slice(None)
+            return
+        owners = np.searchsorted(self._starts, ids, "right") - 1
+        order = np.argsort(owners, kind="stable")
+        for places in np.split(order, np.flatnonzero(np.diff(owners[order])) + 1):
+            if owners[places[0]] >= 0:
+                yield self.nodes[owners[places[0]]], places
+
+    def needed_for(self, *outputs: Ids) -> list[Node]:
+        """The nodes behind these arrays, in order."""
+        live = {node for ids in outputs for node, _ in self.sources(ids.ravel())}
+        for node in reversed(self.nodes):
+            if node in live:
+                live.update(source for ids in node.args for source, _ in self.sources(ids))
+        return [node for node in self.nodes if node in live]
+
+    def add_node(self, op: str, args: tuple[Ids, ...], size: int, detail: Any = None) -> Node:
+        """Append a node, unless an equal one is there. Each argument is made all constant or all computed."""
+        args = tuple(
+            (ids if op in PRIMITIVES and ids.max() <= 0 else self.stored(ids)).copy() for ids in args
+        )
+        key = (op, *(hash(ids.tobytes()) for ids in args)) if op in PRIMITIVES else None
+        if (known := self._known.get(key)) and all(map(np.array_equal, known.args, args)):
+            return known
+        node = Node(op, args, self.end, size, detail)
+        if node.start + size > MOST_SCALARS:
+            raise Unfusable("it is too large")
+        self.nodes.append(node)
+        self._starts.append(node.start)
+        if key:
+            self._known[key] = node
+        return node
+
+    def stored(self, ids: Ids) -> Ids:
+        """The same flat array, with its constants other than zero copied into a node."""
+        if ids.min() >= 0:
+            return ids
+        distinct, places = np.unique(ids[ids < 0], return_inverse=True)
+        ids = ids.copy()
+        ids[ids < 0] = self.add_node("copy", (distinct,), len(distinct)).start + places
+        return ids
+
+    def apply(self, op: str, *operands: Any) -> "Array":
+        """A primitive, with broadcasting. What is constant, repeated or without effect is not computed."""
+        args = [self.array(operand).ids for operand in operands]
+        shape = np.broadcast_shapes(*(ids.shape for ids in args))
+        if 0 in shape:
+            return Array(self, np.zeros(shape, dtype=np.int64))
+        flat = [(ids if ids.shape == shape else np.broadcast_to(ids, shape)).ravel() for ids in args]
+        return Array(self, self._apply(op, flat).reshape(shape))
+
+    def _apply(self, op: str, args: list[Ids]) -> Ids:
+        constant = [ids.max() <= 0 for ids in args]
+        if all(constant):
+            found = PRIMITIVES[op].function(*(torch.from_numpy(self.values(ids)) for ids in args))
+            return self.array(found.numpy()).ids
+        if op == "where" and constant[0]:
+            return np.where(args[0] != 0, args[1], args[2])
+        if op == "add" and not ((args[0] != 0) & (args[1] != 0)).any():
+            return args[0] + args[1]
+        for place, neutral in enumerate(_NEUTRAL.get(op, ())):
+            if constant[place] and neutral is not None and (self.values(args[place]) == neutral).all():
+                return args[1 - place]
+        if op == "mul" and np.array_equal(args[0], args[1]):
+            op, args = "square", args[:1]
+        if (order := self._order_of(args)) is not None:
+            rows, places = order
+            return self.add_node(op, tuple(ids[rows] for ids in args), len(rows)).start + places
+        return self.add_node(op, tuple(args), len(args[0])).ids
+
+    def _order_of(self, args: list[Ids]) -> tuple[Ids, Ids] | None:
+        """The rows to compute, and each row's place among them; None for all, as they are.
+
+        Rows follow the order of a node that they read in whole, so that one loop can compute both.
+        """
+        size = len(args[0])
+        if size == 1:
+            return None
+        for ids in sorted(args, key=lambda ids: -ids[0]):
+            if ids[0] > 0 and (node := self.node_of(ids[0])).size == size:
+                if node.is_read_in_order(ids):
+                    return None
+                if np.array_equal(ids[rows := np.argsort(ids)], node.ids):
+                    return rows, ids - node.start
+        varying = [ids for ids in args if (ids != ids[0]).any()]
+        if varying and size < FEWEST_SHARED:
+            return None
+        rows, places = distinct_rows(varying or args)
+        return (rows, places) if 2 * len(rows) <= size else None
+
+    def reduce(self, op: str, source: Ids, into: Ids, size: int) -> "Array":
+        """The "sum" or "max" of the elements of `source` that `into` sends to each of `size` places."""
+        source, into = source.ravel(), into.ravel()
+        if op == "sum" and 2 * np.count_nonzero(source) <= len(source):
+            source, into = source[source != 0], into[source != 0]
+        result = np.zeros(size, dtype=np.int64)
+        if np.bincount(into, minlength=1).max() <= 1:
+            result[into] = source
+            return Array(self, result)
+        if op == "sum" and source.max() <= 0:
+            return self.array(np.bincount(into, self.values(source), size))
+        if (order := self._order_of([source, -into])) is not None:
+            rows, places = order
+            source, into = source[rows], into[rows]
+            if op == "sum":
+                source = (Array(self, source) * np.bincount(places)).ids
+        used, into = np.unique(into, return_inverse=True)
+        result[used] = self.add_node(op, (source,), len(used), into).ids
+        return Array(self, result)
+
+    def matmul(self, matrix: np.ndarray, operand: "Array") -> "Array":
+        """A constant matrix times a matrix."""
+        columns = operand.ids.shape[1]
+        node = self.add_node(
+            "matmul", (operand.ids.ravel(),), len(matrix) * columns, np.ascontiguousarray(matrix)
+        )
+        return Array(self, node.ids.reshape(-1, columns))
+
+    def cumsum(self, operand: "Array") -> "Array":
+        """Along the last axis."""
+        node = self.add_node("cumsum", (operand.ids.ravel(),), operand.ids.size, operand.ids.shape[-1])
+        return Array(self, node.ids.reshape(operand.ids.shape))
+
+
+def distinct_rows(columns: list[Ids]) -> tuple[Ids, Ids]:
+    """One row of each kind, and each row's kind."""
+    key = np.zeros(len(columns[0]), dtype=np.int64)
+    for column in columns:
+        column = column - column.min()
+        _, rows, key = np.unique(key * (column.max() + 1) + column, return_index=True, return_inverse=True)
+    return rows, key
+
+
+class Array:
+    """Ids in a graph, with arithmetic that adds to the graph."""
+
+    __array_ufunc__ = None
+
+    def __init__(self, graph: Graph, ids: Any) -> None:
+        self.graph, self.ids = graph, np.asarray(ids)
+
+    @property
+    def is_constant(self) -> bool:
+        return bool((self.ids <= 0).all())
+
+    def apply(self, op: str, *others: Any) -> "Array":
+        return self.graph.apply(op, self, *others)
+
+    def where(self, chosen: Any, other: Any) -> "Array":
+        return self.apply("where", chosen, other)
+
+    def reduce(self, op: str, axes: tuple[int, ...]) -> "Array":
+        """The "sum" or "max" along these axes, which keep a size of one."""
+        shape = [1 if axis in axes else size for axis, size in enumerate(self.ids.shape)]
+        places = np.arange(np.prod(shape, dtype=np.int64)).reshape(shape)
+        found = self.graph.reduce(op, self.ids, np.broadcast_to(places, self.ids.shape), places.size)
+        return Array(self.graph, found.ids.reshape(shape))
+
+    def total(self) -> "Array":
+        """The sum of all elements, of shape `(1,)`."""
+        return Array(self.graph, self.ids.ravel()).reduce("sum", (0,))
+
+    def __getitem__(self, index: Any) -> "Array":
+        return Array(self.graph, self.ids[index])
+
+    def __neg__(self) -> "Array":
+        return self.apply("neg")
+
+    def __add__(self, other: Any) -> "Array":
+        return self.apply("add", other)
+
+    def __sub__(self, other: Any) -> "Array":
+        return self.apply("sub", other)
+
+    def __rsub__(self, other: Any) -> "Array":
+        return self.graph.apply("sub", other, self)
+
+    def __mul__(self, other: Any) -> "Array":
+        return self.apply("mul", other)
+
+    def __truediv__(self, other: Any) -> "Array":
+        return self.apply("div", other)
+
+    def __rtruediv__(self, other: Any) -> "Array":
+        return self.graph.apply("div", other, self)
+
+    __radd__, __rmul__ = __add__, __mul__

@@ -1,0 +1,102 @@
+"""The elementwise operations of a graph: each in torch and in C, with its partial derivatives."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Primitive(NamedTuple):
+    """`code` is a C expression of {0}, {1}, ... Truth values are 0.0 and 1.0.
+
+    `partials` has, for each argument with a derivative, the argument's adjoint as a function of the result's
+    adjoint `g`, the result `y` and the arguments. `cost` is in multiplications, roughly.
+    """
+
+    function: Callable[..., Tensor]
+    code: str
+    partials: tuple[Callable[..., Any] | None, ...] = ()
+    cost: int = 1
+
+
+def _test(function: Callable[..., Tensor], code: str) -> Primitive:
+    return Primitive(lambda *args: function(*args).double(), f"truth({code})")
+
+
+def _by_lane(function: Callable[..., Tensor], name: str, *partials: Callable[..., Any]) -> Primitive:
+    """A function of the C library, which takes one number at a time."""
+    return Primitive(function, f"by_lane({name}, {{0}})", partials, 100)
+
+
+PRIMITIVES = {
+    "copy": Primitive(lambda a: a, "{0}", (lambda g, y, a: g,)),
+    "detach": Primitive(lambda a: a, "{0}"),
+    "add": Primitive(torch.add, "{0} + {1}", (lambda g, y, a, b: g, lambda g, y, a, b: g)),
+    "sub": Primitive(torch.sub, "{0} - {1}", (lambda g, y, a, b: g, lambda g, y, a, b: -g)),
+    "neg": Primitive(torch.neg, "-{0}", (lambda g, y, a: -g,)),
+    "mul": Primitive(torch.mul, "{0} * {1}", (lambda g, y, a, b: g * b, lambda g, y, a, b: g * a)),
+    "div": Primitive(torch.div, "{0} / {1}", (lambda g, y, a, b: g / b, lambda g, y, a, b: -(g / b) * y), 6),
+    "square": Primitive(torch.square, "{0} * {0}", (lambda g, y, a: (2 * g) * a,)),
+    "sqrt": Primitive(torch.sqrt, "v_sqrt({0})", (lambda g, y, a: (0.5 * g) / y,), 10),
+    "abs": Primitive(torch.abs, "v_abs({0})", (lambda g, y, a: g * a.apply("sign"),)),
+    "sign": Primitive(torch.sign, "truth({0} > 0) - truth({0} < 0)"),
+    "exp": Primitive(torch.exp, "v_exp({0})", (lambda g, y, a: g * y,), 25),
+    "expm1": Primitive(torch.expm1, "v_expm1({0})", (lambda g, y, a: g * (y + 1),), 40),
+    "log": Primitive(torch.log, "v_log({0})", (lambda g, y, a: g / a,), 30),
+    "log1p": Primitive(torch.log1p, "v_log1p({0})", (lambda g, y, a: g / (a + 1),), 35),
+    "sigmoid": Primitive(torch.sigmoid, "1 / (1 + v_exp(-{0}))", (lambda g, y, a: g * (y * (1 - y)),), 30),
+    "tanh": Primitive(torch.tanh, "v_tanh({0})", (lambda g, y, a: g * (1 - y * y),), 50),
+    "lgamma": Primitive(torch.lgamma, "v_lgamma({0})", (lambda g, y, a: g * a.apply("digamma"),), 90),
+    "digamma": Primitive(torch.digamma, "v_digamma({0})", (), 70),
+    "pow": Primitive(
+        torch.pow,
+        "v_pow({0}, {1})",
+        (
+            lambda g, y, a, b: g * b * a.apply("pow", b - 1),
+            lambda g, y, a, b: g * y.apply("eq", 0).where(0, y * a.apply("log")),
+        ),
+        70,
+    ),
+    "maximum": Primitive(
+        torch.maximum,
+        "v_max({0}, {1})",
+        (lambda g, y, a, b: a.apply("lt", b).where(0, g), lambda g, y, a, b: a.apply("lt", b).where(g, 0)),
+        3,
+    ),
+    "minimum": Primitive(
+        torch.minimum,
+        "v_min({0}, {1})",
+        (lambda g, y, a, b: b.apply("lt", a).where(0, g), lambda g, y, a, b: b.apply("lt", a).where(g, 0)),
+        3,
+    ),
+    "where": Primitive(
+        lambda c, a, b: torch.where(c != 0, a, b),
+        "choose({0} != 0, {1}, {2})",
+        (None, lambda g, y, c, a, b: c.where(g, 0), lambda g, y, c, a, b: c.where(0, g)),
+        2,
+    ),
+    "lt": _test(torch.lt, "{0} < {1}"),
+    "le": _test(torch.le, "{0} <= {1}"),
+    "eq": _test(torch.eq, "{0} == {1}"),
+    "ne": _test(torch.ne, "{0} != {1}"),
+    "floor": _by_lane(torch.floor, "floor"),
+    "sin": _by_lane(torch.sin, "sin", lambda g, y, a: g * a.apply("cos")),
+    "cos": _by_lane(torch.cos, "cos", lambda g, y, a: -g * a.apply("sin")),
+    "tan": _by_lane(torch.tan, "tan", lambda g, y, a: g * (1 + y * y)),
+    "atan": _by_lane(torch.atan, "atan", lambda g, y, a: g / (1 + a * a)),
+    "sinh": _by_lane(torch.sinh, "sinh", lambda g, y, a: g * a.apply("cosh")),
+    "cosh": _by_lane(torch.cosh, "cosh", lambda g, y, a: g * a.apply("sinh")),
+    "asinh": _by_lane(torch.asinh, "asinh", lambda g, y, a: g / (1 + a * a).apply("sqrt")),
+    "atanh": _by_lane(torch.atanh, "atanh", lambda g, y, a: g / (1 - a * a)),
+    "erf": _by_lane(torch.erf, "erf", lambda g, y, a: g * (2 / math.sqrt(math.pi)) * (-a * a).apply("exp")),
+    "erfc": _by_lane(
+        torch.erfc, "erfc", lambda g, y, a: g * (-2 / math.sqrt(math.pi)) * (-a * a).apply("exp")
+    ),
+    "log_ndtr": _by_lane(
+        torch.special.log_ndtr,
+        "log_ndtr",
+        lambda g, y, a: g * (-0.5 * a * a - y - math.log(2 * math.pi) / 2).apply("exp"),
+    ),
+}

@@ -1,0 +1,123 @@
+"""What a graph shows of a sum: its terms, and the inputs that each reads."""
+
+import numpy as np
+
+from pyro_is.batching.checkpoints import checkpoint
+from pyro_is.batching.fusion.adjoints import Adjoints, guarded
+from pyro_is.batching.fusion.graph import Array, Graph, Ids, Node, distinct_rows
+from pyro_is.batching.fusion.primitives import PRIMITIVES
+
+MOST_READ = 64  # inputs of one scalar, beyond which they count as read by everything
+
+
+def terms(total: Array) -> Array:
+    """Scalars that add up to `total` wherever it is finite, each as small a part as the graph allows.
+
+    Sums are opened, also where they are added to something or scaled by one number.
+    """
+    graph, found = total.graph, []
+    with_sums: set[Node] = set()
+    for node in graph.needed_for(total.ids):
+        if node.op == "sum" or _linear_in(graph, node, with_sums):
+            with_sums.add(node)
+    weights = Adjoints(total)
+    for node, weight in weights.backwards():
+        places = [0] if node.op == "sum" else _linear_in(graph, node, with_sums)
+        if not places:
+            used = weight.ids != 0
+            found.append(Array(graph, node.ids[used]) * weight[used])
+        for place in places:
+            if node.op == "sum":
+                sent = weight[node.detail]
+            elif node.op in ("mul", "div"):
+                sent = weight.apply(node.op, Array(graph, node.args[1 - place]))
+            else:
+                sent = -weight if (node.op, place) in (("neg", 0), ("sub", 1)) else weight
+            weights.send(ids := node.args[place], sent)
+            found.append(Array(graph, ids[ids < 0]) * sent[ids < 0])
+    return Array(graph, np.concatenate([np.zeros(1, dtype=np.int64), *(part.ids for part in found)]))
+
+
+def _linear_in(graph: Graph, node: Node, with_sums: set[Node]) -> list[int]:
+    """The arguments that a node passes on linearly, if a sum is behind it or it adds single numbers."""
+    behind = [any(source in with_sums for source, _ in graph.sources(ids)) for ids in node.args]
+    if node.op in ("add", "sub", "neg"):
+        return list(range(len(node.args))) if any(behind) or node.size == 1 else []
+    if (kept := guarded(graph, node)) is not None:
+        return [kept] if node.size == 1 else []
+    for place in {"mul": (0, 1), "div": (0,)}.get(node.op, ()):
+        factor = node.args[1 - place]
+        if behind[place] and (factor.max() <= 0 or (factor.min() == factor.max() and not behind[1 - place])):
+            return [place]
+    return []
+
+
+class Reads:
+    """Which of the `inputs` each of some scalars is computed from.
+
+    `sets[kinds[i]]` has their places for scalar i. It leaves out the `shared` ones: those that pass through a
+    dense matrix or a cumulative sum, or meet over `MOST_READ` others in one scalar.
+    """
+
+    def __init__(self, scalars: Array, inputs: Array) -> None:
+        graph = scalars.graph
+        self.sets = [frozenset[int](), *(frozenset([place]) for place in range(len(inputs.ids)))]
+        self.shared: set[int] = set()
+        self._known = {members: kind for kind, members in enumerate(self.sets)}
+        kinds = np.zeros(graph.end, dtype=np.int32)
+        kinds[inputs.ids] = np.arange(1, len(inputs.ids) + 1)
+        for node in graph.needed_for(scalars.ids):
+            checkpoint()
+            if columns := [column for ids in node.args if (column := kinds[ids.clip(min=0)]).any()]:
+                kinds[node.start : node.start + node.size] = self._joined(node, columns)
+        self.kinds = kinds[scalars.ids.clip(min=0)]
+
+    def _joined(self, node: Node, columns: list[Ids]) -> Ids | int:
+        if node.op in PRIMITIVES:
+            if all(np.array_equal(column, columns[0]) for column in columns[1:]):
+                return columns[0]
+            rows, places = distinct_rows(columns)
+            return np.array([self._union(row) for row in np.stack(columns, 1)[rows].tolist()])[places]
+        if node.op in ("sum", "max"):
+            rows = distinct_rows([node.detail, columns[0]])[0]
+            parts = np.split(columns[0][rows], np.flatnonzero(np.diff(node.detail[rows])) + 1)
+            return np.array([self._union(part.tolist()) for part in parts])
+        self.shared.update(*(self.sets[kind] for kind in np.unique(columns[0])))
+        return 0
+
+    def _union(self, kinds: list[int]) -> int:
+        members = frozenset[int]().union(*(self.sets[kind] for kind in kinds))
+        if len(members) > MOST_READ:
+            self.shared |= members
+            return 0
+        if members not in self._known:
+            self._known[members] = len(self.sets)
+            self.sets.append(members)
+        return self._known[members]
+
+
+def substituted(outputs: list[Array], *changes: tuple[Array, Array | float]) -> list[Array]:
+    """The outputs, with the first array of each pair replaced by the second, all at once."""
+    graph = outputs[0].graph
+    nodes, fixed = graph.needed_for(*(output.ids for output in outputs)), np.zeros(graph.end, dtype=bool)
+    new = np.arange(graph.end)
+    for old, replacement in changes:
+        new[old.ids], fixed[old.ids] = graph.array(replacement).ids, True
+
+    def changed(ids: Ids) -> Array:
+        return Array(graph, np.where(ids > 0, new[ids.clip(min=0)], ids))
+
+    for node in nodes:
+        args = list(map(changed, node.args))
+        if fixed[node.start] or all(np.array_equal(a.ids, b) for a, b in zip(args, node.args, strict=True)):
+            continue
+        if node.op in PRIMITIVES:
+            found = graph.apply(node.op, *args)
+        elif node.op == "matmul":
+            found = graph.matmul(node.detail, Array(graph, args[0].ids.reshape(node.detail.shape[1], -1)))
+        elif node.op == "cumsum":
+            found = graph.cumsum(Array(graph, args[0].ids.reshape(-1, node.detail)))
+        else:
+            found = graph.reduce(node.op, args[0].ids, node.detail, node.size)
+        new[node.ids] = found.ids.ravel()
+    return [changed(output.ids) for output in outputs]
