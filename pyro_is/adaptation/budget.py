@@ -7,22 +7,31 @@ from contextlib import contextmanager
 
 from tqdm.auto import tqdm
 
+from pyro_is.batching.checkpoints import watched
 from pyro_is.density.flat_density import FlatDensity
 from pyro_is.results.provenance import Stage
 
-ADAPTING = 0.5  # the share of the budget for adapting; the rest is kept for the final draws
+# Shares of the budget.
+ADAPTING = 0.5  # after which no proposal is improved
+GRACE = 0.1  # that a stage has to finish its step, before it is ended at the next checkpoint
+DRAWING = 0.9  # after which no draws are made: the rest is for judging them
+
+
+class Spent(BaseException):
+    """Ends work at a checkpoint. Like Ctrl-C, it passes the handlers of errors in a model."""
 
 
 class Budget:
-    """Counts time and density evaluations. Stages ask it between steps, so it can be overrun by one step."""
+    """Counts time and density evaluations. Stages ask it between steps, and `enforced` ends a step midway."""
 
     def __init__(self, seconds: float, evaluations: int | None, bar: tqdm) -> None:
         self._seconds, self._evaluations, self._bar = seconds, evaluations or math.inf, bar
         self._start = time.perf_counter()
-        self._adapting = ADAPTING
+        self._adapting, self._recorded = ADAPTING, (self._start, 0)
         self.densities: list[FlatDensity] = []
         self.other_evaluations = 0
         self.stages: list[Stage] = []
+        self.interrupted = False
 
     @property
     def evaluations(self) -> int:
@@ -32,38 +41,65 @@ class Budget:
     def evaluations_left(self) -> float:
         """For a model that runs in a loop, where one batch can take minutes, also those that time allows."""
         left = self._evaluations - self.evaluations
-        if self.evaluations < 200 or not any(density.batched.looped for density in self.densities):
+        if not self.evaluations or not any(density.batched.looped for density in self.densities):
             return left
         return min(left, self.evaluations * (self._seconds / (time.perf_counter() - self._start) - 1))
 
     def trial_size(self, wanted: int) -> int:
         """As many of the `wanted` trial draws as the budget can spare."""
-        return int(min(wanted, max(50, self.evaluations_left / 8)))
+        return int(min(wanted, max(25, self.evaluations_left / 8)))
 
     def spent(self) -> float:
-        """The share of the budget that is used."""
-        self._bar.update(self.evaluations - self._bar.n)
-        return max((time.perf_counter() - self._start) / self._seconds, self.evaluations / self._evaluations)
+        """The share of the budget that is used; all of it after Ctrl-C."""
+        evaluations = self.evaluations
+        self._bar.update(evaluations - self._bar.n)
+        share = max((time.perf_counter() - self._start) / self._seconds, evaluations / self._evaluations)
+        return max(share, float(self.interrupted))
 
     def may_adapt(self) -> bool:
         """Whether to go on improving the proposal."""
         return self.spent() < self._adapting
 
     @contextmanager
-    def until(self, share: float) -> Iterator[None]:
-        """Have a block stop adapting at a smaller share, which leaves room for later stages."""
+    def enforced(self, share: float, grace: float = 0.0) -> Iterator[None]:
+        """Have a block stop adapting at this share. Ctrl-C, or passing it by `grace`, ends it quietly."""
+
+        def watch() -> None:
+            if self.spent() > share + grace:
+                raise Spent
+
         before, self._adapting = self._adapting, share
         try:
-            yield
+            with watched(watch):
+                yield
+        except Spent:
+            pass
+        except KeyboardInterrupt:
+            self.interrupted = True
         finally:
             self._adapting = before
 
     @contextmanager
     def stage(self, name: str) -> Iterator[list[str]]:
-        """Name a stage on the progress bar, and record it with what the block appends to the list."""
+        """Name a stage on the progress bar, and record it with what the block appends to the list.
+
+        It starts where the last one ended, so that the stages hold all the time.
+        """
         self._bar.set_description_str(name, refresh=False)
-        start, evaluations, outcome = time.perf_counter(), self.evaluations, list[str]()
-        yield outcome
-        self.stages.append(
-            Stage(name, time.perf_counter() - start, self.evaluations - evaluations, ", ".join(outcome))
+        outcome = list[str]()
+        try:
+            yield outcome
+        finally:
+            (start, before), self._recorded = self._recorded, (time.perf_counter(), self.evaluations)
+            self.stages.append(
+                Stage(name, self._recorded[0] - start, self.evaluations - before, ", ".join(outcome))
+            )
+
+    def record(self) -> tuple[Stage, ...]:
+        """The stages so far. The first holds the setting up, and the last all that has come since."""
+        name, seconds, evaluations, outcome = self.stages[-1]
+        seconds, evaluations = (
+            seconds + time.perf_counter() - self._recorded[0],
+            evaluations + self.evaluations - self._recorded[1],
         )
+        return (*self.stages[:-1], Stage(name, seconds, evaluations, outcome))

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from pyro_is.batching.batched import Batched
-from pyro_is.batching.tracing.tape import Function
 from pyro_is.batching.tracing.traced import Traced
 from pyro_is.density.coordinates import Coordinates
 from pyro_is.density.discrete import check_sites_agree, summation_of
 from pyro_is.density.enumeration import Enumeration, StructureVaries, check_structure, with_table
+from pyro_is.density.fused import Fusion, differentiate
 from pyro_is.density.latent_space import LatentSpace
 from pyro_is.density.shares import is_shares
 from pyro_is.density.variable_elimination import VariableElimination
@@ -43,6 +43,7 @@ class FlatDensity:
         self.transport: Callable[[Tensor], tuple[Tensor, Tensor]] | None = None
         self._value = Traced(self._marginal, compile)
         self._gradient = Traced(partial(differentiate, self._marginal))
+        self.fusion = Fusion(self._value, self.dim, compile)
         self.batched = Batched(self._parts, "The model")
         self._values = Batched(self._kept_values, None)
 
@@ -91,16 +92,16 @@ class FlatDensity:
             (gradient,) = torch.autograd.grad((moved * found["gradient"]).sum() + log_jacobian.sum(), points)
         return defined(found["value"] + log_jacobian.detach()), gradient.nan_to_num(0.0, 0.0, 0.0)
 
-    @property
-    def is_traced(self) -> bool:
-        """Whether the gradient runs from a tape."""
-        return self._gradient.tape is not None
-
     def expect(self, size: int) -> None:
         """Compile the density, if that is asked for or that many evaluations repay it."""
         with torch.random.fork_rng(), torch.no_grad():
             points = torch.randn(min(size, self.chunk_size), self.dim, dtype=torch.float64)
-            self._value.plan({"": points}, len(points), size / len(points))
+            if not self._fuses(self._value, points, size, size / len(points)):
+                self._value.plan({"": points}, len(points), size / len(points))
+
+    def expect_gradients(self, points: Tensor, size: int) -> None:
+        """The same for that many gradients, in batches like these points."""
+        self._fuses(self._gradient, points, size, size / len(points))
 
     def unconstrained(self, points: Tensor) -> Tensor:
         """The points without the transport."""
@@ -122,10 +123,17 @@ class FlatDensity:
 
     def _in_chunks(self, function: Traced, points: Tensor) -> dict[str, Tensor]:
         self.evaluations += len(points)
+        if self._fuses(function, points, len(points), 1 + len(points) // self.chunk_size):
+            return self.fusion(points, function is self._gradient)
         if not function.tried:
             self._record(function, {"": points})
         parts = [function({"": part}, len(part)) for part in points.split(self.chunk_size)]
         return parts[0] if len(parts) == 1 else {key: torch.cat([p[key] for p in parts]) for key in parts[0]}
+
+    def _fuses(self, function: Traced, points: Tensor, size: float, calls: float) -> bool:
+        if not self._value.tried:
+            self._record(self._value, {"": points})
+        return self.fusion.takes_over(points, function is self._gradient, size, calls)
 
     def _record(self, function: Traced, rows: dict[str, Tensor]) -> None:
         """The gradient's tape comes from the value's, which is far shorter than the model."""
@@ -136,8 +144,6 @@ class FlatDensity:
             if self.batched.traceable:
                 function.trace(rows)
             return
-        if not self._value.tried:
-            self._record(self._value, rows)
         if self._value.tape:
             function.trace(rows, partial(differentiate, self._value))
 
@@ -232,22 +238,3 @@ class FlatDensity:
         with self.coordinates.precision():
             rest = log_joint(sites) if self._needs_scoring else -add_terms(list(log_jacobians.values()))
         return {"": rest} | kept_values(sites)
-
-
-def differentiate(function: Function, rows: Mapping[str, Tensor], size: int) -> dict[str, Tensor]:
-    """A log density's "value" at the points in `rows`, with its "gradient"."""
-    with torch.enable_grad():
-        points = rows[""].detach().requires_grad_()
-        value = function({"": points}, size)["value"]
-        found = _gradient(value, points) if value.requires_grad else None
-    gradient = torch.zeros_like(points) if found is None else found.nan_to_num(0.0, 0.0, 0.0)
-    return {"value": defined(value.detach()), "gradient": gradient}
-
-
-def _gradient(value: Tensor, points: Tensor) -> Tensor | None:
-    try:
-        return torch.autograd.grad(value.sum(), points, allow_unused=True)[0]
-    except RuntimeError as error:  # a model can be sound, and still not differentiable by autograd
-        if not any(words in str(error) for words in ("inplace operation", "not implemented")):
-            raise
-        return None

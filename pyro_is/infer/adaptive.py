@@ -8,13 +8,13 @@ from typing import Any
 import torch
 
 from pyro_is.adaptation.budget import Budget
-from pyro_is.adaptation.drawing import Request, sample_density, sample_sitewise
+from pyro_is.adaptation.solving import Request, sample_density, sample_sitewise
 from pyro_is.batching.tracing.traced import check_compile
 from pyro_is.density.enumeration import StructureVaries
 from pyro_is.density.flat_density import FlatDensity
 from pyro_is.density.latent_space import LatentSpace
-from pyro_is.errors import ArgumentError, check_count, check_flag, check_positive, check_site_names, names
-from pyro_is.programs.audit import Redo, audit, redone, witnesses_of
+from pyro_is.errors import check_count, check_flag, check_positive, check_site_names
+from pyro_is.programs.audit import Redo, audit, redone
 from pyro_is.programs.isolation import isolated
 from pyro_is.programs.proposal import Guide, Proposal
 from pyro_is.programs.target import RETURN_SITE, Target
@@ -92,47 +92,37 @@ class AdaptiveSampler:
     def _sample(
         self, target: Target, args: tuple[Any, ...], kwargs: dict[str, Any], budget: Budget
     ) -> WeightedSamples:
-        guide, request = self.guide, Request(self.target_ess, self.compile, self.always_anneal)
+        guide, request = self.guide, Request(self.target_ess, self.compile, self.always_anneal, self.sites)
         with seeded(self.seed):
             if guide.source is not None:
                 pairing = Pairing(target, guide, args, kwargs, None)
                 target, guide = pairing.target, pairing.proposal
             space = LatentSpace(target, args, kwargs)
         fewest = min(int(self.target_ess), self.max_evaluations or int(self.target_ess))
-        check_draws(space.prototype, fewest, option="target_ess")
+        check_draws(space.prototype, fewest, self.sites, option="target_ess")
         with seeded(self.seed), torch.no_grad():
             try:
                 solution = sample_density(FlatDensity.of(space, self.compile), guide, budget, request)
-                if solution:
-                    solution.density.check_structure(solution.points, solution.result.log_weights)
             except StructureVaries:
                 solution = None
-            result = solution.result if solution else sample_sitewise(space, guide, budget, request)
-        witnesses = witnesses_of(result.samples, result.log_weights, result.log_target, result.present)
+            result, witnesses = solution or sample_sitewise(space, guide, budget, request)
+        looped, witnesses = result.path == "looped", witnesses[: 1 if budget.spent() > 1 else None]
         try:
-            problems = audit(
-                target, args, kwargs, witnesses, looped=result.path == "looped", widened=solution is not None
-            )
+            problems = audit(target, args, kwargs, witnesses, looped=looped, widened=solution is not None)
         except Redo as redo:
             if budget.may_adapt():
                 raise
             problems = [f"{redo.problem} A larger budget would allow a second run that agrees."]
-        return self._amended(result, problems, [] if target.widens_data else [NARROW_DATA])
-
-    def _amended(self, result: WeightedSamples, problems: list[str], notes: list[str]) -> WeightedSamples:
-        """The result with what the audit found, and with only the sites to keep."""
-        if self.sites is None and not problems and not notes:
-            return result
-        if unknown := [name for name in self.sites or () if name not in result.samples]:
-            raise ArgumentError(
-                f"sites names {names(unknown)}, but the model has only {names(result.samples)}."
-            )
-        samples, present = (
-            {name: x for name, x in part.items() if self.sites is None or name in self.sites}
-            for part in (result.samples, result.present)
+        old, notes = result.provenance, [] if target.widens_data else [NARROW_DATA]
+        result.provenance = replace(
+            old, problems=(*old.problems, *problems), notes=(*old.notes, *notes), stages=budget.record()
         )
-        old = result.provenance
-        provenance = replace(old, problems=(*old.problems, *problems), notes=(*old.notes, *notes))
+        if not problems:
+            return result
         return WeightedSamples(
-            samples, result.log_weights, provenance=provenance, present=present, log_target=result.log_target
+            result.samples,
+            result.log_weights,
+            provenance=result.provenance,
+            present=result.present,
+            log_target=result.log_target,
         )

@@ -74,3 +74,10 @@ def largest_places(rows: Tensor, count: int) -> Tensor:
     if rows.device.type != "cpu":
         return rows.topk(count, sorted=False).indices
     return torch.from_numpy(rows.detach().numpy().argpartition(-count)[..., -count:])
+
+
+def interpolate(x: Tensor, knots: Tensor, values: Tensor) -> Tensor:
+    """Piecewise linear along the last dimension, and linear beyond the ends."""
+    cell = (torch.searchsorted(knots, x) - 1).clamp(0, knots.shape[-1] - 2)
+    left, right, lower, upper = (part.gather(-1, cell + step) for part in (knots, values) for step in (0, 1))
+    return lower + (x - left) / (right - left).clamp(min=1e-300) * (upper - lower)

@@ -270,13 +270,12 @@ def test_a_funnel_beside_an_ordinary_mode_is_kept(float64):
     assert abs(float(share) - 0.5) < 4 * share.mcse < 0.12
 
 
-def test_particles_lead_to_a_proposal_where_weights_cannot(float64):
+def test_skewed_locals_of_a_wide_global(float64):
     def model():
         rate = pyro.sample("log_rate", dist.Normal(0.0, 1.5)).exp()
         pyro.sample("x", dist.Gamma(torch.full((32,), 0.7), rate).to_event(1))
 
     result = run(model, target_ess=500)
-    assert "Exploring with particles" in [stage.name for stage in result.stages]
     assert_estimates(result.log_evidence, 0.0, 0.04)
     assert_estimates(result.expectation(lambda draw: draw["log_rate"] ** 2), 1.5**2, 0.2)
 

@@ -1,6 +1,5 @@
 """Laplace's approximation to most coordinates, given values of a few hub coordinates."""
 
-import math
 from typing import NamedTuple
 
 import torch
@@ -22,7 +21,6 @@ ANCHORS_BY_HUBS = {1: 32, 2: 80, 3: 160, 4: 256}
 MOST_ELEMENTS = 2**24  # of the Hessians that are held at once
 NEGLIGIBLE = 40.0  # nats below the largest mass
 DEPTH = 8.0  # nats of mass for which anchors may lie e times farther apart
-WAVES, STRIDE, CANDIDATES = 10, 0.25, 8000  # the stride is a share of the distance from the middle
 
 
 class Anchors(NamedTuple):
@@ -100,31 +98,3 @@ def far_apart(
         chosen.append(int(score.argmax()))
         gaps = gaps.minimum((places - places[chosen[-1]]).norm(dim=1))
     return torch.tensor(chosen, dtype=torch.long, device=places.device)
-
-
-def spread_out(
-    density: FlatDensity, anchors: Anchors, hubs: list[int], spread: Tensor, count: int, budget: Budget
-) -> Anchors:
-    """Add `count` anchors in waves, wherever mass borders on a gap. They follow a long tail to its end.
-
-    `spread` is a factor of the hubs' covariance.
-    """
-    rest, whiten = other_coordinates(hubs, density.dim), torch.linalg.inv(spread).T
-    for _ in range(WAVES):
-        if not len(anchors.points) or not budget.may_adapt():
-            break
-        taken, falls = anchors.points[:, hubs] @ whiten, anchors.log_masses - anchors.log_masses.max()
-        taken = taken - taken[falls.argmax()]
-        radii = taken.norm(dim=1).clamp(min=2)
-        parents = torch.multinomial(anchors.urgency * radii**3, CANDIDATES, replacement=True)
-        moves = spread.new_empty(CANDIDATES, len(hubs)).normal_() * radii[parents, None]
-        moves = moves * STRIDE / math.sqrt(len(hubs))
-        places = taken[parents] + moves
-        expected = falls[parents] * (places.norm(dim=1) / radii[parents]).clamp(min=1).square()
-        chosen = far_apart(places, math.ceil(count / WAVES), (expected / DEPTH).exp(), taken)
-        parents, moves = parents[chosen], moves[chosen] @ spread.T
-        starts = anchors.points[parents]
-        starts[:, hubs] += moves
-        starts[:, rest] += (anchors.slopes[parents] @ moves[..., None])[..., 0]
-        anchors = join(anchors, find_anchors(density, starts, hubs, budget))
-    return anchors

@@ -32,6 +32,27 @@ class Mixture:
         identity = torch.eye(self.locs.shape[1]).to(self.locs)
         self._whiteners = torch.linalg.solve_triangular(self.factors, identity, upper=False).mT
 
+    @staticmethod
+    def enclosing(points: Tensor, log_weights: Tensor) -> "Mixture":
+        """One component with the weighted points' mean and covariance."""
+        weights = log_weights.softmax(0)
+        points = torch.where(weights[:, None] > 0, points, 0.0)
+        loc = weights @ points
+        scatter = (points - loc).T * weights @ (points - loc)
+        factor = torch.linalg.cholesky_ex(scatter + torch.diag(1e-9 * scatter.diagonal() + 1e-100)).L
+        return Mixture(loc.new_ones(1), loc[None], factor[None])
+
+    def undefended(self) -> "Mixture":
+        """Without the very heavy tails, whose wildest draws would overflow in a model's own precision."""
+        return replace(self, defence_df=self.df)
+
+    def with_even_weights(self) -> "Mixture":
+        return replace(self, weights=torch.full_like(self.weights, 1 / len(self.weights)))
+
+    @property
+    def dim(self) -> int:
+        return self.locs.shape[1]
+
     @property
     def df(self) -> float:
         """Grows with the dimension, where heavy tails cost more."""
@@ -122,10 +143,6 @@ class Mixture:
                 factors.append(factor @ torch.linalg.cholesky(scatter))
             current = Mixture(floored(shares.sum(1)), torch.stack(locs), torch.stack(factors))
         return current
-
-    def holds(self, points: Tensor) -> Tensor:
-        """Which points lie in the body of some component."""
-        return is_ordinary(self._distances(points).amin(0), self.locs.shape[1])
 
     def joined(self, other: "Mixture") -> "Mixture":
         """The components of both, with equal weight for each of the two."""

@@ -6,8 +6,9 @@ and the momentum lasts over many of them (Sohl-Dickstein and Culpepper, 2012).
 """
 
 import math
-from collections.abc import Mapping
-from typing import NamedTuple
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,9 +16,11 @@ from torch import Tensor
 from pyro_is.adaptation.budget import Budget
 from pyro_is.adaptation.moves.hamiltonian import Particles, hamiltonian_move
 from pyro_is.adaptation.proposals.student_mixture import Mixture
-from pyro_is.adaptation.stages.population_monte_carlo import judge
-from pyro_is.batching.tracing.traced import Traced
-from pyro_is.density.flat_density import FlatDensity, differentiate
+from pyro_is.adaptation.search import Search
+from pyro_is.adaptation.stages.population_monte_carlo import Pilot
+from pyro_is.adaptation.trials import Trial, judge
+from pyro_is.density.flat_density import FlatDensity
+from pyro_is.density.fused import differentiate
 from pyro_is.weights.ess import effective_sample_size
 from pyro_is.weights.resampling import resample_indices
 
@@ -42,7 +45,6 @@ class Annealer:
         self.density, self.mixture = density, mixture
         self.metric = mixture.factors[mixture.weights.argmax()]
         self.rungs: list[Rung] = []
-        self._evaluate = Traced(self._densities, density.compile)
 
     def draw(self, size: int) -> tuple[Tensor, Tensor]:
         """Independent points and their log weights."""
@@ -53,8 +55,8 @@ class Annealer:
             (particles, momentum, _), previous = self._move(particles, momentum, rung), rung.beta
         return particles.points, log_weights
 
-    def tune(self, budget: Budget) -> Tensor | None:
-        """Choose the rungs. Returns the pilot's last particles, or None if cut short."""
+    def tune(self, budget: Budget) -> bool:
+        """Choose the rungs, and tell whether they reach the target."""
         particles, self.rungs = self._at(self.mixture.sample(PARTICLES)), []
         beta, step_size = 0.0, 0.5 * self.density.dim**-0.25
         for _ in range(MOST_STAGES):
@@ -69,34 +71,27 @@ class Annealer:
             )
             self.rungs += _divided(start, Rung(beta, step_size), _moves(step_size))
             if beta == 1:
-                return particles.points
-        return None
+                return True
+        return False
 
-    def lengthen(self, budget: Budget) -> tuple[float, float]:
-        """Double the rungs until trial weights are even enough, or the budget could not pay for more."""
+    def lengthen(self, budget: Budget) -> Tensor:
+        """Double the rungs until trial weights are even enough or the budget is short, and return those."""
         doublings = 0
         while True:
-            self.expect(12 * PARTICLES)
             before = budget.spent()
-            ess_fraction, pareto_k = judge(self.draw(PARTICLES)[1])
+            ess_fraction, pareto_k = judge(log_weights := self.draw(PARTICLES)[1])
             cost = budget.spent() - before
             is_even = ess_fraction > 0.7 or (doublings >= 3 and ess_fraction > 0.4 and pareto_k < 0.5)
             # A short path passes over the posterior's narrow parts, and so few trial weights rarely show it.
             # So go on while the draws would still cost less than the adaptation has.
             is_cheap = ess_fraction < 0.85 and AHEAD * PARTICLES * len(self.rungs) < budget.evaluations
             if (is_even and not is_cheap) or budget.spent() + AHEAD * cost > 1:
-                return ess_fraction, pareto_k
+                return log_weights
             doublings += 1
             starts = [0.0] + [rung.beta for rung in self.rungs]
             self.rungs = [
                 half for pair in zip(starts, self.rungs, strict=False) for half in _divided(*pair, 2)
             ]
-
-    def expect(self, draws: float) -> None:
-        """Compile the moves, if that many chains repay it."""
-        with torch.random.fork_rng():
-            points = self.mixture.sample(self._chunk_size)
-        self._evaluate.plan({"": points}, len(points), len(self.rungs) * draws / len(points))
 
     def _settle(self, particles: Particles, beta: float, step_size: float) -> tuple[Particles, float]:
         """Move at one temperature, again with a shorter step while too many moves are turned down."""
@@ -111,28 +106,40 @@ class Annealer:
         return particles, step_size
 
     def _at(self, points: Tensor) -> Particles:
-        before = self.density.evaluations
-        if not self._evaluate.tried:
-            self.density.with_gradient(points[:8])  # its own tape comes first
-            self._evaluate.tried = True
-            if self.density.is_traced:
-                self._evaluate.trace({"": points}, self._evaluate.eager)
-        parts = [self._evaluate({"": part}, len(part)).values() for part in points.split(self._chunk_size)]
-        self.density.evaluations = before + len(points)
-        return Particles(points, *map(torch.cat, zip(*parts, strict=True)))
-
-    @property
-    def _chunk_size(self) -> int:
-        return min(PARTICLES, self.density.chunk_size)
-
-    def _densities(self, rows: Mapping[str, Tensor], size: int) -> dict[int, Tensor]:
-        start = differentiate(lambda rows, _: {"value": self.mixture.log_prob(rows[""])}, rows, size)
-        return dict(enumerate([*self.density.with_gradient(rows[""]), *start.values()]))
+        start = differentiate(
+            lambda rows, _: {"value": self.mixture.log_prob(rows[""])}, {"": points}, len(points)
+        )
+        return Particles(points, *self.density.with_gradient(points), *start.values())
 
     def _move(self, particles: Particles, momentum: Tensor, rung: Rung) -> tuple[Particles, Tensor, Tensor]:
         kept = math.exp(-rung.step_size / MEMORY)
         momentum = kept * momentum + math.sqrt(1 - kept**2) * torch.randn_like(momentum)
         return hamiltonian_move(self._at, particles, momentum, self.metric, rung.step_size, beta=rung.beta)
+
+
+@dataclass
+class AnnealedTrial(Trial):
+    """An annealer, which is tried only where its mixture alone will not do."""
+
+    annealer: Annealer
+    method: ClassVar[str] = "annealed importance sampling"
+
+    def draw(self, size: int) -> tuple[Tensor, Tensor]:
+        return self.annealer.draw(size)
+
+    def supersedes(self, other: Trial | None) -> bool:
+        return True
+
+    def __str__(self) -> str:
+        return f"{len(self.annealer.rungs)} temperatures, {super().__str__()}"
+
+
+def anneal(search: Search) -> Iterator[Trial]:
+    """A path from the best pilot."""
+    assert isinstance(search.best, Pilot)
+    annealer = Annealer(search.best.density, search.best.mixture)
+    if annealer.tune(search.budget):
+        yield AnnealedTrial(annealer.density, annealer.lengthen(search.budget), annealer)
 
 
 def _moves(step_size: float) -> int:

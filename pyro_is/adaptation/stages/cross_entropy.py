@@ -1,9 +1,8 @@
 """The cross-entropy method (Rubinstein and Kroese, 2004): refit a sitewise guide to maximise Σ w̄ log q."""
 
+from pyro_is.adaptation import trials
 from pyro_is.adaptation.budget import Budget
 from pyro_is.adaptation.proposals.sitewise import LOG_WEIGHT, SitewiseGuide, features, fitting_weights
-from pyro_is.adaptation.stages import population_monte_carlo as pmc
-from pyro_is.adaptation.stages.population_monte_carlo import PILOT_SIZE
 from pyro_is.density.latent_space import LatentSpace
 from pyro_is.programs.proposal import Proposal
 from pyro_is.weighing.pairing import Pairing
@@ -21,12 +20,12 @@ def fit_sitewise(space: LatentSpace, start: Proposal, budget: Budget) -> tuple[P
             pairing = Pairing(space.target, proposal, space.args, space.kwargs)
             draw = features(pairing)
             draw.settle({}, 2)
-            size = budget.trial_size(500 if draw.looped else 2 * PILOT_SIZE)
+            size = budget.trial_size(500 if draw.looped else 2 * trials.TRIAL_SIZE)
             draws = draw({}, size)
             budget.other_evaluations += size
             log_weights = defined(draws.values[LOG_WEIGHT])
-            ess_fraction, pareto_k = pmc.judge(log_weights)
-            merit = pmc.merit(ess_fraction, pareto_k)
+            ess_fraction, pareto_k = trials.judge(log_weights)
+            merit = trials.merit(ess_fraction, pareto_k)
             stalls = 0 if best is None or merit > best[0] + 0.1 or ess_fraction < 0.02 else stalls + 1
             if best is None or merit > best[0] or best[2] < 0.005:
                 best = merit, pairing, ess_fraction

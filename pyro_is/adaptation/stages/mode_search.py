@@ -11,6 +11,7 @@ from torch import Tensor
 
 from pyro_is.adaptation.budget import Budget
 from pyro_is.adaptation.geometry.curvature import (
+    STEP_LENGTHS,
     curvature,
     laplace_log_masses,
     line_search,
@@ -22,11 +23,17 @@ from pyro_is.density.flat_density import FlatDensity
 from pyro_is.programs.proposal import Proposal
 
 MOST_STEPS = 60
+MOST_HESSIAN_WORK = 1200  # gradients for each start. Beyond that, chains find the mass more cheaply
+FEWEST_STEPS = 12
 SETTLED = 1e-3  # nats that a step may still gain at a mode
 MOST_ROUNDS = 7
 MOST_MODES = 48
 NEGLIGIBLE = 14.0  # nats below the largest mass, by Laplace's approximation
 MATERIAL = 7.0
+INCOMPLETE = (
+    "The search for modes ended before it was complete, so some may be missing. Allow a larger budget, or "
+    "remove symmetries from the model."
+)
 
 
 class Modes(NamedTuple):
@@ -118,14 +125,11 @@ def _material(modes: Modes) -> Tensor:
     return modes.hits[modes.log_masses > modes.log_masses.max() - MATERIAL]
 
 
-def find_modes(
-    density: FlatDensity, guide: Proposal, budget: Budget, effort: int = 1
-) -> tuple[Modes | None, bool]:
+def find_modes(density: FlatDensity, guide: Proposal, budget: Budget) -> tuple[Modes | None, bool]:
     """The modes (None if no start has any density), and whether they seem to be all.
 
     The search goes on while it gains mass, or has a mode that only one or two starts reached: that hints
     at others which none did. It ends early if no start comes to rest at all, as on a long bent ridge.
-    `effort` multiplies the number of starts.
     """
     found: Modes | None = None
 
@@ -144,7 +148,8 @@ def find_modes(
     def affordable(size: int) -> int:
         return int(min(size, max(16, budget.evaluations_left / 20)))
 
-    count, complete = effort * max(8, min(48, 400 // density.dim)), False
+    count, complete = max(8, min(48, 400 // density.dim)), False
+    count = int(min(count, max(2, budget.evaluations_left / (density.dim + len(STEP_LENGTHS)) / 40)))
     for round_ in range(MOST_ROUNDS):
         gained = gains_mass(_dispersed_starts(density, guide, affordable(20 * count), count))
         if found is not None and budget.may_adapt():
@@ -153,7 +158,11 @@ def find_modes(
             size = affordable(min(32_000, 2 * density.chunk_size + 100))  # more if cheap
             found_unexplained = gains_mass(_unexplained_starts(density, found, size, count // 4))
             complete = not found_unexplained and (not lone or (round_ > 1 and not gained))
-            complete = complete or (round_ > 0 and not hits.any() and budget.may_adapt())
+            complete = complete or (
+                (round_ > 0 or density.dim > MOST_HESSIAN_WORK // MOST_STEPS)
+                and not hits.any()
+                and budget.may_adapt()
+            )
         if complete or not budget.may_adapt():
             break
         count = min(2 * count, max(count, 2000 // density.dim), 400)
@@ -166,12 +175,13 @@ def find_modes(
 def climb(density: FlatDensity, points: Tensor, budget: Budget) -> Modes:
     """Newton's method on all points at once. Points that meet are merged, and those that stall are done."""
     hits, done = points.new_ones(len(points)), []
-    for step in range(MOST_STEPS):
+    steps = max(FEWEST_STEPS, min(MOST_STEPS, MOST_HESSIAN_WORK // density.dim))
+    for step in range(steps):
         log_probs, gradients, precision = curvature(density, points)
         factors = scale_factors(precision)
         trials, best = line_search(density, points, newton_direction(factors, gradients))
         moving = best > log_probs + SETTLED
-        if step == MOST_STEPS - 1 or not budget.may_adapt():
+        if step == steps - 1 or not budget.may_adapt():
             # A point that is still climbing has reached no mode.
             hits, moving = hits * ~moving, torch.zeros_like(moving)
         state = Modes(points, log_probs, factors, hits)

@@ -5,23 +5,29 @@ weights, gradients still lead to the mass when it is far from the mode.
 """
 
 import math
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
 from pyro_is.adaptation.budget import Budget
 from pyro_is.adaptation.geometry.curvature import lower_factor
-from pyro_is.adaptation.proposals.student_mixture import Mixture
+from pyro_is.adaptation.search import Search
 from pyro_is.adaptation.stages.mode_search import NEGLIGIBLE, Modes, join
+from pyro_is.adaptation.stages.population_monte_carlo import Pilot, try_out
+from pyro_is.adaptation.trials import Trial
 from pyro_is.density.flat_density import FlatDensity
 
 MOST_STEPS = 300
 MOST_NECKS = 3
 
 
-def follow_gradients(density: FlatDensity, mixture: Mixture, budget: Budget) -> Mixture:
-    """Move each component, and keep those that stay apart and have mass."""
-    return _natural_gradient(density, mixture.locs, mixture.factors, budget).merged(1.5).as_mixture()
+def follow_gradients(search: Search) -> Iterator[Trial]:
+    """Move each component of the latest pilot, and keep those that stay apart and have mass."""
+    assert isinstance(pilot := search.latest, Pilot)
+    yield pilot
+    fits = _natural_gradient(pilot.density, pilot.mixture.locs, pilot.mixture.factors, search.budget)
+    yield try_out(pilot.density, fits.merged(1.5).as_mixture(), search.budget)
 
 
 def with_funnels(density: FlatDensity, modes: Modes, budget: Budget) -> Modes:

@@ -3,16 +3,18 @@
 γ is the largest power that keeps a set share of the ESS (Koblents and Míguez, 2015).
 """
 
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor
 
-from pyro_is.adaptation.budget import Budget
 from pyro_is.adaptation.geometry.conditional_laplace import far_apart
 from pyro_is.adaptation.proposals.student_mixture import Mixture, floored
+from pyro_is.adaptation.search import Search
 from pyro_is.adaptation.stages.mode_search import candidate_points
-from pyro_is.adaptation.stages.population_monte_carlo import PILOT_SIZE, Pilot, try_out
+from pyro_is.adaptation.stages.population_monte_carlo import Pilot, try_out
+from pyro_is.adaptation.trials import TRIAL_SIZE, Trial
 from pyro_is.density.flat_density import FlatDensity
-from pyro_is.programs.proposal import Proposal
 from pyro_is.weights.ess import tempered
 
 MOST_ROUNDS = 60
@@ -34,12 +36,14 @@ def has_true_gradient(density: FlatDensity, points: Tensor) -> bool:
     return not clear.any() or bool(agrees[clear].double().mean() > 0.2)  # rounding spoils some wild points
 
 
-def follow_weights(density: FlatDensity, found: Mixture, guide: Proposal, budget: Budget) -> Pilot:
+def follow_weights(search: Search) -> Iterator[Trial]:
     """Shrink wide components onto the mass, by EM on tempered weights.
 
-    Those that the search for modes has `found` go along, since wide ones can pass over a narrow mode.
+    Those that the search for modes has found go along, since wide ones can pass over a narrow mode.
     """
-    size = PILOT_SIZE // 4 if density.batched.looped else 2 * PILOT_SIZE
+    assert isinstance(search.latest, Pilot)
+    density, found, guide, budget = search.latest.density, search.latest.mixture, search.guide, search.budget
+    size = TRIAL_SIZE // 4 if density.batched.looped else 2 * TRIAL_SIZE
     points = candidate_points(density, guide, budget.trial_size(size))
     points = torch.cat([found.locs, points])
     log_probs = density.log_prob(points)
@@ -52,10 +56,11 @@ def follow_weights(density: FlatDensity, found: Mixture, guide: Proposal, budget
     mixture = Mixture(floored(torch.ones_like(locs[:, 0])), locs, scale.diag().expand(len(locs), -1, -1))
     kept = found.weights.argsort(descending=True)[:count]
     mixture = mixture.joined(Mixture(floored(found.weights[kept]), found.locs[kept], found.factors[kept]))
-    pilot = try_out(density, mixture, budget, size)
+    yield (pilot := try_out(density, mixture, budget, size))
     for _ in range(MOST_ROUNDS):
         if pilot.ess_fraction > KEPT_ESS or not pilot.ess_fraction or not budget.may_adapt():
             break
         mixture = mixture.refitted(pilot.points, tempered(pilot.log_weights, KEPT_ESS), steps=3)
-        pilot = try_out(density, mixture, budget, size)
-    return pilot
+        yield (pilot := try_out(density, mixture, budget, size))
+    if budget.may_adapt():  # Newton's starts never met, which here says nothing
+        search.doubts.pop(density.coordinates.noncentred, None)

@@ -20,21 +20,37 @@ from pyro_is.adaptation.geometry.conditioning import choose_hubs
 from pyro_is.adaptation.geometry.curvature import lower_factor
 from pyro_is.adaptation.proposals.student_mixture import Mixture
 from pyro_is.adaptation.proposals.transport import Transport
-from pyro_is.adaptation.stages.population_monte_carlo import Pilot, try_out
+from pyro_is.adaptation.search import Search
+from pyro_is.adaptation.stages.population_monte_carlo import Pilot, confirmed, try_out
+from pyro_is.adaptation.trials import POOR, Trial
 from pyro_is.batching.sobol import sobol_points
 from pyro_is.weights.ess import tempered
 from pyro_is.weights.pareto import smooth
 
 GROWTH = (1, 1, 2, 3)  # of the number of new anchors, by round
 MOST_COMPONENTS = 6
+PROGRESS = 1.2  # in the ESS, without which a round has stalled
+TELLING = 0.03  # the ESS fraction from which weights place the hyperparameters better than anchors do
 OVERSPREAD = 1.7  # of the anchors, in standard deviations of the hubs
 
 
-def transport_pilots(pilot: Pilot, budget: Budget) -> Iterator[Pilot]:
+def fit_transport(search: Search) -> Iterator[Trial]:
+    """Transports from the best pilot, until one is good or they stop improving."""
+    assert isinstance(best := search.best, Pilot)
+    stalls = 0
+    for trial in _transported(best, search.budget):
+        yield (trial := confirmed(trial, search.budget))
+        stalls += best.ess_fraction > POOR and trial.ess_fraction < PROGRESS * best.ess_fraction
+        best = trial if trial.beats(best) else best
+        if best.is_good or stalls == 2 or not search.budget.may_adapt():
+            break
+
+
+def _transported(pilot: Pilot, budget: Budget) -> Iterator[Pilot]:
     """Ever better pilots in transported coordinates. None that would lose one of the pilot's components."""
     density, mixture = pilot.density, pilot.mixture
     loc, factor = mixture.locs[mixture.weights.argmax()], mixture.factors[mixture.weights.argmax()]
-    hubs = choose_hubs(density, loc, factor, budget, generous=pilot.ess_fraction < 0.05)
+    hubs = choose_hubs(density, loc, factor, budget, generous=pilot.ess_fraction < POOR)
     rest = other_coordinates(hubs, density.dim)
     centre, spread = loc[hubs], lower_factor(factor[hubs])
     others = zip(mixture.locs[mixture.material], mixture.factors[mixture.material], strict=True)
@@ -66,7 +82,7 @@ def transport_pilots(pilot: Pilot, budget: Budget) -> Iterator[Pilot]:
         trial = try_out(
             moved, _standard_but_for(origin[hubs], torch.eye(len(hubs)).to(loc), density.dim), budget
         )
-        if trial.ess_fraction > 0.03:
+        if trial.ess_fraction > TELLING:
             log_weights, cores = smooth(trial.log_weights)[0], trial.points[:, : len(hubs)]
             centre, spread = _moments(transport.hubs_at(cores), log_weights, spread)
             fitted = _moments(cores, log_weights, torch.eye(len(hubs)).to(loc))

@@ -79,7 +79,7 @@ def _posterior_draws(pairing: Pairing, num_parameters: int) -> dict[str, Tensor]
     if not 0 < space.dim <= MOST_DIMENSIONS:
         return None
     budget = Budget(math.inf, MOST_EVALUATIONS, progress_bar(False, "", None))
-    adapted = adapt(FlatDensity.of(space), Proposal(), budget, anneal=False)
+    adapted = adapt(FlatDensity.of(space), Proposal(), budget).best
     if adapted is None:
         return None
     size = min(max(2000, 5 * num_parameters), 8000)
@@ -87,7 +87,7 @@ def _posterior_draws(pairing: Pairing, num_parameters: int) -> dict[str, Tensor]
     if not log_weights.isfinite().any():
         return None
     chosen = resample_indices(tempered(defined(log_weights), 0.03), size)
-    values = adapted.pilot.density.site_values(points[chosen])[0]
+    values = adapted.density.site_values(points[chosen])[0]
     return {name: value for name, value in values.items() if space.prototype[name].is_latent}
 
 

@@ -14,7 +14,7 @@ from torch import Tensor
 from pyro_is.adaptation.budget import Budget
 from pyro_is.adaptation.proposals.sitewise import LOG_WEIGHT, SCORE, SitewiseGuide, features
 from pyro_is.adaptation.stages.cross_entropy import fit_sitewise
-from pyro_is.adaptation.stages.population_monte_carlo import judge
+from pyro_is.adaptation.trials import judge
 from pyro_is.batching.batched import Batched
 from pyro_is.batching.columns import Columns
 from pyro_is.density.latent_space import LatentSpace

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from pyro_is.density.flat_density import FlatDensity
+from pyro_is.weights.arrays import interpolate
 
 REACH, KNOTS = 11.0, 441  # of the normal scores
 DEPTH = 75.0  # nats below the centre, to which an axis is followed
@@ -42,7 +43,7 @@ class NormalScores:
 
     def inverse(self, points: Tensor) -> Tensor:
         """The scores of these points."""
-        return _interpolate(
+        return interpolate(
             self._whitened(points).T.contiguous(), self._table, self._knots.expand_as(self._table)
         ).T
 
@@ -65,11 +66,4 @@ class NormalScores:
         cells = cells.log_softmax(0)
         below, above = cells.logcumsumexp(0)[:-1], cells.flip(0).logcumsumexp(0).flip(0)[1:]
         scores = torch.special.ndtri(torch.minimum(below, above).exp()) * torch.where(below < above, 1, -1)
-        return _interpolate(self._knots, scores.cummax(0).values, angles[1:-1].sinh() / 4)
-
-
-def _interpolate(x: Tensor, knots: Tensor, values: Tensor) -> Tensor:
-    """Piecewise linear along the last dimension, and linear beyond the ends."""
-    cell = (torch.searchsorted(knots, x) - 1).clamp(0, knots.shape[-1] - 2)
-    left, right, lower, upper = (part.gather(-1, cell + step) for part in (knots, values) for step in (0, 1))
-    return lower + (x - left) / (right - left).clamp(min=1e-300) * (upper - lower)
+        return interpolate(self._knots, scores.cummax(0).values, angles[1:-1].sinh() / 4)

@@ -9,8 +9,9 @@ from torch import Tensor
 
 from pyro_is.adaptation.budget import Budget
 from pyro_is.adaptation.geometry.curvature import covariance_factor, curvature, scale_factors
-from pyro_is.adaptation.ladder import adapt
+from pyro_is.adaptation.ladder import ANNEALING, adapt, take
 from pyro_is.adaptation.proposals.student_mixture import Mixture
+from pyro_is.adaptation.stages.annealing import AnnealedTrial
 from pyro_is.batching.batched import Batched
 from pyro_is.density.enumeration import StructureVaries
 from pyro_is.density.flat_density import FlatDensity
@@ -24,6 +25,7 @@ from pyro_is.weights.arrays import defined
 from pyro_is.weights.resampling import resample_indices
 
 PARTICLES = 4000
+LARGEST_DENSE = 1500  # dimensions; an event's regions need dense matrices in any case
 Score = Callable[[dict[str, Tensor]], Tensor]
 
 
@@ -135,15 +137,17 @@ def _prior_factor(density: FlatDensity, centre: Tensor, points: Tensor) -> Tenso
 
 
 def _posterior(density: FlatDensity, budget: Budget) -> tuple[FlatDensity, Tensor, Frozen]:
-    adapted = adapt(density, Proposal(), budget)
-    if adapted is None:
+    search = adapt(density, Proposal(), budget, LARGEST_DENSE)
+    if search.is_smooth and search.best and not search.best.is_usable:
+        take(ANNEALING, search)
+    if (best := search.best) is None:
         raise StructureVaries
-    points, log_weights = adapted.draw(PARTICLES // 2 if adapted.annealer else 5 * PARTICLES)
+    points, log_weights = best.draw(PARTICLES // 2 if isinstance(best, AnnealedTrial) else 5 * PARTICLES)
     points = points[resample_indices(defined(log_weights), PARTICLES)]
     evidence = Frozen(
-        lambda size: defined(adapted.draw(size)[1]), adapted.ess_fraction, None, adapted.problems
+        lambda size: defined(best.draw(size)[1]), best.ess_fraction, None, search.problems(best.density)
     )
-    return adapted.pilot.density, points, evidence
+    return best.density, points, evidence
 
 
 def _gradients(function: Callable[[Tensor], Tensor], points: Tensor) -> Tensor:

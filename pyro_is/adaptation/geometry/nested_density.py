@@ -1,0 +1,105 @@
+"""A density as a function of its globals and its locals, with a term for each group of locals."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_is.adaptation.geometry.sparsity import Partition, partition, with_centred_walks
+from pyro_is.batching.fusion.adjoints import gradient
+from pyro_is.batching.fusion.graph import Array, Unfusable
+from pyro_is.batching.fusion.kernels import Kernel
+from pyro_is.batching.fusion.structure import Reads, substituted, terms
+from pyro_is.density.flat_density import FlatDensity
+from pyro_is.density.fused import Expression
+
+LARGEST_BLOCK = 12  # locals of a group, up to which its scale matrix is dense
+
+
+class NestedDensity:
+    """log p(θ, z) = f(θ) + Σ_g f_g(θ, z_g), for globals θ `(N, dim)` and locals z `(N, size)`.
+
+    Small groups are padded to `block` locals each, and z then holds every group's first, then every second,
+    and so on. Otherwise `block` is 0 and z is in the partition's order. Padding is standard normal, and so is
+    the one global of a model that has none. `groups` has each local's group.
+    """
+
+    def __init__(
+        self, density: FlatDensity, expression: Expression, original: Expression, parts: Partition
+    ) -> None:
+        self.density, self.partition, graph = density, parts, expression.point.graph
+        sizes = np.bincount(parts.groups)
+        self.count, self.block = len(sizes), int(sizes.max()) if sizes.max() <= LARGEST_BLOCK else 0
+        self.dim, self.size = max(1, len(parts.globals)), self.block * self.count or len(parts.locals)
+        places, groups = np.arange(len(parts.locals)), parts.groups
+        if self.block:
+            places = (places - (sizes.cumsum() - sizes)[groups]) * self.count + groups
+            groups = np.arange(self.size) % self.count
+        self.groups = torch.from_numpy(groups).long()
+        # Where each coordinate of the density lies among the globals and then the locals.
+        order = np.empty(density.dim, dtype=np.int64)
+        order[parts.globals], order[parts.locals] = np.arange(len(parts.globals)), self.dim + places
+        self.order, self.is_reordering = (
+            torch.from_numpy(order),
+            np.array_equal(original.point.ids, expression.point.ids),
+        )
+
+        outer, inner = graph.input(self.dim), graph.input(self.size)
+        both = Array(graph, np.concatenate([outer.ids, inner.ids]))
+        value, point, unchanged = substituted([expression.value, *original], (expression.point, both[order]))
+        padding = both[np.setdiff1d(np.arange(len(both.ids)), order)]
+        value = value - (padding * padding / 2 + math.log(2 * math.pi) / 2).total()
+        summands = terms(value)
+        reads = Reads(summands, inner)
+        owners = np.array([groups[min(members)] if members else self.count for members in reads.sets])
+        by_group = graph.reduce("sum", summands.ids, owners[reads.kinds], self.count + 1)
+        slopes, compile = gradient(value, both), bool(density.compile)
+        self._gradient = Kernel([outer, inner], [value, slopes[: self.dim], slopes[self.dim :]], compile)
+        self._terms = Kernel([outer, inner], [by_group[-1:], by_group[:-1]], compile)
+        self._original = Kernel([outer, inner], [point], compile=False)
+        self._added = Kernel([outer, inner], [value - unchanged], compile=False)
+        self.work = self._terms.work
+
+    @staticmethod
+    def of(density: FlatDensity) -> "NestedDensity | None":
+        """None if the density has no graph, or no such structure."""
+        if (expression := density.fusion.expression) is None:
+            return None
+        try:
+            expression, original = with_centred_walks(expression)
+            parts = partition(expression)
+            return NestedDensity(density, expression, original, parts) if parts else None
+        except Unfusable:
+            return None
+
+    def with_gradient(self, outer: Tensor, inner: Tensor) -> list[Tensor]:
+        """The log density and its gradients by θ and by z, at several z `(N, K, size)` for each θ."""
+        value, *slopes = self._at(self._gradient, outer, inner)
+        return [value[..., 0], *slopes]
+
+    def by_group(self, outer: Tensor, inner: Tensor) -> tuple[Tensor, Tensor]:
+        """f `(N,)`, and f_g `(N, K, count)`."""
+        rest, groups = self._at(self._terms, outer, inner)
+        return rest[:, 0, 0], groups
+
+    def points(self, outer: Tensor, inner: Tensor) -> Tensor:
+        """In the density's own coordinates."""
+        if self.is_reordering:
+            return torch.cat([outer, inner], -1)[..., self.order]
+        return self._original(outer, inner)[0]
+
+    def adds_up(self, outer: Tensor, inner: Tensor, sums: Tensor) -> bool:
+        """Whether these sums of terms are the density's own values, but for padding and any Jacobian."""
+        expected = self.density.log_prob(self.points(outer, inner)) + self._added(outer, inner)[0][:, 0]
+        return bool((torch.isclose(sums, expected, rtol=1e-7, atol=1e-4) | ~sums.isfinite()).all())
+
+    def split(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """The inverse of `points` where that only reorders, with zeros for padding."""
+        both = points.new_zeros(len(points), self.dim + self.size).index_copy(1, self.order, points)
+        return both[:, : self.dim], both[:, self.dim :]
+
+    def _at(self, kernel: Kernel, outer: Tensor, inner: Tensor) -> list[Tensor]:
+        self.density.evaluations += inner.shape[:2].numel()
+        found = kernel(outer.repeat_interleave(inner.shape[1], 0), inner.flatten(0, 1))
+        return [part.unflatten(0, inner.shape[:2]) for part in found]

@@ -1,0 +1,82 @@
+"""Turning points into the sites that a result keeps, a batch at a time."""
+
+from collections.abc import Collection
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from pyro_is.adaptation.ladder import LARGEST_DENSE
+from pyro_is.adaptation.proposals.fitted_guide import FittedGuide
+from pyro_is.adaptation.proposals.student_mixture import Mixture
+from pyro_is.density.flat_density import FlatDensity
+from pyro_is.programs.audit import Witness, telling_rows, witnesses_of
+from pyro_is.programs.site_facts import SiteFacts
+from pyro_is.results.provenance import Provenance
+from pyro_is.weights.arrays import defined
+
+SPOT_CHECKS = 4  # draws of each batch that are held in whole
+ADVICE = "Try a larger budget or a reparameterised model."
+
+
+class Rows(NamedTuple):
+    """Draws with their points, all their sites, the model's log joint and their log weights."""
+
+    points: Tensor
+    samples: dict[str, Tensor]
+    log_target: Tensor
+    log_weights: Tensor
+
+    def select(self, rows: Any) -> "Rows":
+        samples = {name: value[rows] for name, value in self.samples.items()}
+        return Rows(self.points[rows], samples, self.log_target[rows], self.log_weights[rows])
+
+    @staticmethod
+    def joined(parts: "list[Rows]") -> "Rows":
+        """One site at a time, each taken out of the parts, so that the draws are never held twice."""
+        samples = {
+            name: torch.cat([part.samples.pop(name) for part in parts]) for name in list(parts[0].samples)
+        }
+        points, _, log_target, log_weights = zip(*parts, strict=True)
+        return Rows(torch.cat(points), samples, torch.cat(log_target), torch.cat(log_weights))
+
+
+class KeptDraws:
+    """Keeps `sites` of each draw (all if None), and all of a few draws, for the checks against Pyro."""
+
+    def __init__(self, density: FlatDensity, sites: Collection[str] | None) -> None:
+        self.density, self.sites = density, sites
+        self._whole: list[Rows] = []
+
+    def batch(self, points: Tensor, log_weights: Tensor) -> Rows:
+        """What to keep of these draws. Their points stay only where a dense guide could be fitted to them."""
+        rows = Rows(points, *self.density.site_values(points), log_weights)
+        self._whole.append(rows.select(telling_rows(log_weights, SPOT_CHECKS)))
+        samples = {name: x for name, x in rows.samples.items() if self.sites is None or name in self.sites}
+        return rows._replace(
+            points=points if self.density.dim <= LARGEST_DENSE else points.new_empty(len(points), 0),
+            samples=samples,
+        )
+
+    def witnesses(self) -> list[Witness]:
+        """Draws for the audit. Raises `StructureVaries` if discrete latents are summed out wrongly there."""
+        rows = Rows.joined(self._whole)
+        self.density.check_structure(rows.points, rows.log_weights)
+        return witnesses_of(rows.samples, rows.log_weights, rows.log_target)
+
+    def enclosing_guide(self, rows: Rows) -> FittedGuide | None:
+        """A Student-t with the draws' moments, for draws that came from nothing with a density."""
+        if not 0 < 2 * rows.points.shape[1] < len(rows.points):
+            return None
+        return FittedGuide(
+            self.density, Mixture.enclosing(rows.points, defined(rows.log_weights)).undefended()
+        )
+
+    def provenance(self, notes: list[str], problems: list[str], **fields: Any) -> Provenance:
+        facts = SiteFacts()
+        for site in self.density.space.prototype.values():
+            facts.learn(site)
+        notes, path = [*notes, *filter(None, [self.density.notice])], self.density.batched.path
+        return Provenance.of(
+            facts, path=path, notes=tuple(notes), problems=tuple(problems), advice=ADVICE, **fields
+        )

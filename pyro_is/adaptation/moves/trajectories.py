@@ -1,0 +1,96 @@
+"""Hamiltonian Monte Carlo on many chains in lockstep (Neal, 2011; Hoffman, Radul and Sountsov, 2021).
+
+All chains take the same number of leapfrog steps, so each step is one batched gradient. Given the tuning, the
+chains are independent.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from pyro_is.adaptation.geometry.metric import Metric
+from pyro_is.adaptation.moves.metropolis import metropolis
+
+DIVERGENT = 1000.0  # the error in the energy from which a trajectory has diverged, as in Stan
+JITTER = 0.7, 1.15  # of each chain's step size
+SHORT_SHARE, SHORT = 0.1, 0.25  # of the steps are this much shorter, so that a chain can leave a narrow part
+
+
+class Chains(NamedTuple):
+    """Each chain's point, with the log density and its gradient there."""
+
+    points: Tensor
+    log_probs: Tensor
+    gradients: Tensor
+
+    def select(self, rows: Tensor) -> "Chains":
+        return Chains(*(part[rows] for part in self))
+
+
+class Transition(NamedTuple):
+    """The next state, with each chain's probability of having moved and whether it diverged."""
+
+    chains: Chains
+    acceptance: Tensor
+    diverged: Tensor
+
+
+Evaluate = Callable[[Tensor], tuple[Tensor, Tensor]]
+Watch = Callable[
+    [int, Tensor, Callable[[], Tensor]], None
+]  # gets the steps so far, the points, and the acceptance
+
+
+class Leapfrog:
+    """Trajectories under one metric."""
+
+    def __init__(self, evaluate: Evaluate, metric: Metric) -> None:
+        self.evaluate, self.metric = evaluate, metric
+        self._diagonal, self._axes = metric.scales.square(), metric.axes * metric.scales[:, None]
+        self._rest = (self._axes * (metric.variances - 1)).T.contiguous()
+        is_dense = 2 * len(metric.variances) >= len(metric.scales)
+        self._dense = self._diagonal.diag() + self._axes @ self._rest if is_dense else None
+
+    def velocity(self, momentum: Tensor) -> Tensor:
+        if self._dense is not None:
+            return momentum @ self._dense
+        scaled = momentum * self._diagonal
+        return scaled.addmm_(momentum @ self._axes, self._rest) if len(self._rest) else scaled
+
+    def __call__(
+        self, start: Chains, step_size: Tensor | float, count: int, watch: Watch | None = None
+    ) -> Transition:
+        """One trajectory of `count` steps from each chain, accepted or not."""
+        jitter, kind = start.points.new_empty(2, len(start.points), 1).uniform_()
+        step = (
+            step_size
+            * (JITTER[0] + (JITTER[1] - JITTER[0]) * jitter)
+            * torch.where(kind < SHORT_SHARE, SHORT, 1.0)
+        )
+        noise = torch.randn_like(start.points)
+        energy = noise.square().sum(1) / 2 - start.log_probs
+        momentum = self.metric.root(noise, -1).addcmul_(step, start.gradients, value=0.5)
+        points, log_probs, gradients = start
+
+        def kinetic() -> Tensor:
+            final = momentum.addcmul(step, gradients, value=-0.5)
+            return (final * self.velocity(final)).sum(1) / 2
+
+        def acceptance() -> Tensor:
+            return (energy + log_probs - kinetic()).nan_to_num(-math.inf, -math.inf).clamp(max=0).exp()
+
+        for done in range(1, count + 1):
+            points = points.addcmul(step, self.velocity(momentum))
+            log_probs, gradients = self.evaluate(points)
+            momentum.addcmul_(step, gradients)
+            if watch:
+                watch(done, points, acceptance)
+        # A trajectory that ends calmly where the density is zero has met a constraint, and has not diverged.
+        error = kinetic() - torch.where(log_probs > -math.inf, log_probs, start.log_probs) - energy
+        chance, diverged = acceptance(), ~(error < DIVERGENT)
+        return Transition(
+            metropolis(Chains(points, log_probs, gradients), start, chance.log())[0], chance, diverged
+        )

@@ -1,0 +1,147 @@
+"""Tuning a population of Hamiltonian chains, in windows of growing length.
+
+Within a window the step size follows the acceptance rate. After it, the metric is fitted to its draws, and
+the trajectories get the length at which the slowest coordinate jumped furthest for each gradient.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from pyro_is.adaptation.geometry.metric import Metric
+from pyro_is.adaptation.moves.trajectories import Chains, Evaluate, Leapfrog, Transition
+
+ACCEPTANCES = (0.8, 0.9, 0.95, 0.98, 0.99, 0.997)  # to aim for; the next is taken while trajectories diverge
+MOST_STEPS = 512  # of a trajectory, on average
+LENGTHS = sorted({round(1.4**power) for power in range(21)})  # at which jumps are measured
+OVERHEAD = 2  # of a transition, in leapfrog steps
+MOST_WATCHED = 1000  # coordinates whose jumps are measured
+MOST_KEPT = 2**22  # elements of a window's draws
+
+
+class Window(NamedTuple):
+    """Some of a window's states, `(draws, chains, ...)`; each chain's acceptance; the share that diverged."""
+
+    states: Chains
+    acceptance: Tensor
+    divergent: float
+
+
+class Population:
+    """Chains with their tuning. `duration` is a trajectory's mean length, in standard deviations."""
+
+    def __init__(self, evaluate: Evaluate, points: Tensor) -> None:
+        self.chains = Chains(points, *evaluate(points))
+        typical = self.chains.gradients.abs().median(0).values
+        self.leapfrog = Leapfrog(evaluate, Metric.diagonal(typical.clamp(0.1, 1e20).rsqrt()))
+        self.step_size, self.duration, self.caution = 0.1, 1.5, 0
+
+    @property
+    def steps(self) -> float:
+        return min(max(self.duration / self.step_size, 1.0), MOST_STEPS)
+
+    def advance(self) -> Transition:
+        """One transition with the tuning as it is. Its length is random, which breaks any resonance."""
+        count = max(1, round(self.steps * (0.5 + float(torch.rand(())))))
+        transition = self.leapfrog(self.chains, self.step_size, count)
+        self.chains = transition.chains
+        return transition
+
+    def descend(self, iterations: int, steps: int) -> Window:
+        """Short trajectories towards the mass. Each chain has its own step size, since they are far apart."""
+        sizes, visited, rates = torch.full_like(self.chains.points[:, :1], self.step_size), [], []
+        for _ in range(iterations):
+            self.chains, acceptance, _ = self.leapfrog(self.chains, sizes, steps)
+            sizes = (sizes * (2.5 * (acceptance[:, None] - 0.7)).exp()).clamp(max=1e3)
+            visited.append(self.chains)
+            rates.append(acceptance)
+        self.step_size = float(sizes.median())
+        return Window(_stacked(visited[iterations // 2 :]), torch.stack(rates).mean(0), 0.0)
+
+    def tune(self, iterations: int, most_steps: int = MOST_STEPS) -> Window:
+        """Adapt the step size over a window, and then the duration."""
+        jumps, visited, rates, diverged, log_sizes = _Jumps(self.chains.points), [], [], [], []
+        thinning = math.ceil(iterations * self.chains.points.numel() / MOST_KEPT)
+        for index in range(iterations):
+            count = min(most_steps, math.ceil(self.steps * 2 ** (2 * float(torch.rand(())) - 1)))
+            watch = jumps.watcher(self.chains.points, self.step_size) if index >= 3 else None
+            self.chains, acceptance, lost = self.leapfrog(self.chains, self.step_size, count, watch)
+            aim = 1 - ACCEPTANCES[self.caution]
+            surprise = (aim - (1 - float(acceptance.mean()))) / aim
+            self.step_size *= math.exp(max(surprise, -2.0) * 0.6 / math.sqrt(1 + index))
+            self.step_size = min(max(self.step_size, 1e-10), 2.0)
+            if index >= 3:
+                rates.append(acceptance)
+                diverged.append(lost)
+                log_sizes.append(math.log(self.step_size))
+                if index % thinning == 0:
+                    visited.append(self.chains)
+        self.step_size = math.exp(sum(late := log_sizes[len(log_sizes) // 3 :]) / len(late))
+        states = _stacked(visited)
+        self.duration = jumps.best_duration(states.points) or self.duration
+        return Window(states, torch.stack(rates).mean(0), float(torch.stack(diverged).double().mean()))
+
+    def refit(self, states: Chains) -> None:
+        """Take the metric of these states. The step size keeps its ratio to the narrowest scale they show."""
+        gradients, new = states.gradients.flatten(0, 1)[-256:], Metric.fitted(states.points, states.gradients)
+        old, self.leapfrog = self.leapfrog, Leapfrog(self.leapfrog.evaluate, new)
+        before, after = (
+            (each.velocity(gradients) * gradients).sum(1).median() for each in (old, self.leapfrog)
+        )
+        self.step_size = min(
+            1.0, self.step_size * float((before / after).sqrt().nan_to_num(1.0).clamp(1e-3, 1e3))
+        )
+
+    def be_more_cautious(self) -> bool:
+        """Aim for fewer rejections with shorter steps, unless that has gone as far as it can."""
+        if self.caution + 1 == len(ACCEPTANCES):
+            return False
+        self.caution, self.step_size = self.caution + 1, 0.65 * self.step_size
+        return True
+
+
+def _stacked(visited: list[Chains]) -> Chains:
+    return Chains(*map(torch.stack, zip(*visited, strict=True)))
+
+
+class _Jumps:
+    """The expected squared jump of each coordinate and of its square, by a trajectory's number of steps."""
+
+    def __init__(self, points: Tensor) -> None:
+        self._every = math.ceil(points.shape[1] / MOST_WATCHED)
+        self._centre = points[:, :: self._every].median(0).values
+        self._sums: dict[int, Tensor | float] = defaultdict(float)
+        self._durations: dict[int, list[float]] = defaultdict(list)
+
+    def _features(self, points: Tensor) -> Tensor:
+        offsets = points[..., :: self._every] - self._centre
+        return torch.cat([offsets, offsets.abs()], -1)
+
+    def watcher(self, start: Tensor, step_size: float) -> Callable[[int, Tensor, Callable[[], Tensor]], None]:
+        before = self._features(start)
+
+        def watch(done: int, points: Tensor, acceptance: Callable[[], Tensor]) -> None:
+            if done in LENGTHS:
+                squares = (self._features(points) - before).square_().nan_to_num_(0.0, 0.0)
+                self._sums[done] = self._sums[done] + acceptance() @ squares / len(points)
+                self._durations[done].append(done * step_size)
+
+        return watch
+
+    def best_duration(self, points: Tensor) -> float | None:
+        """A jump of 2 (1 − ρ) variances stands for an autocorrelation time of (1 + ρ) / (1 − ρ)."""
+        variances = self._features(points).var((0, 1)).clamp(min=1e-300)
+        costs = {}
+        for count, durations in self._durations.items():
+            if len(durations) >= 3:
+                moved = (self._sums[count] / len(durations) / variances / 2).clamp(1e-9, 1.0)
+                slowest = ((2 - moved) / moved).pow(6).mean() ** (1 / 6)
+                costs[sum(durations) / len(durations)] = float(slowest) * (count + OVERHEAD)
+        # Jumps overrate short trajectories, which miss slow drifts. So take the longest good one.
+        return max(
+            (duration for duration, cost in costs.items() if cost < 1.15 * min(costs.values())), default=None
+        )

@@ -1,0 +1,146 @@
+"""A small Gaussian for each group, by Gaussian variational inference on all groups at once.
+
+The best Gaussian N(m, S) has E[∇f] = 0 and S⁻¹ = E[−∇²f] (Opper and Archambeau, 2009). Newton's method solves
+these equations, with the expectations taken over sigma points m ± √3 S^½ e_j (Julier and Uhlmann, 1997).
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from pyro_is.adaptation.geometry.nested_density import NestedDensity
+from pyro_is.adaptation.geometry.quasi_newton import Ascent
+from pyro_is.adaptation.proposals.conditionals import Rule
+from pyro_is.adaptation.proposals.lattices import lattice_draws
+from pyro_is.weights.arrays import defined
+
+REACH = math.sqrt(3)  # of the sigma points, in standard deviations
+MOST_STEPS, MOST_REFITTING_STEPS, UNDAMPED_STEPS = 40, 8, 4
+SETTLED = 1e-4  # nats that a step may still gain, over all groups
+CURVATURE_RANGE = 1 / 25, 1e4  # relative to the present fit, within one step
+COUNTS = (3, 4, 5, 6, 8, 13, 21, 34, 55, 89)
+OTHER_MODE_DISTANCE, OTHER_MODE_DEPTH = 3.0, 9.0  # in standard deviations, and in nats
+
+
+class BlockGaussians:
+    """Fits are rows of (m, U), with S = U Uᵀ, U upper triangular and its diagonal as a logarithm.
+
+    Tensors have the groups last, where operations on many small matrices vectorise.
+    """
+
+    def __init__(self, nested: NestedDensity) -> None:
+        self.nested, self.block, self.count = nested, nested.block, nested.count
+        self._identity = torch.eye(self.block, dtype=torch.float64)[..., None]
+        self._weights = torch.full((2 * self.block + 1,), 1 / (2 * REACH**2), dtype=torch.float64)
+        self._weights[0] = 1 - self.block / REACH**2
+
+    @property
+    def rules(self) -> dict[Rule, float]:
+        """One draw comes from the Gaussian itself, and more from a lattice."""
+        refitting = 4 * len(self._weights)
+        return {
+            Rule(count, refit): count + refit * refitting for count in (1, *COUNTS) for refit in (False, True)
+        }
+
+    def unpacked(self, fits: Tensor) -> tuple[Tensor, Tensor]:
+        """m `(N, block, G)` and U `(N, block, block, G)`."""
+        parts = fits.unflatten(1, (1 + self.block, self.block, self.count))
+        scales = parts[:, 1:].diagonal(dim1=1, dim2=2).mT.clamp(-200, 200).exp()
+        shears = parts[:, 1:] * (1 - self._identity) + self._identity
+        return parts[:, 0], shears * scales[:, None]
+
+    def _packed(self, locs: Tensor, factors: Tensor) -> Tensor:
+        scales = factors.diagonal(dim1=1, dim2=2).mT[:, None]
+        entries = torch.where(self._identity > 0, scales.log(), factors / scales)
+        return torch.cat([locs[:, None], entries], 1).flatten(1)
+
+    def at(self, inner: Tensor) -> Tensor:
+        locs = inner.unflatten(1, (self.block, self.count))
+        return self._packed(locs, (0.1 * self._identity).expand(len(locs), -1, -1, self.count))
+
+    def objective(self, outer: Tensor, fits: Tensor) -> Ascent:
+        """The evidence lower bound. At the best fit, its gradient is E[∇_θ log p]."""
+        return self._newton(outer, fits, MOST_STEPS, SETTLED)
+
+    def fitted(self, outer: Tensor, fits: Tensor) -> Tensor:
+        return self.objective(outer, fits).memory
+
+    def has_other_modes(self, outer: Tensor, fits: Tensor, starts: Tensor) -> bool:
+        others = self.fitted(outer.expand(len(starts), -1), self.at(starts))
+        locs, factors = self.unpacked(torch.cat([fits, others]))
+        heights = defined(self.nested.by_group(outer, locs.flatten(1)[None])[1][0])
+        masses = heights + factors.diagonal(dim1=1, dim2=2).log().sum(2)
+        distances = ((locs - locs[0]) / factors[0].norm(dim=1)).abs().amax(1)
+        return bool(((distances > OTHER_MODE_DISTANCE) & (masses > masses[0] - OTHER_MODE_DEPTH)).any())
+
+    def draw(self, outer: Tensor, fits: Tensor, rule: Rule, rough: Tensor) -> tuple[Tensor, Tensor]:
+        if rough.any():
+            settled = 0.05 * (math.sqrt(self.count) if rule.draws > 1 else 1)
+            fits[rough] = self._newton(outer[rough], fits[rough], MOST_REFITTING_STEPS, settled).memory
+        locs, factors = self.unpacked(fits)
+        if rule.draws > 1:
+            noise, log_densities = lattice_draws(rule.draws, torch.rand_like(locs))
+        else:
+            noise = torch.randn_like(locs, dtype=torch.float32).double()[:, None]
+            log_densities = -(noise.square().sum(2) + self.block * math.log(2 * math.pi)) / 2
+        inner = torch.addcmul(locs[:, None], factors[:, None, :, 0], noise[:, :, :1])
+        for column in range(1, self.block):
+            inner.addcmul_(factors[:, None, :, column], noise[:, :, column, None])
+        return inner.flatten(2), log_densities.sub_(factors.diagonal(dim1=1, dim2=2).log().sum(2)[:, None])
+
+    def _newton(self, outer: Tensor, fits: Tensor, steps: int, settled: float) -> Ascent:
+        """Each group has a trust radius, which grows while it goes straight and shrinks when it turns."""
+        all_locs, all_factors = (part.clone() for part in self.unpacked(fits))
+        values, gradients = outer.new_empty(len(outer)), torch.empty_like(outer)
+        active, moves = torch.arange(len(outer)), torch.zeros_like(all_locs)
+        for step in range(steps):
+            locs, factors = all_locs[active], all_factors[active]
+            offsets = REACH * factors.transpose(1, 2)
+            points = locs[:, None] + torch.cat([torch.zeros_like(offsets[:, :1]), offsets, -offsets], 1)
+            heights, by_outer, by_inner = self.nested.with_gradient(outer[active], points.flatten(2))
+            by_inner = by_inner.reshape(points.shape)
+            ahead, behind = by_inner[:, 1:].chunk(2, 1)
+            curvature = _product(behind - ahead, factors) / (2 * REACH)
+            slope = (by_inner * self._weights[:, None, None]).sum(1)
+            broken = ~curvature.sum((1, 2), keepdim=True).isfinite() | ~slope.sum(1).isfinite()[:, None, None]
+            curvature = torch.where(broken, 16 * self._identity, (curvature + curvature.transpose(1, 2)) / 2)
+            rate = 1.0 if step < UNDAMPED_STEPS else 0.7
+            new = _divided_by_root(factors, rate * curvature + (1 - rate) * self._identity)
+            white = (new * slope.masked_fill(broken[:, 0], 0.0)[:, :, None]).sum(1)
+            move = (new * white[:, None]).sum(2)
+            previous = moves.norm(dim=1) * torch.where((move * moves).sum(1) < 0, 0.6, 3.0)
+            radius = previous + (3 if step < UNDAMPED_STEPS else 0.5) * new.square().sum((1, 2)).sqrt()
+            moves = move * (radius / move.norm(dim=1)).clamp(max=1).nan_to_num(0.0)[:, None]
+            all_locs[active], all_factors[active] = locs + moves, new
+            old_scales, scales = (part.diagonal(dim1=1, dim2=2).log() for part in (factors, new))
+            values[active] = heights @ self._weights + old_scales.sum((1, 2))
+            gradients[active] = self._weights @ by_outer
+            going = white.square().sum((1, 2)) / 2 + (scales - old_scales).square().sum((1, 2)) > settled
+            going &= ~broken.all(3)[:, 0, 0] | (step < UNDAMPED_STEPS)
+            active, moves = active[going], moves[going]
+            if not len(active):
+                break
+        return Ascent(outer, defined(values), gradients, self._packed(all_locs, all_factors))
+
+
+def _product(left: Tensor, right: Tensor) -> Tensor:
+    """Of matrices in dimensions 1 and 2."""
+    result = left[:, :, :1] * right[:, :1]
+    for index in range(1, left.shape[2]):
+        result.addcmul_(left[:, :, index, None], right[:, index, None])
+    return result
+
+
+def _divided_by_root(factors: Tensor, curvature: Tensor) -> Tensor:
+    """U C⁻ᵀ, for the Cholesky factor C of the curvature. Its pivots are kept in range, so it exists."""
+    columns = []
+    while curvature.shape[1]:
+        pivot = curvature[:, :1, 0].abs()
+        pivot = pivot.clamp(*CURVATURE_RANGE).maximum(pivot * (curvature.shape[1] > 1)).sqrt()
+        limit = curvature.diagonal(dim1=1, dim2=2).mT[:, 1:].abs().sqrt()
+        below = (curvature[:, 1:, 0] / pivot).clamp(-limit, limit)
+        columns.append(factors[:, :, 0] / pivot)
+        factors = factors[:, :, 1:] - columns[-1][:, :, None] * below[:, None]
+        curvature = curvature[:, 1:, 1:] - below[:, :, None] * below[:, None]
+    return torch.stack(columns, 2)

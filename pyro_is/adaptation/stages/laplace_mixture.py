@@ -1,0 +1,21 @@
+"""A Student-t at each mode with mass, scaled by Laplace's approximation."""
+
+from collections.abc import Iterator
+
+from pyro_is.adaptation.search import Search
+from pyro_is.adaptation.stages.mode_search import INCOMPLETE, find_modes
+from pyro_is.adaptation.stages.natural_gradient import with_funnels
+from pyro_is.adaptation.stages.population_monte_carlo import try_out
+from pyro_is.adaptation.trials import Trial
+
+
+def fit_at_modes(search: Search, *, noncentred: bool) -> Iterator[Trial]:
+    """Nothing if no starting point has any density."""
+    density, search.latest = search.noncentred if noncentred else search.centred, None
+    modes, is_complete = find_modes(density, search.guide, search.budget)
+    if modes is not None:
+        if not is_complete:
+            search.doubts[density.coordinates.noncentred] = INCOMPLETE
+        mixture = with_funnels(density, modes, search.budget).as_mixture()
+        search.modes = max(search.modes, 1 + int(mixture.material.sum()))
+        yield try_out(density, mixture, search.budget)

@@ -1,0 +1,300 @@
+"""Fitting a nested proposal: the globals by their marginal density, and the locals given the globals.
+
+The joint mode of a hierarchy is useless, since it lies where the group scale is zero. The marginal density
+has no such peak.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from pyro_is.adaptation.geometry.curvature import lower_factor, newton_direction, scale_factors
+from pyro_is.adaptation.geometry.nested_density import NestedDensity
+from pyro_is.adaptation.geometry.quasi_newton import Ascent, maximise
+from pyro_is.adaptation.proposals.banded_gaussian import BandedGaussian
+from pyro_is.adaptation.proposals.block_gaussians import BlockGaussians
+from pyro_is.adaptation.proposals.conditionals import Conditionals, Rule
+from pyro_is.adaptation.proposals.fitted_guide import FittedGuide
+from pyro_is.adaptation.proposals.margins import Copula, Margins
+from pyro_is.adaptation.proposals.nested import Interpolant, NestedIntegral, batch_size
+from pyro_is.adaptation.proposals.nested_guide import BlockProposal
+from pyro_is.adaptation.proposals.student_mixture import Mixture
+from pyro_is.adaptation.search import Search
+from pyro_is.adaptation.stages.mode_search import INCOMPLETE, MATERIAL, Modes, join
+from pyro_is.adaptation.trials import GOOD, GOOD_K, NOISE, TRIAL_SIZE, USABLE, Trial
+from pyro_is.weights.ess import tempered
+from pyro_is.weights.pareto import smooth
+
+STARTS, FURTHER_STARTS, LOCAL_STARTS = 4, 24, 6
+MOST_NEWTON_STEPS, SETTLED = 12, 0.05
+VARIANCE_POINTS, FEWEST_ERRORS, CHECKED = 12, 32, 4
+EXACT = 1e-4  # the variance of the log weight, under which the groups are Gaussian and need no heavier tails
+MOST_VARIANCE = 2.5  # beyond which the ESS is under a tenth
+OVERHEAD = 4  # evaluations of the density that each draw costs besides its rule
+TRIAL_WORK, SMALLEST_TRIAL = 2e9, 400  # in multiplications, and in draws
+MOST_REFITS, MOST_SPLIT_DIM = 5, 12
+EFFICIENT = 0.4  # the share of the ESS that the rule allows, from which the globals' proposal is left alone
+
+
+class Inseparable(Exception):
+    """The groups' terms do not add up to the model's density at the draws."""
+
+
+@dataclass
+class NestedTrial(Trial):
+    """Globals from `copula`, and locals given those."""
+
+    integral: NestedIntegral
+    copula: Copula
+    method: ClassVar[str] = "nested importance sampling"
+
+    def draw(self, size: int) -> tuple[Tensor, Tensor]:
+        _, outer, log_densities = self.copula.draw(size)
+        inner, log_estimates, sums = self.integral.draw(outer)
+        log_weights = log_estimates - log_densities
+        heaviest = log_weights.nan_to_num(-math.inf).topk(min(CHECKED, size)).indices
+        heaviest = heaviest[log_weights[heaviest] > self.log_weights.median() - MATERIAL]
+        if len(heaviest) and not self.integral.nested.adds_up(
+            outer[heaviest], inner[heaviest], sums[heaviest]
+        ):
+            raise Inseparable
+        return self.integral.nested.points(outer, inner), log_weights
+
+    def guide(self) -> Callable[..., Any] | None:
+        nested, conditionals = self.integral.nested, self.integral.conditionals
+        if not (
+            isinstance(conditionals, BlockGaussians)
+            and nested.is_reordering
+            and len(nested.partition.globals)
+        ):
+            return None
+        proposal = BlockProposal(self.integral, conditionals, self.copula)
+        return FittedGuide(self.density.transported(proposal), proposal)
+
+    @property
+    def is_usable(self) -> bool:
+        """A nested draw costs many evaluations, and a small trial flatters a proposal for many globals."""
+        return super().is_usable and self.ess_fraction > (
+            GOOD if self.integral.dim > MOST_SPLIT_DIM else USABLE
+        )
+
+    def __str__(self) -> str:
+        nested, rule = self.integral.nested, self.integral.rule
+        groups = f"{nested.count:,} group{'s' * (nested.count > 1)}"
+        shape = f"of up to {nested.block}" if nested.block else f"of bandwidth {nested.partition.bandwidth}"
+        sizes = f"{len(nested.partition.globals)} globals, {groups} {shape}, {rule.draws} draws each"
+        return f"{sizes}, {super().__str__()}"
+
+
+def fit_nested(search: Search) -> Iterator[Trial]:
+    """Ever better nested proposals; none if the model has no such structure, or some group has two modes."""
+    if (nested := NestedDensity.of(search.centred)) is None:
+        return
+    families: list[Conditionals] = (
+        [BlockGaussians(nested)] if nested.block else [BandedGaussian(nested, on) for on in (True, False)]
+    )
+    modes, fits, is_complete = _marginal_modes(search, nested, families[0])
+    if modes is None or _has_local_modes(search, nested, families[0], modes.points[:1], fits[:1]):
+        return
+    variance = math.inf
+    for family in families:
+        interpolants = [
+            Interpolant(family, centre, factor, family.fitted(centre[None], fit[None])[0])
+            for centre, factor, fit in zip(modes.points, modes.factors, fits, strict=True)
+        ]
+        integral, variance = _with_best_rule(
+            NestedIntegral(nested, family, interpolants, Rule(1, False)), modes
+        )
+        if variance < MOST_VARIANCE:
+            break
+    if variance >= MOST_VARIANCE:
+        return
+    if not is_complete:
+        search.doubts[nested.density.coordinates.noncentred] = INCOMPLETE
+    copula = Copula((moved := _means(integral, modes, fits, variance)).as_mixture(), None)
+    if len(fits) == 1:
+        factor = modes.factors[0]
+        margins = Margins.profiled(
+            partial(_in_batches, family), Ascent(modes.points, modes.log_probs, modes.points, fits), factor
+        )
+        margins.table += (moved.points[0] - margins.means)[:, None]
+        correlation = factor / factor.norm(dim=1, keepdim=True)
+        copula = Copula(
+            Mixture(factor.new_ones(1), torch.zeros_like(modes.points), correlation[None]), margins
+        )
+    yield from _refitted(search, integral, copula, math.exp(-variance))
+
+
+def _in_batches(family: Conditionals, outer: Tensor, fits: Tensor) -> Ascent:
+    size = batch_size(fits.shape[1])
+    return Ascent(
+        *map(torch.cat, zip(*map(family.objective, outer.split(size), fits.split(size)), strict=True))
+    )
+
+
+def _starts(search: Search, count: int) -> Tensor:
+    """Near the origin, and at draws of the starting guide or the prior."""
+    drawn = (
+        search.starts
+        if count <= len(search.starts)
+        else search.centred.coordinates.starting_points(search.guide, count)
+    )
+    near = torch.randn_like(drawn[:count])
+    near[0] *= 0.1
+    near[1::2] = torch.where(drawn.isfinite(), drawn, 2 * torch.randn_like(drawn))[1:count:2]
+    return near
+
+
+def _marginal_modes(
+    search: Search, nested: NestedDensity, family: Conditionals
+) -> tuple[Modes | None, Tensor, bool]:
+    """The modes with mass, heaviest first; the locals' fits there; and whether they seem to be all."""
+    found: list[tuple[Modes, Tensor]] = []
+    for count in (STARTS, FURTHER_STARTS):
+        before = len(found)
+        outer, inner = nested.split(_starts(search, count))
+        start = family.objective(outer, family.at(0.1 * inner.clamp(-1, 1)))
+        ends, inverses = maximise(family.objective, start, search.budget.may_adapt)
+        for row in ends.values.argsort(descending=True)[:, None]:
+            highest = max((float(mode.log_probs) for mode, _ in found), default=-math.inf)
+            if not ends.values[row] > highest - 3 * MATERIAL:
+                break
+            if not any(_is_near(mode, ends.points[row]) for mode, _ in found):
+                mode, fit = _polished(family, ends.select(row), inverses[row])
+                if mode.log_masses.isfinite() and not any(_is_near(known, mode.points) for known, _ in found):
+                    found.append((mode, fit))
+        found.sort(key=lambda pair: -float(pair[0].log_masses))
+        found = [pair for pair in found if pair[0].log_masses > found[0][0].log_masses - 2 * MATERIAL]
+        if len(found) == 1 and count == STARTS:
+            before = 1
+            break
+    if not found:
+        return None, outer, False
+    is_complete = search.budget.may_adapt() and len(found) <= max(before, FURTHER_STARTS // 6)
+    return join(*(mode for mode, _ in found)), torch.cat([fit for _, fit in found]), is_complete
+
+
+def _is_near(mode: Modes, point: Tensor) -> bool:
+    return bool(
+        torch.linalg.solve_triangular(mode.factors[0], (point - mode.points).T, upper=False).norm() < 2
+    )
+
+
+def _polished(family: Conditionals, end: Ascent, inverse: Tensor) -> tuple[Modes, Tensor]:
+    """Newton's method, with the Hessian from gradients half a standard deviation apart."""
+    dim = end.points.shape[1]
+    factor = torch.diag(inverse[0].diagonal().abs().sqrt().nan_to_num(1.0).clamp(1e-8, 1.0) / 10)
+    for _ in range(MOST_NEWTON_STEPS):
+        probes = end.points + torch.cat([factor.T, -factor.T]) / 4
+        slopes = _in_batches(family, probes, end.memory.expand(2 * dim, -1)).gradients
+        white = ((slopes[dim:] - slopes[:dim]) @ factor).nan_to_num(0.0, 0.0, 0.0)
+        change = scale_factors((white + white.T)[None])[0]
+        factor = lower_factor(factor @ change)
+        direction = newton_direction(factor[None], end.gradients)
+        if (direction * end.gradients).sum() / 2 < SETTLED:
+            if change.diagonal().log().abs().max() < 4:
+                break
+            continue
+        lengths = direction.new_tensor([1.0, 0.4, 0.1, 0.01])[:, None]
+        tried = family.objective(end.points + lengths * direction, end.memory.expand(len(lengths), -1))
+        if not tried.values.max() > end.values:
+            break
+        end = tried.select(tried.values.argmax()[None])
+    return Modes(end.points, end.values, factor[None], torch.ones_like(end.values)), end.memory
+
+
+def _has_local_modes(
+    search: Search, nested: NestedDensity, family: Conditionals, outer: Tensor, fit: Tensor
+) -> bool:
+    """Start each group at the others' means, at its mirror image, and far out."""
+    locs = fit[:, : nested.size]
+    shuffled = locs[0, torch.rand(LOCAL_STARTS // 2, nested.size).argsort(1)]
+    wide = locs.mean() + (1 + 3 * locs.std()) * torch.randn_like(shuffled[1:])
+    starts = (
+        torch.cat([-locs, shuffled, wide])
+        if nested.block
+        else torch.cat([-locs, wide[:1, :1].expand_as(locs)])
+    )
+    return family.has_other_modes(outer, fit, starts)
+
+
+def _with_best_rule(integral: NestedIntegral, modes: Modes) -> tuple[NestedIntegral, float]:
+    """The rule with the least cost of an effective draw, cost × exp(variance), and its variance."""
+    count = VARIANCE_POINTS * (1 if integral.nested.count > 30 else 4)
+    outer = modes.points[0] + modes.points.new_empty(count, integral.dim).normal_() @ modes.factors[0].T
+    best = math.inf, integral, math.inf
+    rules = integral.conditionals.rules
+    if Rule(1, True) in rules and replace(integral, rule=Rule(1, True)).variance(outer[:4]) > EXACT:
+        rules = {rule: cost for rule, cost in rules.items() if rule.draws > 1}
+    for rule in sorted(rules, key=rules.__getitem__):
+        if (log_cost := math.log(rules[rule] + OVERHEAD)) > best[0]:
+            break
+        variance = (tried := replace(integral, rule=rule)).variance(outer)
+        if (score := log_cost + 2 * variance) < best[0]:  # variance brings heavy tails, so it counts double
+            best = score, tried, variance
+    return best[1:]
+
+
+def _means(integral: NestedIntegral, modes: Modes, fits: Tensor, variance: float) -> Modes:
+    """The modes moved to the means about them, by a Newton step on slopes at ±1 sd along each axis.
+
+    The slope has two parts. The objective's own comes from its skew. That of its error, to which many groups
+    add up, is noisy and so is shrunk as James and Stein (1961) do.
+    """
+    points, heights, dim = modes.points.clone(), modes.log_probs.clone(), integral.dim
+    repeats = math.ceil(FEWEST_ERRORS / dim)
+    for index, factor in enumerate(modes.factors):
+        outer = points[index] + torch.cat([factor.T, -factor.T])
+        found = _in_batches(integral.conditionals, outer, fits[index].expand(2 * dim, -1))
+        errors = integral.log_prob(outer.repeat(repeats, 1)).reshape(repeats, -1).mean(0) - found.values
+        slope = ((errors[:dim] - errors[dim:]) / 2).nan_to_num(0.0, 0.0, 0.0)
+        slope = slope * (1 - dim * variance / (2 * repeats) / (slope @ slope + 1e-300)).clamp(min=0)
+        skew = (found.gradients.sum(0) @ factor / 2).nan_to_num(0.0, 0.0, 0.0).clamp(-1, 1)
+        points[index] += factor @ (slope + skew)
+        heights[index] += errors.nan_to_num(0.0, 0.0, 0.0).median() + slope @ slope / 2
+    return modes._replace(points=points, log_probs=heights)
+
+
+def _refitted(search: Search, integral: NestedIntegral, copula: Copula, ceiling: float) -> Iterator[Trial]:
+    """Population Monte Carlo on the globals. `ceiling` is the ESS fraction that the rule allows."""
+    nested, best = integral.nested, None
+    size = int(
+        min(
+            TRIAL_SIZE,
+            max(
+                SMALLEST_TRIAL,
+                TRIAL_WORK / nested.work / (integral.conditionals.rules[integral.rule] + OVERHEAD),
+            ),
+        )
+    )
+    for round_ in range(MOST_REFITS):
+        scores, outer, log_densities = copula.draw(search.budget.trial_size(size))
+        log_weights, mixture = integral.log_prob(outer) - log_densities, copula.mixture
+        trial = NestedTrial(nested.density, log_weights, integral, copula)
+        yield trial
+        is_stalled = round_ > 1 and not trial.beats(best)
+        best = trial if trial.beats(best) else best
+        is_efficient = trial.ess_fraction > EFFICIENT * ceiling and trial.pareto_k < GOOD_K
+        is_too_few = trial.ess_fraction * size < integral.dim**2 / 2  # for a refit to do more good than harm
+        if (
+            is_efficient
+            or is_stalled
+            or (is_too_few and trial.ess_fraction > USABLE)
+            or not search.budget.may_adapt()
+        ):
+            break
+        if trial.ess_fraction < NOISE and (round_ or is_too_few and integral.dim > MOST_SPLIT_DIM):
+            break
+        if not trial.ess_fraction:
+            break
+        if round_ and integral.dim <= MOST_SPLIT_DIM:
+            mixture = mixture.split(scores, log_weights, 2)
+        copula = replace(
+            copula, mixture=mixture.refitted(scores, tempered(smooth(log_weights)[0], 0.1), steps=5)
+        )
+        size = min(2 * TRIAL_SIZE, math.ceil(1.5 * size))

@@ -1,0 +1,130 @@
+"""A density's tape as a graph, and as compiled kernels once they repay their compiling."""
+
+from collections.abc import Mapping
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from pyro_is.batching.fusion import kernels
+from pyro_is.batching.fusion.adjoints import gradient
+from pyro_is.batching.fusion.graph import Array, Graph, Unfusable
+from pyro_is.batching.fusion.kernels import Kernel
+from pyro_is.batching.fusion.lowering import lower
+from pyro_is.batching.tracing.tape import Function, Tape
+from pyro_is.batching.tracing.traced import CHECKED_DRAWS, STEP_WORK, Traced, agree
+from pyro_is.weights.arrays import defined
+
+# Work is counted in elements that a tape writes, each about a nanosecond.
+COMPILING_WORK, COMPILING_STEP_WORK = 2e8, 4e5
+KERNEL_CALL_WORK = 30_000
+MULTIPLICATION_WORK = 0.1  # in a kernel
+MOST_PRODUCTS = 25  # of a matrix, for each element of a tape: beyond that torch's own routines are faster
+
+
+class Expression(NamedTuple):
+    """A log density as a function of a point, in a graph."""
+
+    point: Array
+    value: Array
+
+
+class Fusion:
+    """Takes over from a log density's tape. As for tapes, no choice rests on a timing."""
+
+    def __init__(self, traced: Traced, dim: int, compile: bool | str) -> None:
+        self.traced, self.dim, self.compile = traced, dim, compile
+        self._kernels: dict[bool, Kernel | None] = {}
+        self._spent = {False: 0.0, True: 0.0}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Fusion, (self.traced, self.dim, self.compile)
+
+    @cached_property
+    def expression(self) -> Expression | None:
+        """With a term for each row of the data; None if there is no tape, or it has no graph."""
+        return self._lowered(self.traced.uncollapsed)
+
+    def cost(self, with_gradient: bool) -> tuple[float, float]:
+        """The work of a call, and of each point in it."""
+        if kernel := self._kernels.get(with_gradient):
+            return KERNEL_CALL_WORK, MULTIPLICATION_WORK * kernel.work
+        tape, passes = self.traced.tape, 2.5 if with_gradient else 1
+        return (passes * STEP_WORK * len(tape.steps), passes * tape.work) if tape else (3e6, 100.0 * self.dim)
+
+    def takes_over(self, points: Tensor, with_gradient: bool, size: float, calls: float) -> bool:
+        """Whether there is a kernel for `size` evaluations in so many `calls`, at points like these.
+
+        It is compiled once the tape's work, done and ahead, reaches the cost of that, and is used only if it
+        agrees with the tape at some of the points.
+        """
+        tape = self.traced.tape
+        if with_gradient in self._kernels or not self.compile or tape is None or not points.is_cpu:
+            return self._kernels.get(with_gradient) is not None
+        call, each = self.cost(with_gradient)
+        self._spent[with_gradient] += calls * call + size * each
+        cost = COMPILING_WORK + COMPILING_STEP_WORK * len(tape.steps)
+        if self.compile is not True and self._spent[with_gradient] < cost:
+            return False
+        kernel = self._built(tape, with_gradient) if kernels.compiler() else None
+        rows = {"": points[torch.arange(CHECKED_DRAWS) * len(points) // CHECKED_DRAWS].detach()}
+        reference = partial(differentiate, self.traced) if with_gradient else self.traced
+        if kernel and not agree(partial(_results, kernel), reference, rows, CHECKED_DRAWS):
+            kernel = None
+        self._kernels[with_gradient] = kernel
+        return kernel is not None
+
+    def __call__(self, points: Tensor, with_gradient: bool) -> dict[str, Tensor]:
+        """The "value" and any "gradient", from the kernel that has taken over."""
+        kernel = self._kernels[with_gradient]
+        assert kernel is not None
+        return _results(kernel, {"": points}, len(points))
+
+    def _built(self, tape: Tape, with_gradient: bool) -> Kernel | None:
+        if (found := self._lowered(tape)) is None:
+            return None
+        try:
+            slopes = [gradient(found.value, found.point)] if with_gradient else []
+            kernel = Kernel([found.point], [found.value, *slopes])
+        except Unfusable:
+            return None
+        products = kernels.work([node for node in kernel.nodes if node.op == "matmul"])
+        is_faster = products < MOST_PRODUCTS * (tape.work + STEP_WORK) * (1 + with_gradient)
+        return kernel if is_faster and kernel.compile() else None
+
+    def _lowered(self, tape: Tape | None) -> Expression | None:
+        if tape is None:
+            return None
+        graph = Graph()
+        point = graph.input(self.dim)
+        try:
+            return Expression(point, lower(tape, graph, {"": point})["value"])
+        except Unfusable:
+            return None
+
+
+def _results(kernel: Kernel, rows: Mapping[str, Tensor], size: int) -> dict[str, Tensor]:
+    value, *slopes = kernel(rows[""].detach())
+    if not slopes:
+        return {"value": value[:, 0]}
+    return {"value": defined(value[:, 0]), "gradient": slopes[0].nan_to_num_(0.0, 0.0, 0.0)}
+
+
+def differentiate(function: Function, rows: Mapping[str, Tensor], size: int) -> dict[str, Tensor]:
+    """A log density's "value" at the points in `rows`, with its "gradient"."""
+    with torch.enable_grad():
+        points = rows[""].detach().requires_grad_()
+        value = function({"": points}, size)["value"]
+        found = _gradient(value, points) if value.requires_grad else None
+    gradient = torch.zeros_like(points) if found is None else found.nan_to_num(0.0, 0.0, 0.0)
+    return {"value": defined(value.detach()), "gradient": gradient}
+
+
+def _gradient(value: Tensor, points: Tensor) -> Tensor | None:
+    try:
+        return torch.autograd.grad(value.sum(), points, allow_unused=True)[0]
+    except RuntimeError as error:  # a model can be sound, and still not differentiable by autograd
+        if not any(words in str(error) for words in ("inplace operation", "not implemented")):
+            raise
+        return None
