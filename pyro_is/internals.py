@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from types import SimpleNamespace
 from typing import Any
 
@@ -96,17 +96,23 @@ def patched(owner: Any, name: str, value: Any) -> Iterator[None]:
 def unvalidated() -> Iterator[None]:
     """Turn off validation, which branches on values. `log_densities` and the audit do its checks."""
     with ExitStack() as stack:
-        for module in (pyro.distributions.util, pyro.infer.util, pyro.poutine.util):
-            stack.enter_context(patched(module, "_VALIDATION_ENABLED", False))
         # 0 rather than False, which tells our choice from the user's.
-        stack.enter_context(patched(Distribution, "_validate_args", 0 if is_validating() else False))
+        stack.enter_context(patched(pyro.distributions.util, "_VALIDATION_ENABLED", is_validating() and 0))
+        stack.enter_context(patched(Distribution, "_validate_args", 0))
+        for module in (pyro.infer.util, pyro.poutine.util):
+            stack.enter_context(patched(module, "_VALIDATION_ENABLED", False))
         stack.enter_context(patched(Distribution, "_validate_sample", lambda self, value: None))
         yield
 
 
 def is_validating() -> bool:
     """The user's setting of `pyro.enable_validation`, also inside `unvalidated`."""
-    return Distribution._validate_args is not False
+    return pyro.distributions.util._VALIDATION_ENABLED is not False
+
+
+def pyros_validation() -> AbstractContextManager[None]:
+    """Have torch's validation follow Pyro's in a block. Importing zuko, or compiling, turns it off."""
+    return patched(Distribution, "_validate_args", pyro.distributions.util._VALIDATION_ENABLED)
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """Seeded properties, on generated programs and generated weights."""
 
+import itertools
 import math
 from contextlib import ExitStack
 from functools import reduce
@@ -10,8 +11,13 @@ import pytest
 import torch
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
+from pyro.util import check_site_shape
 
-from pyro_is import ImportanceSampler, WeightedSamples
+from pyro_is import ImportanceSampler, SiteError, Target, WeightedSamples
+from pyro_is.density.enumeration import StructureVaries
+from pyro_is.density.flat_density import FlatDensity
+from pyro_is.density.latent_space import LatentSpace
+from pyro_is.programs.audit import audit, redone, witnesses_of
 from pyro_is.results.provenance import Provenance
 from pyro_is.results.streamed import StreamedEstimates
 from pyro_is.weights.accumulator import Accumulator, kept_tail
@@ -87,6 +93,115 @@ def test_batched_weights_equal_those_of_pyros_traces(specs, chunk_size):
             pyro.poutine.trace(pyro.condition(f, draw)).get_trace().log_prob_sum() for f in (model, guide)
         )
         assert float(result.log_weights[row]) == pytest.approx(float(p - q), abs=1e-8)
+
+
+ROWS = 5
+hazards = st.fixed_dictionaries(
+    {
+        "column": st.sampled_from([None] * 6 + ["data", "mean", "mask"]),
+        "masked": st.sampled_from([None, "data", "latent"]),
+        "comparison": st.sampled_from([None, "at most", "equal", "floor"]),
+        "labels": st.sampled_from([None, "own", "neighbour", "all", "chain", "count"]),
+        "family": st.sampled_from(["normal", "poisson", "lopsided", "normal", "poisson"]),
+    }
+)
+
+
+def hazardous(spec):
+    """A float32 regression with the hazards of `spec`, and the values that its discrete latents can take."""
+    dose, counts = torch.tensor([[0.1, 0.7, 0.9, 0.3, 0.5], [2.0, 0.0, 1.0, 1.0, 3.0]], dtype=torch.float32)
+    present, kind = torch.arange(ROWS) != 1, spec["labels"]
+
+    def shaped(part, tensor):
+        return tensor[:, None] if spec["column"] == part else tensor
+
+    def model():
+        rows = pyro.plate("rows", ROWS, dim=-1)
+        with rows, pyro.poutine.mask(mask=present if spec["masked"] == "latent" else True):
+            effect = pyro.sample("effect", dist.Normal(torch.zeros_like(dose), 1.0))
+        tests = {None: dose, "at most": dose <= 0.1, "equal": dose == 0.7, "floor": (10 * dose).floor() / 9}
+        mean = effect.roll(1) * tests[spec["comparison"]]
+        if kind in ("own", "neighbour", "all"):
+            with rows:
+                z = pyro.sample("z", dist.Bernoulli(0.8 * torch.ones_like(dose)))
+            mean = mean + {"own": z, "neighbour": z.roll(1), "all": z.prod()}[kind]
+        elif kind:
+            first = pyro.sample("first", dist.Binomial(2, dose[1]))
+            second = dist.Binomial(first, dose[1]) if kind == "count" else dist.Binomial(2, (1 + first) / 4)
+            mean = mean + pyro.sample("second", second) / 2
+        if spec["family"] == "lopsided":
+            matrix = (torch.eye(ROWS) + torch.ones(ROWS, ROWS).tril() / 4).to(dose)
+            pyro.sample("joint", dist.MultivariateNormal(mean, matrix), obs=counts)
+        mean, is_masked = shaped("mean", mean), spec["masked"] == "data"
+        with rows, pyro.poutine.mask(mask=shaped("mask", present) if is_masked else True):
+            fn = dist.Poisson(mean.exp()) if spec["family"] == "poisson" else dist.Normal(mean, 1.0)
+            pyro.sample("y", fn, obs=shaped("data", counts))
+
+    if kind in ("own", "neighbour", "all"):
+        return model, [{"z": z} for z in torch.cartesian_prod(*[torch.arange(2.0)] * ROWS)]
+    pairs = [(a, b) for a, b in itertools.product(torch.arange(3.0), repeat=2) if kind == "chain" or b <= a]
+    return model, [{"first": a, "second": b} for a, b in pairs] if kind else [{}]
+
+
+@pyro.validation_enabled(True)
+def validated_trace(model, draw):
+    """As Pyro's SVI checks it; raises a ValueError where that would."""
+    trace = pyro.poutine.util.prune_subsample_sites(
+        pyro.poutine.trace(pyro.condition(model, draw)).get_trace()
+    )
+    trace.compute_log_prob()
+    for site in trace.nodes.values():
+        if site["type"] == "sample":
+            check_site_shape(site, math.inf)
+    return trace
+
+
+def flat_density_at(target, points):
+    """As an adaptive run checks and audits it; None where such a run would go site by site."""
+    try:
+        density = FlatDensity.of(LatentSpace(target, (), {}))
+        density.prepare(points)
+        log_probs = density.log_prob(points)
+        density.check_structure(points, log_probs)
+    except StructureVaries:
+        return None
+    samples, log_target = density.site_values(points)
+    assert not audit(target, (), {}, witnesses_of(samples, log_probs, log_target), widened=True)
+    return log_probs
+
+
+@pytest.mark.slow
+@settings(quick, max_examples=60)
+@given(hazards)
+def test_hazardous_programs_have_pyros_density_or_both_refuse(spec):
+    torch.set_default_dtype(torch.float32)
+    pyro.set_rng_seed(0)
+    (model, choices), points = hazardous(spec), torch.randn(3, ROWS).double()
+    sampler, is_summable = (
+        ImportanceSampler(model, None, 8, seed=0),
+        spec["labels"] not in ("neighbour", "all"),
+    )
+    try:
+        validated_trace(model, {})
+    except ValueError:
+        for run in (sampler.run, lambda: flat_density_at(Target(model), points))[: 1 + is_summable]:
+            with pytest.raises(SiteError, match="'y'|'joint'"):
+                run()
+        return
+    result = sampler.run()
+    assert result.path == "batched"
+    for row in (0, 7):
+        trace = validated_trace(model, {name: value[row] for name, value in result.samples.items()})
+        assert float(result.log_target[row]) == pytest.approx(float(trace.log_prob_sum()), rel=1e-5)
+        assert float(result.log_weights[row]) == pytest.approx(
+            float(trace.nodes["y"]["log_prob_sum"]), rel=1e-5
+        )
+    found = redone(lambda target: flat_density_at(target, points), Target(model))
+    assert (found is not None) == is_summable
+    for point, log_prob in zip(points.float(), found[:1] if is_summable else (), strict=False):
+        joints = [validated_trace(model, {"effect": point, **choice}).log_prob_sum() for choice in choices]
+        padding = dist.Normal(0.0, 1.0).log_prob(point[1]) if spec["masked"] == "latent" else 0.0
+        assert float(log_prob) == pytest.approx(float(torch.stack(joints).logsumexp(0) + padding), rel=1e-5)
 
 
 @st.composite

@@ -5,8 +5,9 @@ import random
 import sys
 from collections import deque
 from collections.abc import Callable, Iterable
+from functools import lru_cache
 from types import CodeType, FunctionType, ModuleType
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -16,7 +17,18 @@ from pyro_is.seeding import derived
 MOST_OBJECTS, LONGEST_CONTAINER = 20_000, 200
 _LIBRARIES = {"numpy", "pandas", "pyro", "pyro_is", "scipy", "torch", *sys.stdlib_module_names}
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random, torch.Generator)
-_LEAVES = (torch.Tensor, torch.distributions.Distribution, np.ndarray, ModuleType, str, int, float)
+_RECORDS = ("pyro_is.batching", "pyro_is.programs.site", "pyro_is.density.enumeration")
+_LEAVES = (
+    type(None),
+    torch.Size,
+    torch.Tensor,
+    torch.distributions.Distribution,
+    np.ndarray,
+    ModuleType,
+    str,
+    int,
+    float,
+)
 
 
 def reachable_generators(*roots: Any) -> list[Any]:
@@ -24,7 +36,7 @@ def reachable_generators(*roots: Any) -> list[Any]:
     waiting, seen, found = deque(roots), dict[int, Any](), []
     while waiting and len(seen) < MOST_OBJECTS:
         item = waiting.popleft()
-        if id(item) in seen or issubclass(type(item), _LEAVES):
+        if id(item) in seen or _is_leaf(cast(type, type(item))):
             continue
         seen[id(item)] = item
         if not issubclass(type(item), _GENERATORS):
@@ -32,6 +44,12 @@ def reachable_generators(*roots: Any) -> list[Any]:
         elif not isinstance(item, random.SystemRandom) and item is not torch.default_generator:
             found.append(item)
     return found
+
+
+@lru_cache(maxsize=1024)
+def _is_leaf(kind: type) -> bool:
+    """Whether such objects hold nothing of the user's. Tapes and recorded sites are most of what there is."""
+    return issubclass(kind, _LEAVES) or str(kind.__module__).startswith(_RECORDS)
 
 
 def _is_users(module: str | None) -> bool:

@@ -7,7 +7,7 @@ Pyro's enumeration this adds no dimensions, so the model need not broadcast.
 import itertools
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import pyro.distributions as dist
 import torch
@@ -25,6 +25,13 @@ Evaluate = Callable[[dict[str, Tensor]], Tensor]  # from points, under "", and d
 
 class StructureVaries(Exception):
     """The model's latents vary between draws, or its discrete ones cannot be summed out as they seemed to."""
+
+
+class Grid(NamedTuple):
+    """Nested plates as one, whose items are their cells. `frames` are in the order of their dimensions."""
+
+    frames: tuple[Any, ...]
+    size: int
 
 
 class Enumeration:
@@ -48,6 +55,9 @@ class Enumeration:
             return sum(_bits(site) / (plate.size if _is_local(site, plate) else 1) for site in sites)
 
         plates = [frame for site in sites for frame in site.plates if frame.vectorized and frame.size > 1]
+        for site in sites:
+            frames = sorted((f for f in site.plates if f.vectorized and f.size > 1), key=lambda f: f.dim)
+            plates += [Grid(tuple(frames), math.prod(frame.size for frame in frames))] * (len(frames) > 1)
         plate = None if bits(None) <= 4 else min([None, *plates], key=bits)
         return Enumeration(sites, plate) if bits(plate) <= math.log2(MOST_COMBINATIONS) else None
 
@@ -130,7 +140,12 @@ def with_table(table: Mapping[str, Tensor], size: int, points: Tensor) -> dict[s
 
 
 def in_plate(site: Site, plate: Any) -> bool:
-    return plate is not None and any(frame.name == plate.name for frame in site.plates)
+    own = {frame.name for frame in site.plates}
+    return plate is not None and all(frame.name in own for frame in _frames(plate))
+
+
+def _frames(plate: Any) -> tuple[Any, ...]:
+    return plate.frames if isinstance(plate, Grid) else (plate,)
 
 
 def _is_local(site: Site, plate: Any) -> bool:
@@ -161,8 +176,9 @@ def values_of(fn: Any) -> Tensor:
 def item_log_probs(site: Site, plate: Any) -> Tensor:
     """A site's log density for each item of a plate, or as one item."""
     log_prob = site.log_prob(masked=not (site.is_latent and site.is_padded))
-    items = log_prob.movedim(plate.dim, 0) if plate else log_prob[None]
-    return items.reshape(len(items), -1).sum(1, dtype=torch.float64)
+    dims = [frame.dim for frame in _frames(plate)] if plate else []
+    items = log_prob.movedim(dims, list(range(len(dims)))) if dims else log_prob
+    return items.reshape(plate.size if plate else 1, -1).sum(1, dtype=torch.float64)
 
 
 def _bits(site: Site) -> float:

@@ -15,7 +15,7 @@ from pyro_is.batching.capacity import check_bytes
 from pyro_is.density.latent_space import LatentSpace
 from pyro_is.errors import ArgumentTypeError, check_count, import_extra
 from pyro_is.guides.elliptical import BYTES_PER_ENTRY, EllipticalGuide, EllipticalMixture
-from pyro_is.internals import pyro_name
+from pyro_is.internals import pyro_name, pyros_validation
 
 DEFENCE_WEIGHT, DEFENCE_SCALE, DEFENCE_DF = 0.15, 3.0, 4.0
 
@@ -78,7 +78,8 @@ class AutoFlow(EllipticalGuide):
         init_scale: float = 0.1,
         init_values: Mapping[str, Any] | None = None,
     ) -> None:
-        import_extra("zuko", "flows")
+        with pyros_validation():  # undoes what the import does to it
+            import_extra("zuko", "flows")
         super().__init__(model, df, init_scale, init_values)
         self.num_transforms = check_count("num_transforms", num_transforms)
         if not isinstance(hidden_features, Sequence):

@@ -17,7 +17,7 @@ from torch import Tensor
 from pyro_is.batching.batched import Batched, run_once
 from pyro_is.batching.generators import ForeignRandomness, calls_random
 from pyro_is.errors import PyroISError, names
-from pyro_is.internals import unvalidated
+from pyro_is.internals import pyros_validation, unvalidated
 from pyro_is.programs.plain_trace import Refusal, plain_sites, plain_terms
 from pyro_is.programs.precision import in_float64
 from pyro_is.programs.sites import Site, Supply
@@ -30,6 +30,7 @@ ABSOLUTE = 2e-3  # nats by which two log joints may differ, whatever their size
 RELATIVE = 16  # and units of rounding, on the sum of their terms' sizes
 VALUE_TOLERANCE = 1e-3  # of a deterministic site, relative to its largest element
 JITTERS, JITTER_UNITS, JITTER_MARGIN = 4, 4, 4  # runs at latents moved by some units of rounding
+MOST_ROUNDING = 0.1  # nats, of float32 against float64
 REPEATS = 128  # runs at one point, of a model that takes random numbers there
 Result = TypeVar("Result")
 
@@ -104,12 +105,18 @@ def audit(
     Raises a `SiteError` where Pyro refuses the model, and `Redo` where another path would agree with it.
     `looped` and `widened` say whether the run went one draw at a time, and whether in float64.
     """
-    with seeded(0), torch.no_grad(), warnings.catch_warnings():
+    with seeded(0), pyros_validation(), torch.no_grad(), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         for witness in witnesses:
             check = _Check(target, args, kwargs, witness)
             if (difference := check.difference(looped)) and (
                 problem := check.diagnose(difference, looped, widened)
+            ):
+                return [problem]
+            if (
+                witness is witnesses[0]
+                and not (difference or widened)
+                and (problem := check.rounding_error())
             ):
                 return [problem]
     return []
@@ -204,6 +211,30 @@ class _Check:
             cause = f"in a batch it computes something else than in Pyro ({difference})"
             raise Redo(target.changed(loop_cause=cause), f"{problem} Check the model's try and except.")
         return f"{problem} Check that the model keeps no state between calls."
+
+    def rounding_error(self) -> str | None:
+        """For a run in float32 that agrees with Pyro: whether both are far from the true density."""
+        has_float32 = any(x.dtype == torch.float32 for x in self._continuous().values())
+        if (
+            math.isnan(self.witness.log_joint)
+            or not has_float32
+            or not self.compares_values
+            or self._is_out_of_range()
+        ):
+            return None
+        try:
+            with unvalidated():
+                terms = plain_terms(self._widened_run(everything=False), self.witness.unscored, widened=True)
+        except PyroISError:
+            return None
+        if not MOST_ROUNDING < (error := abs(sum(terms.values()) - self.witness.log_joint)) < math.inf:
+            return None
+        if has_hidden_randomness(self.target, self.args, self.kwargs, self.witness.values):
+            return None
+        return (
+            f"The model's own float32 arithmetic is off by {error:.2g} in the log density of the heaviest "
+            "draw. Convert its data and parameters to float64."
+        )
 
     def _run(self, values: Mapping[str, Tensor]) -> dict[str, Site]:
         return plain_sites(self.target, _unpadded(values), self.args, self.kwargs)

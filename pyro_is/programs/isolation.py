@@ -6,7 +6,7 @@ from contextlib import contextmanager
 import torch
 
 from pyro_is.errors import FactorisationError, PyroISError, TooLargeError
-from pyro_is.internals import without_handlers
+from pyro_is.internals import pyros_validation, without_handlers
 
 
 @contextmanager
@@ -18,7 +18,12 @@ def isolated() -> Iterator[None]:
     """
     tracks_gradients = torch.is_grad_enabled()
     try:
-        with without_handlers(), torch.inference_mode(False), torch.set_grad_enabled(tracks_gradients):
+        with (
+            without_handlers(),
+            pyros_validation(),
+            torch.inference_mode(False),
+            torch.set_grad_enabled(tracks_gradients),
+        ):
             yield
     except PyroISError:
         raise

@@ -17,7 +17,7 @@ from pyro_is.internals import unvalidated
 from pyro_is.programs.gamma_families import cancels
 from pyro_is.programs.precision import in_float64
 from pyro_is.programs.sites import Recorder, Site, Supply, total
-from pyro_is.programs.supports import has_atom
+from pyro_is.programs.supports import has_atom, has_tensor_bounds, unwrap
 
 
 class Refusal(SiteError):
@@ -55,7 +55,7 @@ def plain_terms(
     for name, site in sites.items():
         if site.is_deterministic or name in skip:
             continue
-        is_checked = site.observed and not (widened or site.is_padded or site.is_switched_off)
+        is_checked = site.observed and not (widened or site.is_switched_off or _is_ours_to_score(site))
         try:
             with nullcontext() if is_checked else unvalidated(), in_float64() if widened else nullcontext():
                 terms[name] = float(
@@ -68,9 +68,18 @@ def plain_terms(
     return terms
 
 
+def _is_ours_to_score(site: Site) -> bool:
+    """Pyro spreads a placeholder's NaN, adds a density to an atom's mass, and holds the value of a mixture
+    to the supports of all its components."""
+    base = unwrap(site.fn)
+    if isinstance(base, torch.distributions.MixtureSameFamily) and has_tensor_bounds(base):
+        return True
+    return site.is_padded or (site.is_latent and has_atom(base))
+
+
 def _log_prob(site: Site) -> Tensor:
-    if site.is_padded or (site.is_latent and has_atom(site.fn)):
-        return site.log_prob()  # Pyro spreads a placeholder's NaN, and adds a density to an atom's mass
+    if _is_ours_to_score(site):
+        return site.log_prob()
     if site.mask is False:
         return torch.zeros(())
     return scale_and_mask(copy.copy(site.fn).log_prob(site.value), site.scale, site.mask)

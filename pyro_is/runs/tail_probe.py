@@ -44,7 +44,7 @@ def probe_tail(
         except Exception:  # a program may refuse values this wild, which says nothing against the run
             return []
     relative = log_weights - log_evidence
-    beyond = relative > math.log(measures.max_weight * measures.size)
+    beyond = relative > math.log(measures.max_weight * measures.size) + 1e-5  # a tie is not beyond it
     terms = ((relative + log_ratios).exp() - log_ratios.exp())[beyond].sort(descending=True).values
     missed = float(terms[OUTLIERS:].sum()) / max(1, len(relative))
     return verdict.missed_mass_reasons(missed, measures.ess, measures.size)

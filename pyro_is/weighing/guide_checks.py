@@ -105,7 +105,11 @@ def check_deltas(
     actual = -(jacobian.double().slogdet().logabsdet + sum(log_det for _, log_det in parts))
     declared: Any = sum(total(s.draw_log_prob()) for s in sites.values() if s.is_delta and not s.observed)
     declared += sum(total(s.log_prob()) for s in sites.values() if s.observed and s.name not in model)
-    if torch.isfinite(outputs).all() and (actual - declared).abs() > 1e-2 + 1e-3 * noise_size:
+    if (
+        outputs.isfinite().all()
+        and actual.isfinite()
+        and (actual - declared).abs() > 1e-2 + 1e-3 * noise_size
+    ):
         raise SiteError(
             f"The guide's Delta site {names(deltas)} declares a log density of {declared:.4g}, but its "
             f"map from {names(noise)} needs {actual:.4g}. Pass minus the log Jacobian as "

@@ -44,8 +44,8 @@ class Terms(NamedTuple):
 class Pairing:
     """A target and a proposal on given data, set up and checked. Building one uses the random state.
 
-    `sums` says which sites that are marked for enumeration are summed out: "all", or those "omitted" by the
-    guide. None also keeps the guide's values for masked-out elements, so that a draw is the guide's own.
+    `sums` says which sites that are marked for enumeration are summed out: "all", those "omitted" by the
+    guide, or None.
     """
 
     def __init__(
@@ -56,13 +56,18 @@ class Pairing:
         kwargs: Mapping[str, Any],
         sums: Literal["all", "omitted"] | None = "all",
     ) -> None:
-        self.args, self.kwargs, self.refills = args, kwargs, sums is not None
+        self.args, self.kwargs = args, kwargs
         self.summation: Summation | None = None
         proposal.prepare(args, kwargs)
         with torch.no_grad():
             guide = run_once(proposal.trace, args, kwargs)
             self.target, self.proposal = _align(target, proposal, guide, args, kwargs)
             guide, model, rejected = run_once(self.trace)
+        self.refilled = {  # the guide's sites for each latent whose masked-out elements it does not draw
+            name: keys
+            for name, site in model.items()
+            if site.is_latent and (keys := _elementwise_sites(name, site.fn, site.mask, guide))
+        }
         if not rejected:
             check_deltas(
                 lambda supply: run_once(Recorder(supply).run, self.proposal, args, kwargs),
@@ -75,7 +80,11 @@ class Pairing:
                 runs = [run_once(self.trace) for _ in range(SUMMATION_PROBES)]
                 complete = [model for _, model, rejected in runs if not rejected]
                 self.summation = Summation(self.target, args, kwargs, marked, complete) if complete else None
-                self.refills = not complete  # the sum holds for the guide's own values
+
+    @property
+    def refills(self) -> bool:
+        """Whether masked-out elements are drawn from their prior. A sum holds only for the guide's values."""
+        return self.summation is None
 
     def trace(
         self, minibatch: dict[str, Tensor] | None = None

@@ -5,6 +5,7 @@ from contextlib import suppress
 
 import torch
 
+from pyro_is.internals import pyros_validation
 from pyro_is.programs.audit import audit
 from pyro_is.programs.plain_trace import Refusal, plain_sites
 from pyro_is.seeding import seeded
@@ -24,7 +25,7 @@ def audit_pairing(pairing: Pairing, report: SiteReport) -> list[str]:
 
 def _check_guide(pairing: Pairing) -> None:
     """Raise if Pyro refuses every run. Parameters that are invalid in only some show in the weights."""
-    with seeded(0), torch.no_grad(), warnings.catch_warnings():
+    with seeded(0), pyros_validation(), torch.no_grad(), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         for _ in range(GUIDE_TRIES - 1):
             with suppress(Refusal):

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Mapping
+from functools import cache
 from typing import Any
 
 import pyro.distributions as dist
@@ -21,12 +22,17 @@ from pyro_is.weighing.pairing import Pairing
 
 
 def guide_log_prob(
-    proposal: Proposal, values: Mapping[str, Tensor], args: tuple[Any, ...], kwargs: Mapping[str, Any]
+    proposal: Proposal,
+    values: Mapping[str, Tensor],
+    args: tuple[Any, ...],
+    kwargs: Mapping[str, Any],
+    masks: Mapping[str, Any] | None = None,
 ) -> tuple[Tensor, Collection[str]]:
     """The guide's log density at one draw's latent values, in float64, and the sites that it covers.
 
     The guide must have been prepared. Its auxiliary sites are recovered from the values: for Pyro's
     AutoNormal and AutoContinuous families, and for a module with a method `auxiliary_values(values)`.
+    `masks` says which elements of some sites to count.
     """
     supplied, terms = dict(values), []
     with hidden():
@@ -58,22 +64,30 @@ def guide_log_prob(
                 "latent directly, from a TransformedDistribution if need be, or use one such as AutoNormal."
             )
         try:
-            terms += [total(site.draw_log_prob()) for site in sites.values() if not site.observed]
+            parts = {name: site.draw_log_prob() for name, site in sites.items() if not site.observed}
         except (KeyError, NotImplementedError) as error:
             raise SiteError(
                 f"The guide {proposal.label} cannot be scored at given latent values: one of its transforms "
                 "has no inverse. Use a flow that has one, such as AutoFlow."
             ) from error
+        terms += [
+            total(torch.where(masks[k], x, 0.0) if masks and k in masks else x) for k, x in parts.items()
+        ]
     return add_terms(terms), [name for name in values if name in sites]
 
 
 def proposal_log_prob(pairing: Pairing, values: Mapping[str, Tensor]) -> Tensor:
     """The density with which a pairing draws these latents: the guide's, and the prior's for the rest."""
-    log_prob, covered = guide_log_prob(pairing.proposal, values, pairing.args, pairing.kwargs)
-    rest = [name for name in values if name not in covered]
     with hidden():
-        model = pairing.target.trace(values, pairing.args, pairing.kwargs) if rest else {}
-        return add_terms([log_prob, *(total(model[name].draw_log_prob()) for name in rest)])
+        run_model = cache(lambda: pairing.target.trace(values, pairing.args, pairing.kwargs))
+        refilled = {name: keys for name, keys in pairing.refilled.items() if name in values}
+        masks: dict[str, Any] = {
+            key: run_model()[name].mask for name, keys in refilled.items() for key in keys
+        }
+        log_prob, covered = guide_log_prob(pairing.proposal, values, pairing.args, pairing.kwargs, masks)
+        priors = [run_model()[name].draw_log_prob() for name in values if name not in covered]
+        priors += [torch.where(masks[name], 0.0, run_model()[name].draw_log_prob()) for name in refilled]
+        return add_terms([log_prob, *map(total, priors)])
 
 
 def auxiliary_values(

@@ -206,14 +206,14 @@ class Weigher:
 
         log_target = add("target")
         zero = (log_target == -torch.inf) | failed.to(log_target.device)
-        log_weights = torch.where(zero, -torch.inf, log_target - add("proposal"))
+        log_weights = torch.where(zero, -torch.inf, log_target - add("proposal").to(zero.device))
         if not log_weights.isfinite().all():
             self._blame(parts["target"], parts["proposal"], log_weights, failed)
         self.report.uncovered.update(
             (name, None) for name, gap in parts["gap"].items() if (gap.to(zero) & ~zero).any()
         )
         for name, mass in parts["unreached"].items():
-            share = (defined(log_weights).softmax(0) * mass).nansum()
+            share = (defined(log_weights).softmax(0) * mass.to(log_weights)).nansum()
             self.report.unreached.update({name: chunk.size * float(share)})
         present = {name: mask for (part, name), mask in chunk.present.items() if part == "value"}
         if parts["joint"]:
@@ -251,6 +251,7 @@ class Weigher:
                 (undefined, ~(term < torch.inf), self.report.undefined),
                 (zero, term == -torch.inf, self.report.rejections),
             ):
+                spoils = spoils.to(remaining.device)
                 counter[label] += int((remaining & spoils).sum())
                 remaining &= ~spoils
         self.report.rejections["a failed matrix factorisation"] += int((zero & failed.to(zero)).sum())

@@ -173,9 +173,10 @@ def test_a_masked_latent_that_later_sites_read(family):
         "joint": pyro_is.AutoStudentT(model, init_scale=1.0),
     }
     if family == "mixed":
-        sampler = pyro_is.MultipleImportanceSampler(model, [by_hand, None], seed=0)
+        sampler = pyro_is.MultipleImportanceSampler(model, [by_hand, guides["elementwise"], None], seed=0)
     else:
         sampler = ImportanceSampler(model, guides[family], seed=0)
     result = sampler.run()
     assert_estimates(result.log_evidence, log_normal(2, 3), 0.03)
-    assert_estimates(result.expectation("z"), 2 / 3, 0.03)
+    controls = ["components"] if family == "mixed" else None
+    assert_estimates(result.expectation("z", controls=controls), 2 / 3, 0.03)

@@ -143,7 +143,7 @@ def located(y):
 def test_two_guides_of_one_class_keep_their_own_parameters(family):
     guides = [family(located), family(located)]
     for guide, y in zip(guides, (-ONE, ONE), strict=True):
-        GuideFitter(located, guide, "reverse_kl", max_steps=40, num_samples=200, seed=0).fit((y,), {})
+        GuideFitter(located, guide, "reverse_kl", max_steps=25, num_samples=200, seed=0).fit((y,), {})
     for guide, y in zip(guides, (-ONE, ONE), strict=True):
         assert ImportanceSampler(located, guide, 2000, seed=0).sample((y,), {}).samples["z"].mean() * y > 0.3
 

@@ -73,6 +73,13 @@ def test_parameters_that_only_pyro_checks_are_refused(sampler):
         SAMPLERS[sampler](model)
 
 
+def test_a_library_that_turns_off_torchs_validation_changes_nothing(monkeypatch):
+    monkeypatch.setattr(torch.distributions.Distribution, "_validate_args", False)
+    test_parameters_that_only_pyro_checks_are_refused("importance")
+    test_crossed_rows_are_refused("importance", ((6,), (6, 1), True))
+    assert torch.distributions.Distribution._validate_args is False
+
+
 def test_a_guide_that_pyro_refuses():
     def guide():
         pyro.sample("x", dist.MultivariateNormal(torch.zeros(2), scale_tril=torch.ones(2, 2) + torch.eye(2)))
@@ -237,6 +244,29 @@ def test_large_float32_counts():
         AdaptiveSampler(model, seed=0),
     ):
         assert_estimates(sampler.run().log_evidence, exact, 0.01)
+
+
+def test_rounding_in_the_models_own_arithmetic_is_reported():
+    def model():
+        rate = 4e5 + 100 * normal("z")
+        pyro.factor("counts", dist.Poisson(rate).log_prob(torch.full((20,), 4e5)).sum())
+
+    with pytest.warns(pyro_is.ReliabilityWarning, match="own float32 arithmetic"):
+        SAMPLERS["importance"](model)
+    exact = integrate.quad(
+        lambda z: stats.norm.pdf(z) * (1e3 * stats.poisson(4e5 + 100 * z).pmf(400_000)) ** 20, -6, 6
+    )
+    assert_estimates(SAMPLERS["adaptive"](model).log_evidence, math.log(exact[0] / 1e60), 0.03)
+
+
+def test_a_mixture_whose_components_have_different_supports():
+    def model():
+        tops = torch.stack([pyro.sample("top", dist.Uniform(1.0, 3.0)), 5 * ONE])
+        pyro.sample(
+            "y", dist.MixtureSameFamily(dist.Categorical(torch.ones(2)), dist.Uniform(0.0, tops)), obs=2 * ONE
+        )
+
+    assert_estimates(SAMPLERS["importance"](model).log_evidence, math.log(0.1 + math.log(1.5) / 4), 0.02)
 
 
 @pytest.mark.parametrize(

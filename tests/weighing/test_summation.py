@@ -64,6 +64,21 @@ def test_the_labels_of_a_mixture(proposal):
     )
 
 
+def test_labels_in_nested_plates():
+    @config_enumerate
+    def model():
+        shift = pyro.sample("shift", dist.Normal(0.0, 1.0))
+        with pyro.plate("groups", 6), pyro.plate("members", 5):
+            label = pyro.sample("label", dist.Categorical(torch.ones(3)))
+            pyro.sample("y", dist.Normal(shift + CENTRES[label], 1.0), obs=DATA.reshape(5, 6))
+
+    for sampler in (ImportanceSampler(model, guide, 4000, seed=0), pyro_is.AdaptiveSampler(model, seed=0)):
+        result = sampler.run()
+        assert_estimates(result.log_evidence, LOG_Z, 0.015)
+        high = result.expectation(lambda draw: draw["label"][1, 1] == 1)
+        assert_estimates(high, WEIGHTS @ TERMS[:, 7].softmax(1)[:, 1], 0.015)
+
+
 def test_the_states_of_a_chain():
     forward = torch.eye(3)[0].expand(len(GRID), 3).double()
     for t in range(8):
