@@ -85,6 +85,8 @@ def item_samples(report: SiteReport, draws: Draws, nan_policy: str, plate: str, 
             raise WeightError(f"In item {index} of '{plate}': {error}") from None
         own = {name: samples[name].select(axis + 1, index) for name, axis in axes.items()}
         items.append(
-            WeightedSamples(own, column, nan_policy=nan_policy, provenance=replace(whole, dims=dims))
+            WeightedSamples(
+                own, column, nan_policy=nan_policy, provenance=replace(whole, dims=dims, data=None, masks={})
+            )
         )
     return ItemSamples(plate, items)

@@ -220,7 +220,8 @@ class Weigher:
             parts["target"] |= parts["joint"]
             log_target = add("target")
         self._note_witnesses(chunk, parts["target"], log_weights)
-        return Draws(parts["value"], present, log_weights, log_target)
+        samples = {name: value.to(log_weights.device) for name, value in parts["value"].items()}
+        return Draws(samples, present, log_weights, log_target)
 
     def _note_witnesses(self, chunk: Columns, terms: dict[str, Tensor], log_weights: Tensor) -> None:
         """A few draws of the first chunk, and then each that is the heaviest so far."""
