@@ -19,7 +19,8 @@ nav:
   - index.md
   - Sampling: [adaptive.md, models.md, audit.md, proposals.md, rare_events.md, planning.md, scale.md]
   - Guides: [fitting.md, guides.md]
-  - Results: [results.md, diagnostics.md, failures.md, workflow.md, examples.md]
+  - Results: [results.md, diagnostics.md, failures.md]
+  - Workflow: [workflow.md, mcmc.md, comparison.md, examples.md]
   - migration.md
   - api.md
   - benchmarks.md

@@ -1,5 +1,6 @@
 """The code of the README, the docs and the examples runs, and shows what the text says."""
 
+import math
 import re
 import runpy
 from pathlib import Path
@@ -91,3 +92,25 @@ def test_a_priors_influence():
         names["found"].diagnosis("effect") == ["prior-data conflict"]
         and (names["median"].diff()[:4] > 0).all()
     )
+
+
+@pytest.mark.slow
+def test_comparing_hierarchies():
+    names = example("compare_hierarchies")
+    firm, y, size = names["firm"], names["investment"].double(), names["size"].double()
+    # Given the two scales, the rest of each model is normal, and a grid sums over those.
+    spread, noise = (
+        torch.cartesian_prod(torch.arange(0.02, 4, 0.04), torch.arange(0.28, 0.5, 0.01)).double().T
+    )
+    log_prior = torch.distributions.HalfNormal(torch.tensor([2.0, 1.0])).log_prob(
+        torch.stack([spread, noise], 1)
+    )
+    for name, uses_size in {"firms alike": False, "firms by size": True}.items():
+        shared = torch.stack([2 + 0 * y, names["boom"].double(), uses_size * size[firm]], 1)
+        factor = torch.cat(
+            [shared.expand(len(spread), -1, -1), spread[:, None, None] * torch.eye(11)[firm]], 2
+        )
+        normal = torch.distributions.LowRankMultivariateNormal(4 + 0 * y, factor, noise[:, None] ** 2 + 0 * y)
+        exact = (normal.log_prob(y) + log_prior.sum(1)).logsumexp(0) + math.log(0.04 * 0.01)
+        assert_estimates(names["evidences"][name], exact, 0.03)
+    assert pyro_is.compare_elpd(names["by_firm"]).differences["firms alike"] < -5

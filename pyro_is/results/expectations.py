@@ -1,7 +1,7 @@
 """Estimates of expectations and of the evidence, each judged by the rules that fit its method."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 import torch
@@ -50,16 +50,23 @@ class Estimator:
         return self.smoothed.softmax(0) if method == "psis" else self.raw
 
     def expectation(
-        self, values: Tensor, method: str, event: Tensor | bool, controls: Tensor | None = None
+        self,
+        values: Tensor,
+        method: str,
+        event: Tensor | bool,
+        controls: Tensor | None = None,
+        transform: Callable[[Tensor], Tensor] | None = None,
     ) -> tuple[Estimate, Tensor]:
         """The mean of each element of `values`, `(N, ...)`, and which of them are reliable.
 
-        Draws of zero weight may hold anything.
+        Draws of zero weight may hold anything. `transform` first maps the elements, as float64 rows `(B, N)`.
         """
         used, variance = self.weights(method), estimators.Variance(self.provenance.design, controls)
         table = used.new_empty(8, values[0].numel())
         for span, rows in row_blocks(values):
-            table[:, span] = self._columns(rows.to(used), method, used, variance)
+            table[:, span] = self._columns(
+                (transform(rows) if transform else rows).to(used), method, used, variance
+            )
         return judged(table, values[0], method, event, len(values), self.ess, self.pareto_k, self.provenance)
 
     def _columns(self, rows: Tensor, method: str, used: Tensor, variance: estimators.Variance) -> Tensor:

@@ -17,6 +17,7 @@ from pyro_is.results.tables import Tabular
 from pyro_is.results.weighted_samples import WeightedSamples
 from pyro_is.seeding import seeded
 from pyro_is.weights.arrays import defined
+from pyro_is.weights.estimators import standard_deviation
 from pyro_is.workflow.draws.mcmc import own_replay
 from pyro_is.workflow.draws.replaying import NEGLIGIBLE
 
@@ -45,7 +46,7 @@ class Sensitivity(Tabular):
         sites = [name for name in posterior.samples if name not in posterior.present]
         estimator = Estimator(posterior.log_weights, posterior.provenance)
         self.prior, self.likelihood = (
-            {site: _response(posterior, estimator, site, log_densities[part]) for site in sites}
+            {site: _response(estimator, posterior.samples[site], log_densities[part]) for site in sites}
             for part in COMPONENTS
         )
         self.reliable = posterior.diagnostics.reliable
@@ -105,16 +106,26 @@ class Sensitivity(Tabular):
         return table, [key, *more, *marks, self._posterior.diagnostics.verdict]
 
 
-def _response(posterior: WeightedSamples, estimator: Estimator, site: str, log_density: Tensor) -> Response:
+def _response(estimator: Estimator, values: Tensor, log_density: Tensor) -> Response:
     """A mean's derivative is its covariance with the log density."""
-    weights, values = posterior.weights, posterior.samples[site].double()
-    log_density = torch.where(weights > 0, log_density, 0.0)
-    centred = (log_density - weights @ log_density).reshape(-1, *[1] * (values.dim() - 1))
-    spread = posterior.std(site).double()
-    standard = torch.where(spread > 0, (values - posterior.mean(site)) / spread, 0.0)
-    parts = standard * centred, (standard.square() - 1) * (spread > 0) * centred / 2
-    # A flat prior or a constant site gives exactly nothing, which is not an event that was never seen.
-    return Response(*(estimator.expectation(part, "psis", event=False)[0] for part in parts))
+    weights, alive = estimator.raw, estimator.alive
+    log_density = torch.where(alive, log_density, 0.0)
+    centred = log_density - weights @ log_density
+
+    def standard(rows: Tensor) -> Tensor:
+        rows = torch.where(alive, rows, 0.0)
+        spread = standard_deviation(weights, rows)[:, None]
+        return torch.where(spread > 0, (rows - (rows @ weights)[:, None]) / spread, 0.0)
+
+    def squares(rows: Tensor) -> Tensor:
+        rows = standard(rows).square()
+        return (rows - (rows @ weights)[:, None]) / 2
+
+    def covariance(f: Callable[[Tensor], Tensor]) -> Estimate:
+        # A flat prior or a constant site gives exactly nothing, which is not an event that was never seen.
+        return estimator.expectation(values, "psis", False, transform=lambda rows: f(rows) * centred)[0]
+
+    return Response(covariance(standard), covariance(squares))
 
 
 @isolated()

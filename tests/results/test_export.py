@@ -90,3 +90,12 @@ def test_cut_foreign_and_newer_files(result, tmp_path):
         write()
         with pytest.raises(PyroISError, match=message):
             WeightedSamples.load(path)
+
+
+def test_format_2_still_opens():
+    loaded = WeightedSamples.load(Path(__file__).parents[1] / "data" / "format_2.safetensors")
+    found = loaded.provenance
+    assert loaded.samples["z"].tolist() == [0.0, 3.0, 1.0, 2.0, 2.0, 1.0, 3.0, 0.0] and found.chains == 2
+    assert (found.method, found.mixing.divergences, found.masks) == ("a method", 1, {"z": (0,)})
+    assert found.data["y"].total == 3.0 and found.data["factor"] is None
+    assert float(loaded.log_evidence) == pytest.approx(-2.0) and "A doubt." in loaded.log_evidence.reasons
