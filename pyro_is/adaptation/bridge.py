@@ -25,6 +25,7 @@ PROPOSALS_PER_DRAW = 2
 MOST_PROPOSALS_PER_DRAW = 16  # where the overlap is poor, more draws of the normal still help
 LEAST_OVERLAP = 25  # effective draws of each side where the other has its mass
 SMALL_ERROR = 0.03
+ROUNDING = 1e-9  # the least relative error, where the map is exact
 
 
 def bridge_sampling(
@@ -72,7 +73,7 @@ def bridge_sampling(
         and (more := min(left, MOST_PROPOSALS_PER_DRAW * size - len(others))) > 0
     ):
         value, variances, overlap = _optimal_bridge(own, torch.cat([others, proposed(more)]), design)
-    mcse = max(math.sqrt(sum(variances)), 1e-12 * (dim + abs(value)))
+    mcse = max(math.sqrt(sum(variances)), ROUNDING * (dim + abs(value)))
     reason = (
         f"Bridge sampling rests on only {overlap:.3g} draws where the posterior and a normal fitted to it "
         "overlap. Try more draws or a non-centred model, or compare by loo()."

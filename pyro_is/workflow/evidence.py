@@ -13,6 +13,7 @@ from pyro_is.errors import ArgumentError, names
 from pyro_is.programs.isolation import isolated
 from pyro_is.programs.site_facts import Fingerprint
 from pyro_is.results.estimate import Estimate
+from pyro_is.results.expectations import float_dtype
 from pyro_is.seeding import check_seed, derived, seeded
 from pyro_is.weights.resampling import resample_indices
 from pyro_is.workflow.draws.mcmc import model_sites, own_replay
@@ -20,6 +21,7 @@ from pyro_is.workflow.draws.replaying import Replay
 from pyro_is.workflow.draws.unconstrained import Unconstrained
 
 NOTABLE_MISFIT = 0.05  # posterior sds; the evidence is precise enough for little to matter
+ROUNDING_UNITS = 8
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -53,7 +55,10 @@ def evidence(
     else:
         with seeded(derived(seed, "evidence")), torch.no_grad():
             found = _bridged(replay)
-        found = replace(found, reasons=(*posterior.diagnostics.reasons, *found.reasons))
+        # For a normal posterior the estimate is exact but for rounding, as of the model's own data.
+        eps = max(torch.finfo(float_dtype(site.value)).eps for site in replay.first.values())
+        mcse = found.mcse.fmax(ROUNDING_UNITS * eps * (1 + found.value.abs()))
+        found = replace(found, mcse=mcse, reasons=(*posterior.diagnostics.reasons, *found.reasons))
     result = Evidence(**vars(found) | {"reasons": (*replay.problems, *found.reasons)}, data=replay.facts.data)
     result.warn_if_unreliable()
     return result

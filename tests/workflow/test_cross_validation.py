@@ -199,6 +199,21 @@ def test_labels_that_a_sampler_enumerated_are_summed_out(grouped):
     assert "'kind'" in str(score) and "summed out" in str(score)
 
 
+def test_a_mixture_written_with_masks_has_one_point_for_each_row():
+    y = torch.tensor([-0.3, 5.1, 0.4, 6.0, 4.4, 1.0])
+
+    def model():
+        a = latent()
+        with pyro.plate("rows", 6):
+            far = pyro.sample("far", dist.Bernoulli(0.5)) > 0
+            pyro.sample("y_near", dist.Normal(a, 1.0).mask(~far), obs=y)
+            pyro.sample("y_far", dist.Normal(a + 5, 1.0).mask(far), obs=y)
+
+    each = dist.Normal(GRID[:, None, None] + torch.tensor([0.0, 5.0]), 1.0).log_prob(y[:, None])
+    a, exact = on_grid(each.logsumexp(2) - math.log(2))
+    assert_scores(loo({"a": a}, model), exact)
+
+
 def test_a_continuous_latent_of_each_point_is_integrated_out():
     counts = torch.tensor([0.0, 3, 1, 14, 0, 6, 2, 40])
 

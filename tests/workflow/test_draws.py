@@ -78,6 +78,15 @@ def test_columns_of_a_matrix_and_of_dotted_names():
         from_mcmc(table.assign(sigma=1.0), matrix)
 
 
+def test_float64_draws_of_a_float32_covariance():
+    def spread():
+        root = pyro.sample("scale", dist.LogNormal(torch.zeros(2), 1.0).to_event(1)).diag()
+        pyro.sample("y", dist.MultivariateNormal(torch.zeros(2), scale_tril=root))
+
+    predicted = pyro_is.predict({"scale": np.exp(np.random.normal(size=(2000, 2)) / 10)}, spread, seed=0)
+    assert_estimates(predicted.expectation(lambda draw: draw["y"].square()), math.exp(0.02), 0.05)
+
+
 def test_bad_chains_are_unreliable():
     x, y = conjugate.data()
     stuck, apart = chains(x, y), chains(x, y)

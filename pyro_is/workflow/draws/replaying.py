@@ -257,7 +257,7 @@ class Replay:
     def _first_run(self) -> dict[str, Site]:
         """Draws from elsewhere take the dtypes of the model's sites, as far as the model needs that."""
 
-        def attempt(floats: Callable[[Any, Tensor], torch.dtype]) -> dict[str, Site]:
+        def attempt(floats: Callable[[Any, Tensor], torch.dtype], checked: bool = False) -> dict[str, Site]:
             draw = self.draw(self.heaviest)
             dtypes, supply = {}, self.supply(draw)
 
@@ -266,14 +266,26 @@ class Replay:
                     is_index = isinstance(unwrap(fn), torch.distributions.Categorical)
                     dtypes[name] = torch.long if is_index else floats(fn, draw[name])
                     draw[name] = draw[name].to(dtypes[name])
-                return supply(name, fn)
+                try:
+                    return supply(name, fn)
+                except SiteError:
+                    raise SiteError(
+                        f"Site '{name}' has shape {tuple(fn.shape())} in the model, but each of its draws "
+                        f"has shape {tuple(draw[name].shape)}. Pass a model and data with the latents of "
+                        "their run."
+                    ) from None
 
             sites = run_once(self.run, draw, cast)
+            if checked and any(x.is_floating_point and x != _dtype(sites[k].fn) for k, x in dtypes.items()):
+                run_once(log_joint, sites)  # a density may mix precisions less readily than the model does
             self.latents |= {name: self.latents[name].to(dtype) for name, dtype in dtypes.items()}
             return sites
 
         with suppress(RuntimeError):
-            return attempt(lambda fn, x: x.dtype if x.dtype in (torch.float32, torch.float64) else _dtype(fn))
+            return attempt(
+                lambda fn, x: x.dtype if x.dtype in (torch.float32, torch.float64) else _dtype(fn),
+                checked=True,
+            )
         with suppress(RuntimeError):
             return attempt(lambda fn, _: _dtype(fn))
         return attempt(lambda *_: torch.float64)

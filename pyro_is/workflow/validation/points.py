@@ -14,6 +14,7 @@ from torch.distributions import Independent, TransformedDistribution
 
 from pyro_is.batching.sampling import sample
 from pyro_is.errors import ArgumentError, SiteError, names
+from pyro_is.internals import is_batched
 from pyro_is.programs.site_facts import element_shape, is_factor, keys, peeled, unmasked
 from pyro_is.programs.sites import Site
 from pyro_is.programs.supports import bounds, support_of
@@ -104,7 +105,8 @@ class Points:
             raise SiteError(f"Every observation of {names(self.chosen)} is masked out.")
         places = torch.arange(len(live), device=live.device)
         self.places = dict(zip(self.chosen, places.split(sizes), strict=True))
-        host = self._hosts(first, live, places)
+        parts = {name for name in self.chosen if is_factor(first[name]) or found.values["moving", name].any()}
+        host = self._hosts(first, parts, live, places)
         self.heads = (live & (host == places)).nonzero()[:, 0]  # the element that gives each point its name
         self.point_of = torch.where(live, torch.searchsorted(self.heads, host), -1)
         self.labels = {name: _label(name, first) for name in self.chosen}
@@ -151,14 +153,15 @@ class Points:
             points = split(site)
             shape = points.log_prob.shape
             value = slack = torch.full_like(points.log_prob, math.nan, dtype=torch.float64)
+            found["moving", name] = torch.tensor(moving := is_batched(unmasked(site)))
             if is_factor(site):
-                live = points.log_prob != 0
+                live = (points.log_prob != 0) | moving
             else:
                 event = site.value.dim() - min(
                     site.value.dim(), len(getattr(peeled(site).fn, "event_shape", ()))
                 )
                 wider = (...,) + (None,) * (site.value.dim() - event)
-                known = unmasked(site) & (torch.as_tensor(peeled(site).scale) != 0)
+                known = (moving or unmasked(site)) & (torch.as_tensor(peeled(site).scale) != 0)
                 known = (known[wider] & site.value.isfinite()).expand(
                     element_shape(site) + site.value.shape[event:]
                 )
@@ -182,14 +185,17 @@ class Points:
             }
         return found
 
-    def _hosts(self, first: Sites, live: Tensor, places: Tensor) -> Tensor:
-        """For each element, the one whose point it is part of."""
+    def _hosts(self, first: Sites, parts: Collection[str], live: Tensor, places: Tensor) -> Tensor:
+        """For each element, the one whose point it is part of.
+
+        The `parts` are factors, and sites whose mask depends on latents, as in a mixture written with masks.
+        """
         host, rows = places.clone(), dict[Any, Tensor]()
-        for name in sorted(self.chosen, key=lambda name: is_factor(first[name])):
+        for name in sorted(self.chosen, key=parts.__contains__):
             if plates := frozenset((frame.name, frame.counter) for frame in first[name].plates):
                 own = self.places[name]
                 taken = rows.get((plates, len(own)), torch.full_like(own, -1))
-                if is_factor(first[name]):
+                if name in parts:
                     host[own] = torch.where(taken >= 0, taken, own)
                 rows[plates, len(own)] = torch.where((taken < 0) & live[own], own, taken)
         return host
@@ -211,7 +217,7 @@ class Points:
         }
 
     def _labels_of(self, groups: Any) -> list[Any]:
-        """One for each point, from one for each point, element, or row of every site."""
+        """One for each point, from one for each point or element, or along a dimension of every site."""
         heads, total = self.heads.tolist(), len(self.point_of)
         if not isinstance(groups, Mapping):
             given = _as_list(groups)
@@ -223,8 +229,13 @@ class Points:
                 given = _as_list(groups.get(name, groups.get(self.labels[name], [])))
             if not torch.isin(self.places[name], self.heads).any():
                 every += [None] * shape.numel()
-            elif given and len(given) in (shape.numel(), *shape[:1]):
-                every += [label for label in given for _ in range(shape.numel() // len(given))]
+            elif len(given) == shape.numel():
+                every += given
+            elif shape.count(len(given)) == 1:
+                sizes = [size if size == len(given) else 1 for size in shape]
+                every += [
+                    given[i] for i in torch.arange(len(given)).reshape(sizes).expand(shape).flatten().tolist()
+                ]
             else:
                 raise ArgumentError(
                     f"groups has {len(given):,} labels, but there are {len(heads):,} points, and '{name}' "
@@ -238,7 +249,7 @@ class Points:
         count = f"{len(self.heads):,} point{'s' * (len(self.heads) > 1)}"
         text = f"Scored {count} of {names(self.labels[name] for name in scored)}{groups}."
         if merged := [name for name in self.chosen if (live & ~is_own)[self.places[name]].any()]:
-            text += f" The factor {names(merged)} is part of the point in its row."
+            text += f" The term of {names(merged)} is part of the point in its row."
         if self._conditional:
             text += f" Each element of {names(self._conditional)} is predicted from the rest."
         if missing := int((~live & is_own).sum()):
