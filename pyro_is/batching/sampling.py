@@ -118,6 +118,8 @@ class RandomFills(TorchFunctionMode):
                 return own.uniform_(2**-53 - 1, 1).erfinv_().mul_(math.sqrt(2))
         elif name == "clamp_" and len(args) == 1 and kwargs.keys() == {"min"}:
             return args[0].clamp_min_(kwargs["min"])  # as in Gamma; vmap would run clamp_ draw by draw
+        elif name == "binomial":  # vmap's own rule resizes an output when only one argument is batched
+            args = tuple(own_copy(x) if isinstance(x, Tensor) else x for x in args)
         elif name == "new" and len(args) == 2 and isinstance(args[1], torch.Size):
             return args[0].new_empty(args[1])
         return self._apply(func, name, args, kwargs)

@@ -1,5 +1,6 @@
 """Observations as tensors, and the check that a site's shapes mean what they seem to."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -51,31 +52,37 @@ def check_shapes(msg: dict[str, Any], value: Tensor) -> None:
     This is Pyro's `check_site_shape`, which refuses any batch dimension that no plate declares. Like Pyro's
     MCMC, it lets such a dimension pass where each value is still scored once.
     """
-    fn, name, mask = msg["fn"], msg["name"], msg["mask"]
+    fn, name = msg["fn"], msg["name"]
     if not hasattr(fn, "event_shape"):
         return
-    given = value.shape[: max(0, value.dim() - len(fn.event_shape))]
-    shape = torch.Size(fn.batch_shape)
-    if given != shape or isinstance(mask, Tensor):
+    event = tuple(fn.event_shape)
+    shapes = [(*x.shape, *event) for x in (msg["mask"], msg["scale"]) if isinstance(x, Tensor)]
+    given = own = whole = (*fn.batch_shape, *event)
+    if value.shape != own or shapes:
+        given = tuple(value.shape)
+        if getattr(unwrap(fn), "event_shape", ()):  # not elementwise: the event is its density's to check
+            given = (*given[: -len(event)], *event)
         try:
-            shape = torch.Size(broadcast_shape(given, shape, getattr(mask, "shape", ())))
+            whole = broadcast_shape(given, own, *shapes)
         except ValueError:
             raise SiteError(
                 f"Site '{name}' has a value of shape {tuple(value.shape)}, which does not fit its mask or "
-                f"its distribution's shape {tuple(fn.batch_shape + fn.event_shape)}."
-                + (f" {ALL_THE_DATA}" if msg["cond_indep_stack"] else "")
+                f"its distribution's shape {own}." + (f" {ALL_THE_DATA}" if msg["cond_indep_stack"] else "")
             ) from None
+    shape = whole[: len(whole) - len(event)]
     if not shape or not is_validating():
         return
     plates = {frame.dim: frame.size for frame in msg["cond_indep_stack"] if frame.vectorized}
     stray = [size for dim, size in enumerate(shape, -len(shape)) if size > 1 and dim not in plates]
     if not stray:
         return
-    is_repeated = given.numel() < shape.numel() and (bool(plates) or given.numel() > 1)
+    values, terms = (math.prod(max(1, size) for size in sizes) for sizes in (given, whole))
+    is_one_value = not plates and given == (1,) * (len(given) - len(event)) + event
+    is_repeated = values < terms and not is_one_value
     if is_repeated or (not msg["is_observed"] and set(stray) & set(plates.values())):
         raise SiteError(
-            f"Site '{name}' is scored in shape {tuple(shape)}, with a dimension that no plate declares: its "
-            f"value has batch shape {tuple(given)} and its distribution {tuple(fn.batch_shape)}, so rows are "
+            f"Site '{name}' is scored in shape {whole}, with a dimension that no plate declares: its "
+            f"value has shape {tuple(value.shape)} and its distribution {own}, so rows are "
             "crossed with each other. Look for a column of shape (N, 1) and .squeeze(-1) it. If the shape is "
             "meant, declare it with pyro.plate or .to_event()."
         )

@@ -85,7 +85,7 @@ class SiteReport:
             raise WeightError(
                 f"All {size} draws have zero weight: they are rejected by "
                 f"{_tally(self.rejections + self.undefined)}. Check that the data lie in their sites' "
-                "supports and that the guide draws values that the model allows."
+                "supports, and that the proposal reaches values that the model allows."
             )
 
 

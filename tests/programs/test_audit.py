@@ -45,6 +45,16 @@ def test_crossed_rows_are_refused(sampler, shapes):
         SAMPLERS[sampler](columns(*shapes))
 
 
+@pytest.mark.parametrize("shapes", [((6, 1), (6,)), ((6,), (6, 1))])
+def test_rows_crossed_with_an_event_are_refused(shapes):
+    def model():
+        fn = dist.Laplace(normal("z") * torch.ones(shapes[0]), 1.0).to_event(1)
+        pyro.sample("height", fn, obs=torch.ones(shapes[1]))
+
+    with pytest.raises(SiteError, match=r"'height' is scored in shape \(6, 6\)"):
+        SAMPLERS["importance"](model)
+
+
 def test_undeclared_dimensions_that_cross_nothing_pass():
     plain, plated = (SAMPLERS["importance"](columns((6,), (6,), plate)) for plate in (False, True))
     assert torch.equal(plain.log_weights, plated.log_weights)
