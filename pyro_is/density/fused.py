@@ -18,8 +18,8 @@ from pyro_is.weights.arrays import defined
 
 # Work is counted in elements that a tape writes, each about a nanosecond.
 COMPILING_WORK, COMPILING_STEP_WORK = 2e8, 4e5
-KERNEL_CALL_WORK = 30_000
-MULTIPLICATION_WORK = 0.1  # in a kernel
+KERNEL_CALL_WORK, UNTRACED_WORK = 3e4, 3e6
+MULTIPLICATION_WORK, PRODUCT_WORK = 0.1, 0.05  # in a kernel, and in a matrix product of torch's
 MOST_PRODUCTS = 25  # of a matrix, for each element of a tape: beyond that torch's own routines are faster
 
 
@@ -51,7 +51,9 @@ class Fusion:
         if kernel := self._kernels.get(with_gradient):
             return KERNEL_CALL_WORK, MULTIPLICATION_WORK * kernel.work
         tape, passes = self.traced.tape, 2.5 if with_gradient else 1
-        return (passes * STEP_WORK * len(tape.steps), passes * tape.work) if tape else (3e6, 100.0 * self.dim)
+        if tape is None:
+            return UNTRACED_WORK, 100.0 * self.dim
+        return passes * STEP_WORK * len(tape.steps), passes * (tape.work + PRODUCT_WORK * tape.products)
 
     def takes_over(self, points: Tensor, with_gradient: bool, size: float, calls: float) -> bool:
         """Whether there is a kernel for `size` evaluations in so many `calls`, at points like these.
@@ -82,16 +84,14 @@ class Fusion:
         return _results(kernel, {"": points}, len(points))
 
     def _built(self, tape: Tape, with_gradient: bool) -> Kernel | None:
-        if (found := self._lowered(tape)) is None:
+        if tape.products > MOST_PRODUCTS * (tape.work + STEP_WORK) or (found := self._lowered(tape)) is None:
             return None
         try:
             slopes = [gradient(found.value, found.point)] if with_gradient else []
             kernel = Kernel([found.point], [found.value, *slopes])
         except Unfusable:
             return None
-        products = kernels.work([node for node in kernel.nodes if node.op == "matmul"])
-        is_faster = products < MOST_PRODUCTS * (tape.work + STEP_WORK) * (1 + with_gradient)
-        return kernel if is_faster and kernel.compile() else None
+        return kernel if kernel.compile() else None
 
     def _lowered(self, tape: Tape | None) -> Expression | None:
         if tape is None:

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_is.adaptation.geometry.sparsity import Partition, partition, with_centred_walks
+from pyro_is.adaptation.geometry.sparsity import Partition, partitions, with_centred_walks
 from pyro_is.batching.fusion.adjoints import gradient
 from pyro_is.batching.fusion.graph import Array, Unfusable
 from pyro_is.batching.fusion.kernels import Kernel
@@ -15,6 +15,11 @@ from pyro_is.density.flat_density import FlatDensity
 from pyro_is.density.fused import Expression
 
 LARGEST_BLOCK = 12  # locals of a group, up to which its scale matrix is dense
+FEW_GLOBALS = 20
+
+
+def _is_small(parts: Partition) -> bool:
+    return bool(np.bincount(parts.groups).max() <= LARGEST_BLOCK)
 
 
 class NestedDensity:
@@ -30,7 +35,7 @@ class NestedDensity:
     ) -> None:
         self.density, self.partition, graph = density, parts, expression.point.graph
         sizes = np.bincount(parts.groups)
-        self.count, self.block = len(sizes), int(sizes.max()) if sizes.max() <= LARGEST_BLOCK else 0
+        self.count, self.block = len(sizes), int(sizes.max()) if _is_small(parts) else 0
         self.dim, self.size = max(1, len(parts.globals)), self.block * self.count or len(parts.locals)
         places, groups = np.arange(len(parts.locals)), parts.groups
         if self.block:
@@ -68,8 +73,10 @@ class NestedDensity:
             return None
         try:
             expression, original = with_centred_walks(expression)
-            parts = partition(expression)
-            return NestedDensity(density, expression, original, parts) if parts else None
+            found = partitions(expression)
+            # Larger groups cost more draws, but many globals are far harder to propose.
+            few = [parts for parts in found if len(parts.globals) <= FEW_GLOBALS and _is_small(parts)]
+            return NestedDensity(density, expression, original, (few or found)[-1]) if found else None
         except Unfusable:
             return None
 

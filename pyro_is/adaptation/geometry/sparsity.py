@@ -29,11 +29,11 @@ class Partition(NamedTuple):
     bandwidth: int
 
 
-def partition(expression: Expression) -> Partition | None:
-    """None if too few coordinates are local.
+def partitions(expression: Expression) -> list[Partition]:
+    """Ways to split the coordinates, with ever more globals and ever narrower bands; none if few are local.
 
     Two coordinates are neighbours if some term of the density reads both. Those with most neighbours become
-    global, round by round; a later round is preferred only if it narrows the band of the rest by far.
+    global, round by round; a later round counts only if it narrows the band of the rest by far.
     """
     from scipy import sparse
 
@@ -43,15 +43,15 @@ def partition(expression: Expression) -> Partition | None:
     columns = np.fromiter((place for members in sets for place in members), np.int64, ends[-1])
     incidence = sparse.csr_array((np.ones(len(columns), dtype=bool), columns, ends), (len(sets), dim))
     neighbours = sparse.csr_array(incidence.T @ incidence + sparse.identity(dim, dtype=bool))
-    local, best = np.setdiff1d(np.arange(dim), list(reads.shared)), None
+    local, kept = np.setdiff1d(np.arange(dim), list(reads.shared)), list[Partition]()
     while len(local) >= max(FEWEST_LOCALS, dim - MOST_GLOBALS, LOCALS_PER_GLOBAL * (dim - len(local))):
         among = neighbours[local][:, local]
         found = _ordered(among, local, dim)
-        if found.bandwidth <= WIDEST_BAND and (not best or 1.5 * (found.bandwidth + 1) < best.bandwidth + 1):
-            best = found
+        if found.bandwidth + 1 < ((kept[-1].bandwidth + 1) / 1.5 if kept else WIDEST_BAND):
+            kept.append(found)
         degrees = np.diff(among.indptr)
         local = local[2 * degrees <= degrees.max()]
-    return best
+    return kept
 
 
 def _ordered(neighbours: Any, local: np.ndarray, dim: int) -> Partition:

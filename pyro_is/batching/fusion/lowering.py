@@ -56,7 +56,7 @@ def lower(tape: Tape, graph: Graph, inputs: Mapping[Any, Array]) -> dict[Any, Ar
             raise Unfusable("it draws random numbers, or rounds to float32")
         try:
             lowering.run(step)
-        except (TypeError, ValueError, RuntimeError, IndexError, AttributeError) as error:
+        except (TypeError, ValueError, RuntimeError, LookupError, AttributeError) as error:
             raise Unfusable(f"it uses {name_of(step)} in a way that has no fused form") from error
     return {key: Array(graph, lowering.ids(slot).numpy().ravel()) for key, slot in tape.outputs.items()}
 
@@ -82,7 +82,7 @@ class _Lowering:
 
     def numbers(self, slot: Slot) -> Tensor:
         if slot.constant is not None or slot in self._numbers:
-            return self._numbers.get(slot, slot.constant)  # type: ignore[return-value]
+            return self._numbers[slot] if slot.constant is None else slot.constant
         if not self.is_constant(slot):
             raise Unfusable("an index depends on a latent")
         return torch.from_numpy(self.graph.values(self._ids[slot].numpy())).to(slot.dtype)

@@ -54,6 +54,23 @@ def _amax(x: Array, dim: Any = None, *_: Any) -> Array:
     return x.reduce("max", _axes(x, dim))
 
 
+def _max(x: Array, other: Any = None, *_: Any) -> Any:
+    """Of all elements, of two arrays, or along an axis, where the index is not to be had."""
+    if isinstance(other, Array):
+        return x.apply("maximum", other)
+    return _amax(x) if other is None else [_amax(x, other), None]
+
+
+def _min(x: Array, other: Any = None, *_: Any) -> Any:
+    found = _max(-x, -other if isinstance(other, Array) else other)
+    return [-found[0], None] if isinstance(found, list) else -found
+
+
+def _var(x: Array, dim: Any = None, *, correction: float | None = None, keepdim: bool = False) -> Array:
+    count, offsets = math.prod(x.ids.shape[axis] for axis in _axes(x, dim)), x - _mean(x, dim)
+    return _sum(offsets * offsets, dim) / (count - (1 if correction is None else correction))
+
+
 def _shift(peak: Array) -> Array:
     """What to take from exponents, so that they do not overflow."""
     return peak.apply("abs").apply("lt", math.inf).where(peak, 0)
@@ -125,7 +142,8 @@ def _scan(op: str, x: Array, dim: int, **_: Any) -> Array:
     return Array(x.graph, np.moveaxis(ids, -1, dim))
 
 
-def _prod(x: Array, dim: int, *_: Any, **__: Any) -> Array:
+def _prod(x: Array, dim: int | None = None, *_: Any, **__: Any) -> Array:
+    x, dim = (Array(x.graph, x.ids.ravel()), 0) if dim is None else (x, dim)
     return Array(x.graph, np.take(_scan("mul", x, dim).ids, -1, dim))
 
 
@@ -228,6 +246,8 @@ RULES: dict[str, Callable[..., Any]] = {name: partial(_primitive, name) for name
     "log_sigmoid_forward": lambda x: [-_softplus(-x), None],
     "logaddexp": _logaddexp,
     "relu": lambda x: x.apply("maximum", 0),
+    "leaky_relu": lambda x, slope=0.01: x.apply("lt", 0).where(x * slope, x),
+    "silu": lambda x: x * x.apply("sigmoid"),
     "clamp": _clamp,
     "clamp_min": _clamp,
     "clamp_max": lambda x, max: _clamp(x, None, max),
@@ -248,6 +268,10 @@ RULES: dict[str, Callable[..., Any]] = {name: partial(_primitive, name) for name
     "bitwise_or": _either,
     "sum": _sum,
     "mean": _mean,
+    "var": _var,
+    "std": lambda *args, **kwargs: _var(*args, **kwargs).apply("sqrt"),
+    "max": _max,
+    "min": _min,
     "amax": _amax,
     "amin": lambda x, *args: -_amax(-x, *args),
     "any": lambda x, *args: _amax(x.apply("ne", 0), *args),

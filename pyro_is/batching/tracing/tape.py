@@ -23,6 +23,7 @@ class Linear:
 
 
 DRAWS = Linear(1)
+_PRODUCTS = {"mm", "bmm", "mv", "addmm"}
 
 
 @dataclass(eq=False)
@@ -103,6 +104,15 @@ class Tape(NamedTuple):
     def work(self) -> int:
         """The elements that a call writes for each draw."""
         return sum(self._widths())
+
+    @property
+    def products(self) -> int:
+        """The multiplications of its matrix products, for each draw."""
+        steps = [step for step in self.steps if step.op.__name__.partition(".")[0] in _PRODUCTS]
+        inner = (step.args[-2].shape[-1] for step in steps)
+        return sum(
+            step.outputs.width * getattr(size, "slope", size) for step, size in zip(steps, inner, strict=True)
+        )
 
     @property
     def widest(self) -> int:
