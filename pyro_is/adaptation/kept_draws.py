@@ -9,6 +9,8 @@ from torch import Tensor
 from pyro_is.adaptation.ladder import LARGEST_DENSE
 from pyro_is.adaptation.proposals.fitted_guide import FittedGuide
 from pyro_is.adaptation.proposals.student_mixture import Mixture
+from pyro_is.adaptation.propriety import improper_directions
+from pyro_is.adaptation.search import Search
 from pyro_is.density.flat_density import FlatDensity
 from pyro_is.programs.audit import Witness, telling_rows, witnesses_of
 from pyro_is.programs.site_facts import SiteFacts
@@ -16,6 +18,7 @@ from pyro_is.results.provenance import Provenance
 from pyro_is.weights.arrays import defined
 
 SPOT_CHECKS = 4  # draws of each batch that are held in whole
+TYPICAL = 64  # draws that show the posterior's place and scale
 ADVICE = "Try a larger budget or a reparameterised model."
 
 
@@ -47,16 +50,28 @@ class KeptDraws:
     def __init__(self, density: FlatDensity, sites: Collection[str] | None) -> None:
         self.density, self.sites = density, sites
         self._whole: list[Rows] = []
+        self._typical: Tensor | None = None
 
     def batch(self, points: Tensor, log_weights: Tensor) -> Rows:
         """What to keep of these draws. Their points stay only where a dense guide could be fitted to them."""
         rows = Rows(points, *self.density.site_values(points), log_weights)
         self._whole.append(rows.select(telling_rows(log_weights, SPOT_CHECKS)))
+        if self._typical is None or not len(self._typical):
+            self._typical = points[telling_rows(log_weights, TYPICAL)]
         samples = {name: x for name, x in rows.samples.items() if self.sites is None or name in self.sites}
         return rows._replace(
             points=points if self.density.dim <= LARGEST_DENSE else points.new_empty(len(points), 0),
             samples=samples,
         )
+
+    def impropriety(self, search: Search) -> list[str]:
+        """Why the posterior is improper, if it is and there is time to look."""
+        problems = list[str]()
+        with search.budget.enforced(1.0):
+            problems += (
+                [] if self._typical is None else improper_directions(search, self.density, self._typical)
+            )
+        return problems
 
     def witnesses(self) -> list[Witness]:
         """Draws for the audit. Raises `StructureVaries` if discrete latents are summed out wrongly there."""

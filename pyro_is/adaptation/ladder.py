@@ -11,6 +11,7 @@ from pyro_is.adaptation.stages.laplace_mixture import fit_at_modes
 from pyro_is.adaptation.stages.natural_gradient import follow_gradients
 from pyro_is.adaptation.stages.nested_fit import fit_nested
 from pyro_is.adaptation.stages.population_monte_carlo import Pilot, add_components, confirm, match_moments
+from pyro_is.adaptation.stages.second_opinion import mend, unreached_particles
 from pyro_is.adaptation.stages.tempered_em import follow_weights, has_true_gradient
 from pyro_is.adaptation.stages.transport_fit import fit_transport
 from pyro_is.adaptation.trials import POOR, TRIAL_SIZE, USABLE, Trial
@@ -21,6 +22,7 @@ LARGEST_DENSE = 300  # dimensions, up to which a stage may hold a dense Hessian 
 LARGEST_UNNESTED = 40  # dimensions, up to which dense proposals are tried before nested ones
 LARGEST_SPLIT = 30  # dimensions, up to which a mixture can follow a curved shape
 LARGEST_BLIND_TRANSPORT = 40  # dimensions, up to which a transport is tried without weights to place it by
+CONSTRAINED = 0.2  # the share of zero weights from which a gradient does not show the way
 LIGHT_K = 0.15  # a Pareto k that no transport would improve
 
 
@@ -53,11 +55,32 @@ def _needs_noncentred_modes(search: Search) -> bool:
     return search.is_hierarchical and _needs_modes(search)
 
 
-def _is_far_off(search: Search, *, is_smooth: bool) -> bool:
-    return (
-        isinstance(search.latest, Pilot)
-        and search.latest.ess_fraction < POOR
-        and search.is_smooth == is_smooth
+def _needs_centred_modes(search: Search) -> bool:
+    return _needs_modes(search) and not (search.is_hierarchical and _is_left_to_chains(search))
+
+
+def _is_left_to_chains(search: Search) -> bool:
+    """Whether repairing a poor dense proposal would cost more than chains do."""
+    return _is_large(search) and search.has_chains
+
+
+def _is_far_off(search: Search) -> bool:
+    return isinstance(search.latest, Pilot) and search.latest.ess_fraction < POOR
+
+
+def _meets_constraints(search: Search) -> bool:
+    return search.latest is not None and bool(
+        search.latest.log_weights.isneginf().double().mean() > CONSTRAINED
+    )
+
+
+def _needs_gradient_steps(search: Search) -> bool:
+    return _is_far_off(search) and search.is_smooth and not _is_left_to_chains(search)
+
+
+def _needs_tempered_weights(search: Search) -> bool:
+    return _is_far_off(search) and (
+        not search.is_smooth or (_meets_constraints(search) and not _is_large(search))
     )
 
 
@@ -78,6 +101,8 @@ def _may_be_curved(search: Search) -> bool:
     best = search.best
     if not isinstance(best, Pilot) or not search.is_smooth or (best.is_good and best.pareto_k < LIGHT_K):
         return False
+    if _has_modes(search) and best.ess_fraction > USABLE:  # a transport follows one mode
+        return False
     return search.dim > 1 and (search.dim <= LARGEST_BLIND_TRANSPORT or best.ess_fraction > POOR)
 
 
@@ -90,11 +115,11 @@ def _has_modes(search: Search) -> bool:
 
 
 def _mixture_steps(name: str, *, noncentred: bool) -> list[Step]:
-    applies = _needs_noncentred_modes if noncentred else _needs_modes
+    applies = _needs_noncentred_modes if noncentred else _needs_centred_modes
     return [
         Step(name, partial(fit_at_modes, noncentred=noncentred), 0.35, applies),
-        Step("Following gradients", follow_gradients, 0.35, partial(_is_far_off, is_smooth=True)),
-        Step("Following weights", follow_weights, ADAPTING, partial(_is_far_off, is_smooth=False)),
+        Step("Following gradients", follow_gradients, 0.35, _needs_gradient_steps),
+        Step("Following weights", follow_weights, ADAPTING, _needs_tempered_weights),
         Step("Matching moments", match_moments, ADAPTING, _has_telling_weights),
     ]
 
@@ -105,6 +130,7 @@ STEPS = (
     *_mixture_steps("Finding modes", noncentred=False),
     Step("Confirming", confirm, ADAPTING, _is_unconfirmed),
     Step("Learning a transport", fit_transport, 0.4, _may_be_curved),
+    Step("Second opinion", mend, ADAPTING, lambda search: unreached_particles(search) is not None),
     Step("Adding components", add_components, ADAPTING, _may_need_components),
     Step("Nested proposal", fit_nested, 0.4, _may_be_nested),
 )
@@ -112,9 +138,16 @@ ANNEALING = Step("Tuning the annealing path", anneal, ADAPTING, lambda search: i
 
 
 def adapt(
-    density: FlatDensity, guide: Proposal, budget: Budget, largest_dense: int = LARGEST_DENSE
+    density: FlatDensity,
+    guide: Proposal,
+    budget: Budget,
+    largest_dense: int = LARGEST_DENSE,
+    chains: bool = False,
 ) -> Search:
-    """Climb the ladder. The search's `best` is None if no stage found any density, or none applies."""
+    """Climb the ladder. The search's `best` is None if no stage found any density, or none applies.
+
+    `chains` says whether Markov chains will follow if no proposal fits.
+    """
     budget.densities.append(density)
     search = Search(density, guide, budget, largest_dense)
     with budget.enforced(ADAPTING):
@@ -124,6 +157,7 @@ def adapt(
         density.prepare(search.starts)
         search.is_prepared = True
         search.is_smooth = has_true_gradient(density, search.starts)
+        search.has_chains = chains and search.is_smooth and not density.batched.looped
     for step in STEPS:
         take(step, search)
     return search
@@ -139,4 +173,10 @@ def take(step: Step, search: Search) -> None:
         for trial in step.propose(search):
             own = search.latest = trial if trial.supersedes(own) else own
             search.best = trial if trial.supersedes(search.best) else search.best
+            if (
+                isinstance(trial, Pilot)
+                and not trial.density.transport
+                and trial.supersedes(search.untransported)
+            ):
+                search.untransported = trial
             outcome[:] = [str(own)]

@@ -6,6 +6,7 @@ from functools import cached_property
 from torch import Tensor
 
 from pyro_is.adaptation.budget import Budget
+from pyro_is.adaptation.moves.tempering import Particles
 from pyro_is.adaptation.trials import Trial
 from pyro_is.density.flat_density import FlatDensity
 from pyro_is.programs.proposal import Proposal
@@ -19,10 +20,12 @@ class Search:
         centred, noncentred: the model's density as written, and with its hierarchical sites non-centred.
         starts: a few draws of the starting guide or the prior, as points of `centred`.
         is_prepared, is_smooth: whether the density can be evaluated, and whether its gradient matches it.
+        has_chains: whether Markov chains will follow if no proposal fits.
         modes: how many with mass have been found.
         largest_dense: the most dimensions for which a stage may hold dense matrices.
         best, latest: the best proposal so far, and the last one, which a later stage may repair.
-        doubts: for a density's modes, why some may be missing.
+        untransported: the best proposal that is a mixture in the model's own coordinates.
+        particles, doubts: by non-centred sites, the tempered particles, and why some modes may be missing.
     """
 
     centred: FlatDensity
@@ -32,9 +35,12 @@ class Search:
     starts: Tensor = field(default_factory=Tensor)
     is_prepared: bool = False
     is_smooth: bool = False
+    has_chains: bool = False
     modes: int = 0
     best: Trial | None = None
     latest: Trial | None = None
+    untransported: Trial | None = None
+    particles: dict[frozenset[str], Particles] = field(default_factory=dict)
     doubts: dict[frozenset[str], str] = field(default_factory=dict)
 
     @cached_property

@@ -80,19 +80,17 @@ def sample_density(
     known = kept_values(density.space.prototype)
     if unknown := [name for name in request.sites or () if name not in known]:
         raise ArgumentError(f"sites names {names(unknown)}, but the model has only {names(known)}.")
-    search, solution = adapt(density, guide, budget), None
-    has_chains = search.is_smooth and not density.batched.looped
+    search, solution = adapt(density, guide, budget, chains=not request.anneal), None
+    has_chains = search.has_chains
     if request.anneal:
         take(ANNEALING, search)
-    if search.best and (search.best.is_usable or not has_chains or isinstance(search.best, AnnealedTrial)):
-        solution = _weighted(
-            search, search.best, request, ABANDONED if has_chains and not request.anneal else 0.0
-        )
-        if solution and (solution.result.diagnostics.reliable or search.problems(search.best.density)):
+    if search.best and (search.best.is_usable or not has_chains):
+        solution = _weighted(search, search.best, request, ABANDONED if has_chains else 0.0)
+        if solution and (solution.result.diagnostics.reliable or solution.result.provenance.problems):
             return solution
-    if has_chains and budget.spent() < ADAPTING + GRACE and not isinstance(search.best, AnnealedTrial):
+    if has_chains and budget.spent() < ADAPTING + GRACE:
         chained = _chained(search, request)
-        if chained and chained.result.diagnostics.reliable:
+        if chained and (chained.result.diagnostics.reliable or search.doubts):
             return chained
         if search.modes > 1:  # chains stay in their modes, and annealing weighs those
             take(ANNEALING, search)
@@ -132,7 +130,7 @@ def _weighted(search: Search, trial: Trial, request: Request, least: float = 0.0
         return None
     if batches.ess < min(least * batches.count, request.target_ess) and search.budget.may_adapt():
         return None
-    rows, problems = Rows.joined(batches.parts), [*search.problems(density)]
+    rows, problems = Rows.joined(batches.parts), [*search.problems(density), *kept.impropriety(search)]
     log_weights = defined(rows.log_weights)
     if not log_weights.isfinite().any():
         cause = "" if search.budget.may_adapt() else " The budget ended before a proposal could be fitted."
@@ -173,7 +171,7 @@ def _chained(search: Search, request: Request) -> Solution | None:
             budget.evaluations - before,
         )
         rows, points = _rows_of_chains(run.take_points(), kept, budget)
-    evidence = None
+    evidence, problems = None, [*kept.impropriety(search), *search.problems(search.noncentred), *problems]
     with budget.enforced(DRAWING), budget.stage("Bridge sampling") as outcome:
         checkpoint()
         most = int(min(max(BRIDGE_SHARE * evaluations, FEWEST_BRIDGED), budget.evaluations_left / 2))

@@ -115,6 +115,26 @@ class Coordinates:
         with torch.no_grad():
             return Batched(one_draw, None)({}, size).values[""]
 
+    def converted(self, points: Tensor, source: "Coordinates") -> Tensor:
+        """Points in other coordinates of the same space, in these."""
+
+        def one_point(row: Mapping[str, Tensor]) -> dict[str, Tensor]:
+            sites, changed = source.trace(row)[0], self.noncentred ^ source.noncentred
+            with self.precision():
+                parts = [
+                    self._transform(name, sites[name].fn).inv(sites[name].value).flatten()
+                    if name in changed
+                    else row[""][block.span]
+                    for name, block in self.space.blocks.items()
+                ]
+            return {"": torch.cat(parts)}
+
+        return (
+            points
+            if self.noncentred == source.noncentred
+            else Batched(one_point, None)({"": points}).values[""]
+        )
+
     def _transform(self, name: str, fn: Any) -> Transform:
         transform, affine = bijection(name, fn), self._standardising(name, fn)
         return ComposeTransform([affine, transform]) if affine else transform

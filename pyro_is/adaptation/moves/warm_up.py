@@ -85,8 +85,12 @@ class Population:
         self.duration = jumps.best_duration(states.points) or self.duration
         return Window(states, torch.stack(rates).mean(0), float(torch.stack(diverged).double().mean()))
 
-    def refit(self, states: Chains) -> None:
-        """Take the metric of these states. The step size keeps its ratio to the narrowest scale they show."""
+    def refit(self, states: Chains, by_chain: bool) -> None:
+        """Take the metric of these states. The step size keeps its ratio to the narrowest scale they show.
+
+        `by_chain` measures each chain from its own mean, for chains that lie in different modes.
+        """
+        states = states._replace(points=states.points - by_chain * states.points.mean(0))
         gradients, new = states.gradients.flatten(0, 1)[-256:], Metric.fitted(states.points, states.gradients)
         old, self.leapfrog = self.leapfrog, Leapfrog(self.leapfrog.evaluate, new)
         before, after = (

@@ -10,11 +10,11 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from pyro_is.guides.elliptical import student_t_log_density
 from pyro_is.internals import is_batched
 
 DEFENCE_WEIGHT, DEFENCE_SCALE = 0.05, 1.5
 STRETCH_WEIGHT, STRETCH = 0.15, 3.5
+ELEMENTS = 2**16  # of the offsets that are held at once
 FLOOR = 0.1  # of the weight is split evenly
 
 
@@ -30,7 +30,7 @@ class Mixture:
 
     def __post_init__(self) -> None:
         identity = torch.eye(self.locs.shape[1]).to(self.locs)
-        self._whiteners = torch.linalg.solve_triangular(self.factors, identity, upper=False).mT
+        self._whiteners = torch.linalg.solve_triangular(self.factors, identity, upper=False)
 
     @staticmethod
     def enclosing(points: Tensor, log_weights: Tensor) -> "Mixture":
@@ -60,9 +60,10 @@ class Mixture:
 
     @property
     def material(self) -> Tensor:
-        """Which components, besides the heaviest, have more weight than their floor gives them."""
-        above = self.weights - FLOOR / len(self.weights) > 1e-4
-        return above.index_fill(0, self.weights.argmax(), False)
+        """Which components, besides the heaviest, hold mass or variance beyond their floor."""
+        best = self.weights.argmax()
+        squares = ((self.locs - self.locs[best]) / self.factors[best].norm(dim=1)).square().amax(1)
+        return ((self.weights - FLOOR / len(self.weights)) * (1 + squares) > 1e-4).index_fill(0, best, False)
 
     def sample(self, size: int) -> Tensor:
         dim, (component, kind, axis) = self.locs.shape[1], self.locs.new_empty(3, size).uniform_()
@@ -76,28 +77,28 @@ class Mixture:
         axes = self.factors[choice, (axis * dim).long()]
         along = (points * axes).sum(1) / axes.square().sum(1)
         points = points + ((STRETCH - 1) * along * (kind > 1 - STRETCH_WEIGHT))[:, None] * axes
+        if len(self.locs) == 1:
+            return torch.addmm(self.locs, points, self.factors[0].T)
+        if is_batched(points) or size * dim**2 < ELEMENTS * len(self.locs) / 4:
+            return self.locs[choice] + (self.factors[choice] * points[:, None]).sum(2)
         for index, (loc, factor) in enumerate(zip(self.locs, self.factors, strict=True)):
-            if is_batched(points):
-                points = torch.where(choice[:, None] == index, loc + points @ factor.T, points)
-            else:
-                points[choice == index] = loc + points[choice == index] @ factor.T
+            points[choice == index] = loc + points[choice == index] @ factor.T
         return points
 
     def log_prob(self, points: Tensor) -> Tensor:
-        if len(points) > (chunk := max(256, 2**17 // self.locs.shape[1])):
+        if len(points) > (chunk := max(64, ELEMENTS // self.locs.numel())):
             return torch.cat([self.log_prob(part) for part in points.split(chunk)])
-        dim, terms = self.locs.shape[1], []
-        for loc, factor, distance in zip(self.locs, self.factors, self._distances(points), strict=True):
-            along = (points - loc).square() * ((STRETCH**-2 - 1) / factor.square().sum(1))
-            stretched = (distance[:, None] + along).clamp(min=0)
-            copies = [
-                self._student(distance, self.df, 1 - DEFENCE_WEIGHT - STRETCH_WEIGHT),
-                self._student(distance / DEFENCE_SCALE**2, self.defence_df, DEFENCE_WEIGHT)
-                - dim * math.log(DEFENCE_SCALE),
-                self._student(stretched, self.df, STRETCH_WEIGHT / STRETCH / dim).logsumexp(1),
-            ]
-            terms.append(torch.stack(copies))
-        return (torch.stack(terms) + self._log_heights[:, None, None]).logsumexp((0, 1))
+        offsets, dim, df = self._offsets(points), self.dim, self.df
+        distances = (self._whiteners @ offsets).square().sum(1)
+        # A stretched copy's density over the plain one's is (1 − shortening / (df + distance))^(−power).
+        shortening = offsets.square() * ((1 - STRETCH**-2) / self.factors.square().sum(2, keepdim=True))
+        remaining = torch.addcdiv(distances.new_ones(()), shortening, -(df + distances)[:, None])
+        log_gains = remaining.clamp(min=STRETCH**-2).log() * (-(df + dim) / 2)
+        gains = log_gains.clamp(max=700).exp().sum(1) * (STRETCH_WEIGHT / STRETCH / dim)
+        plain = self._student(distances, df, 1.0) + (gains + (1 - DEFENCE_WEIGHT - STRETCH_WEIGHT)).log()
+        defence = self._student(distances / DEFENCE_SCALE**2, self.defence_df, DEFENCE_WEIGHT)
+        terms = torch.logaddexp(plain, defence - dim * math.log(DEFENCE_SCALE)) + self._log_heights[:, None]
+        return terms[0] if len(terms) == 1 else terms.logsumexp(0)
 
     def responsibilities(self, points: Tensor) -> Tensor:
         """Each component's share in each point, `(K, N)`."""
@@ -107,41 +108,45 @@ class Mixture:
     def _log_heights(self) -> Tensor:
         return self.weights.log() - self.factors.diagonal(dim1=1, dim2=2).log().sum(1)
 
-    def _distances(self, points: Tensor) -> Tensor:
-        """Squared distances from each component, `(K, N)`."""
-        pairs = zip(self.locs, self._whiteners, strict=True)
-        return torch.stack([((points - loc) @ whitener).square().sum(1) for loc, whitener in pairs])
+    def _offsets(self, points: Tensor) -> Tensor:
+        """From each component, `(K, D, N)`: with the draws last, sums over a few coordinates vectorise."""
+        return points.T.contiguous() - self.locs[..., None]
 
     def _student(self, distance: Tensor, df: float, weight: float) -> Tensor:
-        return student_t_log_density(distance, self.locs.new_tensor(df), self.locs.shape[1], math.log(weight))
+        constant = (
+            math.lgamma((df + self.dim) / 2) - math.lgamma(df / 2) - self.dim / 2 * math.log(df * math.pi)
+        )
+        return (distance + df).log() * (-(df + self.dim) / 2) + (
+            constant + (df + self.dim) / 2 * math.log(df) + math.log(weight)
+        )
 
     def _terms(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Each undefended component's weighted log density and squared distance, `(K, N)`."""
-        distances = self._distances(points)
+        parts = points.split(max(64, ELEMENTS // self.locs.numel()))
+        distances = torch.cat([(self._whiteners @ self._offsets(part)).square().sum(1) for part in parts], 1)
         return self._student(distances, self.df, 1.0) + self._log_heights[:, None], distances
 
     def refitted(self, points: Tensor, log_weights: Tensor, steps: int = 1) -> "Mixture":
         """Weighted EM steps, shrunk towards the present fit as far as each component's ESS is too small."""
-        weights, dim, current = log_weights.softmax(0), self.locs.shape[1], self
+        weights, dim, current = log_weights.softmax(0), self.dim, self
+        points, weights = (x[weights > 1e-12 / len(weights)] for x in (points, weights))
         for _ in range(steps):
-            terms, distance = current._terms(points)
+            terms, distances = current._terms(points)
             owned = terms.softmax(0)
             shares = owned * weights
-            pulls = shares * (self.df + dim) / (self.df + distance)
-            locs, factors = [], []
-            for own, share, pull, loc, factor in zip(
-                owned, shares, pulls, self.locs, self.factors, strict=True
-            ):
-                # A component that owns no point must stay at its mode, whatever its tail says of the others'.
-                ess = (share.sum() ** 2 / share.square().sum()).nan_to_num(0.0).minimum(own.sum())
-                pull = (pull / pull.sum()).nan_to_num(0.0)
-                loc = loc + ess / (ess + dim / 4 + 2) * (pull @ points - loc)
-                white = torch.linalg.solve_triangular(factor.T, points - loc, upper=True, left=False)
-                trust = ess / (ess + dim**2 / 8 + 5)
-                scatter = trust * (white.T * pull) @ white + (1 - trust) * torch.eye(dim).to(white)
-                locs.append(loc)
-                factors.append(factor @ torch.linalg.cholesky(scatter))
-            current = Mixture(floored(shares.sum(1)), torch.stack(locs), torch.stack(factors))
+            # A component that owns no point must stay at its mode, whatever its tail says of the others'.
+            ess = (shares.sum(1) ** 2 / shares.square().sum(1)).nan_to_num(0.0).minimum(owned.sum(1))[:, None]
+            pulls = shares / (self.df + distances)
+            pulls = (pulls / pulls.sum(1, keepdim=True)).nan_to_num(0.0)
+            locs = self.locs.lerp(pulls @ points, ess / (ess + dim / 4 + 2))
+            scatter, chunk = torch.zeros_like(self.factors), max(64, ELEMENTS // locs.numel())
+            for part, pull in zip(points.split(chunk), pulls.split(chunk, 1), strict=True):
+                white = self._whiteners @ (part.T.contiguous() - locs[..., None])
+                scatter += (white * pull[:, None]) @ white.mT
+            scatter = torch.eye(dim).to(scatter).lerp(scatter, (ess / (ess + dim**2 / 8 + 5))[..., None])
+            root, failed = torch.linalg.cholesky_ex(scatter)
+            factors = torch.where(failed[:, None, None] > 0, self.factors, self.factors @ root)
+            current = Mixture(floored(shares.sum(1)), locs, factors)
         return current
 
     def joined(self, other: "Mixture") -> "Mixture":

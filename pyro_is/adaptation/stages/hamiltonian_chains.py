@@ -1,19 +1,18 @@
 """Draws from a population of Hamiltonian chains, for a smooth density that no proposal fits."""
 
 import math
-from collections.abc import Mapping
 
 import torch
 from torch import Tensor
 
+from pyro_is.adaptation.moves.metropolis import metropolis
+from pyro_is.adaptation.moves.trajectories import Chains
 from pyro_is.adaptation.moves.warm_up import Population, Window
 from pyro_is.adaptation.search import Search
 from pyro_is.adaptation.stages.population_monte_carlo import Pilot
 from pyro_is.adaptation.trials import NOISE
-from pyro_is.batching.batched import Batched
 from pyro_is.density.coordinates import Coordinates
 from pyro_is.density.flat_density import FlatDensity
-from pyro_is.density.latent_space import bijection
 from pyro_is.weights.convergence import relative_efficiency
 
 FEWEST_CHAINS, MOST_CHAINS = 16, 64
@@ -25,6 +24,7 @@ SETTLED = 0.6  # the share of a coordinate's variance that may lie between the c
 STRAGGLER = 15.0  # nats of mass below the best chain, plus twice the root of the dimension
 INFORMED = 4.0  # the posterior's precision over the prior's, from which a site is better centred
 TOLERATED_DIVERGENCES, MOST_DIVERGENCES = 0.004, 0.01  # shares of the transitions: to retune, and to distrust
+APART = 1.5  # the gap between a chain's mean and the others', over the sum of their standard deviations
 MOST_DRAWS_PER_ESS = 200
 STORED_PER_ESS = 6
 MOST_JUDGED = 2000  # coordinates whose ESS decides when to stop
@@ -36,11 +36,18 @@ class ChainRun:
     """Chains on one of a search's densities. `draws` has their states since the tuning last changed."""
 
     def __init__(self, search: Search) -> None:
-        self.search, self.density = search, search.noncentred
+        self.search, self.density, self._pilot = search, search.noncentred, search.untransported
+        is_fair = isinstance(self._pilot, Pilot) and self._pilot.ess_fraction > NOISE
+        self._jumps = (
+            self._pilot.mixture if isinstance(self._pilot, Pilot) and is_fair and search.modes > 1 else None
+        )
+        if self._pilot and (self._jumps or is_fair):
+            self.density = self._pilot.density
         self.population: Population | None = None
         self.draws: list[Tensor] = []
         self.transitions = self.divergences = 0
         self.ess, self._thinning = 0.0, 1
+        self._apart: str | None = None
 
     @property
     def divergent(self) -> float:
@@ -53,15 +60,17 @@ class ChainRun:
             self._learn_from(population.descend(*DESCENT))
         for index, (iterations, most_steps) in enumerate(FIRST_WINDOWS):
             self._learn_from(window := population.tune(iterations, most_steps))
-            if index == 1 and self._recentred(window):
+            if index == 1 and not self._jumps and self._recentred(window):
                 population = self.population
                 self._learn_from(population.descend(*DESCENT))
         for index in range(MOST_WINDOWS):
             window = population.tune(round(WINDOW * GROWTH**index))
             is_replaced = self._learn_from(window)
+            for _ in range(WINDOW):
+                self._jump()
             diverges = window.divergent > 2 * TOLERATED_DIVERGENCES and population.be_more_cautious()
             if (
-                not (is_replaced or diverges or _between(window) > SETTLED)
+                not (is_replaced or diverges or (_between(window) > SETTLED and not self._jumps))
                 or not self.search.budget.may_adapt()
             ):
                 break
@@ -75,6 +84,7 @@ class ChainRun:
         while wanted > 0:
             for _ in range(wanted):
                 self.divergences += int(population.advance().diverged.sum())
+                self._jump()
                 self.transitions += count
                 if self.transitions // count % self._thinning == 0:
                     self.draws.append(population.chains.points)
@@ -88,10 +98,10 @@ class ChainRun:
                 wanted = max(50, math.ceil(target_ess / count / 2))
                 continue
             done, self.ess = self.transitions // count, self._least_ess()
-            is_hopeless = done >= HOPELESS_ITERATIONS and self.ess < HOPELESS_ESS * count
+            is_hopeless = done >= HOPELESS_ITERATIONS and (self.ess < HOPELESS_ESS * count or self._apart)
             if is_hopeless or self.transitions > MOST_DRAWS_PER_ESS * target_ess:
                 break
-            shortfall = max(target_ess, 30 * count) / self.ess
+            shortfall = max(max(target_ess, 30 * count) / self.ess, 2 * bool(self._apart))
             wanted = math.ceil(done * min(max(shortfall - 0.95, 0.15), 2)) if shortfall > 1 else 0
 
     def take_points(self) -> Tensor:
@@ -103,6 +113,11 @@ class ChainRun:
     def problems(self) -> list[str]:
         if not self.draws:
             return ["The budget ended before the chains had warmed up. Allow a larger one."]
+        if self._apart:
+            return [
+                f"Some chains stay far from the others at '{self._apart}', as in separate modes whose "
+                "shares are then unknown. Try a larger budget, or remove symmetries from the model."
+            ]
         if self.divergent <= MOST_DIVERGENCES:
             return []
         return [
@@ -130,9 +145,9 @@ class ChainRun:
         call, each = density.fusion.cost(with_gradient=True)
         count = min(max(FEWEST_CHAINS, 8 * round(3 * call / (each + 20 * density.dim) / 8)), MOST_CHAINS)
         sources = [near, torch.where(drawn.isfinite(), drawn, near)]
-        if isinstance(best := search.best, Pilot) and best.density.coordinates is density.coordinates:
+        if isinstance(best := self._pilot, Pilot) and best.density is density:
             mixture = best.mixture.with_even_weights()
-            fitted = best.density.unconstrained(mixture.undefended().sample(2 * MOST_CHAINS))
+            fitted = mixture.undefended().sample(2 * MOST_CHAINS)
             sources = [*fitted.chunk(2)] + ([] if best.ess_fraction > NOISE else sources)
         points = torch.stack(sources, 1).flatten(0, 1)
         log_probs = density.log_prob(points)
@@ -140,6 +155,14 @@ class ChainRun:
             stable=True
         )
         return points[order[torch.arange(count) % max(1, int(log_probs.isfinite().sum()))]]
+
+    def _jump(self) -> None:
+        """An independence Metropolis step from the mixture, between modes that no trajectory joins."""
+        if self._jumps and self.population:
+            old, points = self.population.chains, self._jumps.sample(len(self.population.chains.points))
+            new = Chains(points, *self.density.with_gradient(points))
+            before, after = self._jumps.log_prob(torch.cat([old.points, points])).chunk(2)
+            self.population.chains = metropolis(new, old, new.log_probs - after - old.log_probs + before)[0]
 
     def _learn_from(self, window: Window) -> bool:
         """Refit the metric, and put copies of other chains in place of the stragglers. Were there any?
@@ -157,7 +180,7 @@ class ChainRun:
         )
         kept = masses >= masses.topk(2).values[1] - STRAGGLER - 2 * math.sqrt(points.shape[2])
         kept = kept.nonzero()[:, 0]
-        self.population.refit(type(window.states)(*(part[:, kept] for part in window.states)))
+        self.population.refit(Chains(*(part[:, kept] for part in window.states)), by_chain=bool(self._jumps))
         self.population.chains = self.population.chains.select(kept[torch.arange(len(masses)) % len(kept)])
         return len(kept) < len(masses)
 
@@ -174,18 +197,6 @@ class ChainRun:
         )
         if kept == old.coordinates.noncentred:
             return False
-
-        def centred(row: Mapping[str, Tensor]) -> dict[str, Tensor]:
-            sites = old.coordinates.trace(row)[0]
-            with old.coordinates.precision():
-                parts = [
-                    bijection(name, sites[name].fn).inv(sites[name].value).flatten()
-                    if name in old.coordinates.noncentred - kept
-                    else row[""][block.span]
-                    for name, block in blocks.items()
-                ]
-            return {"": torch.cat(parts)}
-
         self.density = (
             FlatDensity(Coordinates(old.space, kept), old.discrete, old.compile)
             if kept
@@ -193,17 +204,30 @@ class ChainRun:
         )
         if kept:
             self.search.budget.densities.append(self.density)
-        points, self.population = Batched(centred, None)({"": self.population.chains.points}).values[""], None
+        points, self.population = (
+            self.density.coordinates.converted(self.population.chains.points, old.coordinates),
+            None,
+        )
         self.population = self._started(points)
         return True
 
     def _least_ess(self) -> float:
+        """Of any coordinate. It also notes a chain that stays apart, which hardly moves R-hat among many."""
         chains, dim = self.draws[0].shape
         small = [block.span for block in self.density.space.blocks.values() if block.shape.numel() <= 16]
         judged = torch.arange(dim) % math.ceil(dim / MOST_JUDGED) == 0
         for span in small[:MOST_JUDGED]:
             judged[span] = True
         rows = torch.stack([draw[:, judged].T for draw in self.draws], 2).flatten(1)
+        spreads, means = torch.std_mean(rows.unflatten(1, (chains, -1)), 2)
+        gaps = (means - means.median(1, keepdim=True).values).abs() / (
+            spreads + spreads.median(1, keepdim=True).values
+        )
+        gap, place = gaps.nan_to_num(0.0).amax(1).max(0)
+        place, blocks = judged.nonzero()[place], self.density.space.blocks
+        self._apart = (
+            next(name for name, block in blocks.items() if place < block.span.stop) if gap > APART else None
+        )
         efficiency = torch.cat([relative_efficiency(part, chains) for part in rows.split(64)])
         return max(1.0, float(efficiency.nan_to_num(0.0).min()) * rows.shape[1])
 

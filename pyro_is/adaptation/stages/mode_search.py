@@ -1,82 +1,97 @@
-"""Multi-start Newton optimisation, and Laplace's approximation at each mode.
+"""Searching for a density's modes until little mass can be left unseen.
 
-A mode m with negated Hessian H has the mass p(m) |H / 2π|^(-1/2) (Tierney and Kadane, 1986).
+A mode that h of the starts reached would have been missed with probability about exp(−h). Dividing what was
+found by the chance of finding it (Horvitz and Thompson, 1952) gives the unseen share of the mass, near
+Σ share · exp(−h). While that is material the search goes on, with ever more candidates for its starts.
 """
 
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from pyro_is.adaptation.budget import Budget
-from pyro_is.adaptation.geometry.curvature import (
-    STEP_LENGTHS,
-    curvature,
-    laplace_log_masses,
-    line_search,
-    newton_direction,
-    scale_factors,
-)
-from pyro_is.adaptation.proposals.student_mixture import Mixture, floored
+from pyro_is.adaptation.geometry.conditional_laplace import far_apart
+from pyro_is.adaptation.geometry.curvature import STEP_LENGTHS
+from pyro_is.adaptation.moves.tempering import PARTICLES, STEPS, temper
+from pyro_is.adaptation.proposals.modes import MATERIAL, MOST_MODES, Modes, climb, join, without_false_modes
+from pyro_is.adaptation.search import Search
 from pyro_is.density.flat_density import FlatDensity
 from pyro_is.programs.proposal import Proposal
 
-MOST_STEPS = 60
-MOST_HESSIAN_WORK = 1200  # gradients for each start. Beyond that, chains find the mass more cheaply
-FEWEST_STEPS = 12
-SETTLED = 1e-3  # nats that a step may still gain at a mode
-MOST_ROUNDS = 7
-MOST_MODES = 48
-NEGLIGIBLE = 14.0  # nats below the largest mass, by Laplace's approximation
-MATERIAL = 7.0
-INCOMPLETE = (
-    "The search for modes ended before it was complete, so some may be missing. Allow a larger budget, or "
-    "remove symmetries from the model."
-)
+UNSEEN = 2e-3  # the share of the mass, or of a variance, that the search may leave
+DOUBTFUL = 0.02  # the same share, from which a search that had to end makes the result unreliable
+FEWEST_STARTS, MOST_STARTS = 8, 48  # of the first round
+CANDIDATES_PER_START, GROWTH = 20, 4
+MOST_ROUNDS = 40
+ROUNDS_TO_REST = 2  # after which a search ends in which no start has come to rest, as on a long bent ridge
+MOST_ELEMENTS = 2**22  # of a round's candidates, and of the gradients for its Hessians
+MOST_REMEMBERED = 3 * MOST_MODES
+HESSIAN_WORK_OF_SEARCH = 3e6  # gradients times dimensions, beyond which chains search more cheaply
 
 
-class Modes(NamedTuple):
-    """Points with their log densities, Laplace scale factors, and how many starts led to each."""
-
-    points: Tensor
-    log_probs: Tensor
-    factors: Tensor
-    hits: Tensor
-
-    @property
-    def log_masses(self) -> Tensor:
-        return laplace_log_masses(self.log_probs, self.factors)
-
-    def select(self, index: Tensor) -> "Modes":
-        return Modes(*(part[index] for part in self))
-
-    def as_mixture(self) -> Mixture:
-        """A component at each mode with mass."""
-        masses = self.log_masses.nan_to_num(-1e300, neginf=-1e300)
-        order = masses.argsort(descending=True)[
-            : min(MOST_MODES, int((masses >= masses.max() - NEGLIGIBLE).sum()))
-        ]
-        return Mixture(floored(masses[order].softmax(0)), self.points[order], self.factors[order])
-
-    def merged(self, radius: float) -> "Modes":
-        """Without the points that lie within `radius` standard deviations of a higher one."""
-        ordered = self.select(self.log_probs.argsort(descending=True))
-        gaps = ordered.points[None] - ordered.points[:, None]
-        distance = torch.linalg.solve_triangular(ordered.factors, gaps.mT, upper=False).norm(dim=1)
-        near, hits = (torch.maximum(distance, distance.T / 3) < radius).tolist(), ordered.hits.clone()
-        kept: list[int] = []
-        for index in range(len(near)):
-            owner = next((other for other in kept if near[other][index]), None)
-            if owner is None:
-                kept.append(index)
-            else:
-                hits[owner] += hits[index]
-        return ordered._replace(hits=hits).select(torch.tensor(kept, dtype=torch.long))
+def incomplete(unseen: float) -> str:
+    share = f"about {unseen:.0%}" if unseen < 0.3 else "much"
+    return (
+        f"The search for modes ended while {share} of the mass may still be unseen. Allow a larger "
+        "budget, pass a guide that draws near the modes, or remove symmetries from the model."
+    )
 
 
-def join(*parts: Modes) -> Modes:
-    return Modes(*(torch.cat(fields) for fields in zip(*parts, strict=True)))
+def unseen_share(modes: Modes) -> float:
+    """Of the mass or of a variance. Where many modes were reached once, a basin says less of its mass."""
+    if not (is_settled := modes.hits > 0).any():
+        return 0.0
+    shares, hits = modes.log_importances[is_settled].exp(), modes.hits[is_settled]
+    ruggedness = 1 + float((hits == 1).sum()) / (len(hits) + 3)
+    dropped = shares.sort(descending=True).values[MOST_MODES:].sum()
+    return min(1.0, float(shares @ (-hits / ruggedness).exp() + dropped))
+
+
+def find_modes(search: Search, density: FlatDensity) -> tuple[Modes | None, float]:
+    """The modes (None if no candidate has any density), and the share of the mass that may be unseen."""
+    budget, found, unseen, before = search.budget, None, 1.0, search.budget.evaluations
+    count = max(FEWEST_STARTS, min(MOST_STARTS, 400 // density.dim))
+    count = int(min(count, max(2, budget.evaluations_left / (density.dim + len(STEP_LENGTHS)) / 40)))
+    size = CANDIDATES_PER_START * count
+
+    def affordable(wanted: float) -> int:
+        return int(min(wanted, MOST_ELEMENTS / density.dim, max(16, budget.evaluations_left / 20)))
+
+    def add(starts: Tensor) -> Modes:
+        new = climb(density, starts, budget)
+        modes = without_false_modes(density, (new if found is None else join(found, new)).merged(1.0))
+        return modes.select(modes.log_importances.argsort(descending=True)[:MOST_REMEMBERED])
+
+    for round_ in range(MOST_ROUNDS):
+        candidates = candidate_points(density, search.guide, affordable(size))
+        log_probs, size = density.log_prob(candidates), affordable(GROWTH * size)
+        if log_probs.isfinite().any():
+            starts = _by_rank(candidates, log_probs, count, is_first=found is None)
+            if found is None:
+                starts = torch.cat(
+                    [starts, _tempered_starts(search, density, candidates, log_probs, count // 4)]
+                )
+            found = add(starts)
+            cheap = min(32_000, 2 * density.chunk_size + 100)
+            if budget.may_adapt() and len(
+                starts := _unexplained_starts(density, found, affordable(cheap), count // 4)
+            ):
+                found = add(starts)
+            unseen = unseen_share(found) if budget.may_adapt() or found.hits.any() else 1.0
+            count = min(2 * count, max(count, 2000 // density.dim), 400)
+            is_costly = (budget.evaluations - before) * density.dim > HESSIAN_WORK_OF_SEARCH * MOST_ROUNDS / (
+                1 + density.dim / 4
+            )
+            is_restless = not found.hits[found.log_importances > -MATERIAL].any()
+            if is_costly or (
+                unseen < UNSEEN and not (is_restless and round_ + 1 < ROUNDS_TO_REST and density.dim <= 20)
+            ):
+                break
+        elif round_ > 7:
+            break
+        if not budget.may_adapt():
+            break
+    return (found, unseen) if found is not None and found.log_masses.isfinite().any() else (None, 1.0)
 
 
 def candidate_points(density: FlatDensity, guide: Proposal, size: int) -> Tensor:
@@ -90,15 +105,27 @@ def candidate_points(density: FlatDensity, guide: Proposal, size: int) -> Tensor
     return torch.cat([drawn, spread.sqrt() * torch.randn_like(drawn)])
 
 
-def _dispersed_starts(density: FlatDensity, guide: Proposal, size: int, count: int) -> Tensor:
-    """Of `size` candidates, the best few and then ever sparser ranks."""
-    candidates = candidate_points(density, guide, size)
-    log_probs = density.log_prob(candidates)
+def _by_rank(candidates: Tensor, log_probs: Tensor, count: int, is_first: bool) -> Tensor:
+    """The best few candidates and then ever sparser ranks; later rounds keep closer to the top."""
     order = log_probs.argsort(descending=True)[: int(log_probs.isfinite().sum())]
-    if len(order) > count:
-        ranks = torch.linspace(0, 1, count) ** 3 * (0.8 * len(order) - count)
-        order = order[(ranks.clamp(min=0) + torch.arange(count)).long()]
-    return candidates[order]
+    if len(order) <= count:
+        return candidates[order]
+    places, spare = torch.linspace(0, 1, count, dtype=torch.float64), max(0.0, 0.8 * len(order) - count)
+    ranks = places**3 * spare if is_first else (1 + spare) ** places - 1
+    return candidates[order[(ranks + torch.arange(count)).long()]]
+
+
+def _tempered_starts(
+    search: Search, density: FlatDensity, points: Tensor, log_probs: Tensor, count: int
+) -> Tensor:
+    """The second search, which is kept to judge the proposal by. A few of its particles lie far apart."""
+    effort = min(1.0, math.sqrt(search.budget.evaluations_left / 20 / (PARTICLES * STEPS)))
+    if not log_probs.isfinite().all():  # against a constraint, these particles are the better search
+        effort *= 1 + 2 * float((~log_probs.isfinite()).double().mean()) ** 2
+    particles = temper(density, points, log_probs, search.budget, effort)
+    search.particles[density.coordinates.noncentred] = particles
+    places = particles.points / particles.points.std(0).clamp(min=1e-300)
+    return particles.points[far_apart(places, max(1, count))]
 
 
 def _unexplained_starts(density: FlatDensity, found: Modes, size: int, count: int) -> Tensor:
@@ -118,98 +145,3 @@ def _unexplained_starts(density: FlatDensity, found: Modes, size: int, count: in
     top = known.log_probs.max() + 5
     fall = ((top - density.log_prob(candidates)) / (top - explained)).nan_to_num(math.inf, math.inf)
     return candidates[fall.argsort()[: min(count, int((fall < 0.98).sum()))]]
-
-
-def _material(modes: Modes) -> Tensor:
-    """The hits of the modes that matter."""
-    return modes.hits[modes.log_masses > modes.log_masses.max() - MATERIAL]
-
-
-def find_modes(density: FlatDensity, guide: Proposal, budget: Budget) -> tuple[Modes | None, bool]:
-    """The modes (None if no start has any density), and whether they seem to be all.
-
-    The search goes on while it gains mass, or has a mode that only one or two starts reached: that hints
-    at others which none did. It ends early if no start comes to rest at all, as on a long bent ridge.
-    """
-    found: Modes | None = None
-
-    def gains_mass(starts: Tensor) -> bool:
-        nonlocal found
-        if not len(starts):
-            return False
-        earlier, new = found, climb(density, starts, budget)
-        found = (new if earlier is None else join(earlier, new)).merged(1.0)
-        if earlier is None:
-            return True
-        # Reaching a known mode again, a little closer, also changes its Laplace mass a little.
-        gain = float(found.log_masses.logsumexp(0) - earlier.log_masses.logsumexp(0))
-        return gain > (0.002 if len(_material(found)) > len(_material(earlier)) else 0.5)
-
-    def affordable(size: int) -> int:
-        return int(min(size, max(16, budget.evaluations_left / 20)))
-
-    count, complete = max(8, min(48, 400 // density.dim)), False
-    count = int(min(count, max(2, budget.evaluations_left / (density.dim + len(STEP_LENGTHS)) / 40)))
-    for round_ in range(MOST_ROUNDS):
-        gained = gains_mass(_dispersed_starts(density, guide, affordable(20 * count), count))
-        if found is not None and budget.may_adapt():
-            hits = _material(found)
-            lone = bool((hits < 3).any())
-            size = affordable(min(32_000, 2 * density.chunk_size + 100))  # more if cheap
-            found_unexplained = gains_mass(_unexplained_starts(density, found, size, count // 4))
-            complete = not found_unexplained and (not lone or (round_ > 1 and not gained))
-            complete = complete or (
-                (round_ > 0 or density.dim > MOST_HESSIAN_WORK // MOST_STEPS)
-                and not hits.any()
-                and budget.may_adapt()
-            )
-        if complete or not budget.may_adapt():
-            break
-        count = min(2 * count, max(count, 2000 // density.dim), 400)
-    if found is None or not found.log_masses.isfinite().any():
-        return None, False
-    shares = found.log_masses.softmax(0).sort(descending=True).values
-    return found, complete and bool(shares[MOST_MODES:].sum() < 1e-3)
-
-
-def climb(density: FlatDensity, points: Tensor, budget: Budget) -> Modes:
-    """Newton's method on all points at once. Points that meet are merged, and those that stall are done."""
-    hits, done = points.new_ones(len(points)), []
-    steps = max(FEWEST_STEPS, min(MOST_STEPS, MOST_HESSIAN_WORK // density.dim))
-    for step in range(steps):
-        log_probs, gradients, precision = curvature(density, points)
-        factors = scale_factors(precision)
-        trials, best = line_search(density, points, newton_direction(factors, gradients))
-        moving = best > log_probs + SETTLED
-        if step == steps - 1 or not budget.may_adapt():
-            # A point that is still climbing has reached no mode.
-            hits, moving = hits * ~moving, torch.zeros_like(moving)
-        state = Modes(points, log_probs, factors, hits)
-        done.append(state.select(~moving))
-        if not moving.any():
-            break
-        moved = state._replace(points=trials, log_probs=best)
-        points, _, _, hits = moved.select(moving).merged(0.3)
-    found = join(*done)
-    # At extreme values a model's arithmetic can break down, into peaks that are nothing but rounding.
-    nudged = density.log_prob(found.points * (1 + 1e-12))
-    is_noise = ~((nudged - found.log_probs).abs() < 1) | (found.log_probs > 1e12)
-    found = found._replace(log_probs=found.log_probs.masked_fill(is_noise, -math.inf))
-    return _narrowed(density, found.merged(0.1))
-
-
-def _narrowed(density: FlatDensity, modes: Modes) -> Modes:
-    """Shrink each axis along which the density falls far faster than the Hessian says, as on a bent ridge.
-
-    A Gaussian falls by 1/2 over one standard deviation. Where the density falls by f > 2 both ways, the axis
-    is scaled by f^(-0.35), between the right power for a parabola (-1/2) and for a quartic (-1/4).
-    """
-    factors = modes.factors
-    for _ in range(4):
-        probes = modes.points[:, None] + torch.cat([factors.mT, -factors.mT], 1)
-        heights = density.log_prob(probes.flatten(0, 1)).reshape(len(probes), 2, -1).amax(1)
-        falls = (modes.log_probs[:, None] - heights).nan_to_num(0.0, 1e4)
-        if not (falls > 2).any():
-            break
-        factors = factors * torch.where(falls > 2, falls.clamp(1, 1e4) ** -0.35, 1.0)[:, None]
-    return modes._replace(factors=factors)

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from pyro_is.adaptation.budget import Budget
 from pyro_is.adaptation.geometry.curvature import lower_factor
+from pyro_is.adaptation.proposals.modes import NEGLIGIBLE, Modes, join
 from pyro_is.adaptation.search import Search
-from pyro_is.adaptation.stages.mode_search import NEGLIGIBLE, Modes, join
 from pyro_is.adaptation.stages.population_monte_carlo import Pilot, try_out
 from pyro_is.adaptation.trials import Trial
 from pyro_is.density.flat_density import FlatDensity

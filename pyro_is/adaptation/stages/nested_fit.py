@@ -21,16 +21,18 @@ from pyro_is.adaptation.proposals.block_gaussians import BlockGaussians
 from pyro_is.adaptation.proposals.conditionals import Conditionals, Rule
 from pyro_is.adaptation.proposals.fitted_guide import FittedGuide
 from pyro_is.adaptation.proposals.margins import Copula, Margins
+from pyro_is.adaptation.proposals.modes import MATERIAL, Modes, join
 from pyro_is.adaptation.proposals.nested import Interpolant, NestedIntegral, batch_size
 from pyro_is.adaptation.proposals.nested_guide import BlockProposal
 from pyro_is.adaptation.proposals.student_mixture import Mixture
 from pyro_is.adaptation.search import Search
-from pyro_is.adaptation.stages.mode_search import INCOMPLETE, MATERIAL, Modes, join
+from pyro_is.adaptation.stages.mode_search import DOUBTFUL, UNSEEN, incomplete, unseen_share
 from pyro_is.adaptation.trials import GOOD, GOOD_K, NOISE, TRIAL_SIZE, USABLE, Trial
 from pyro_is.weights.ess import tempered
 from pyro_is.weights.pareto import smooth
 
-STARTS, FURTHER_STARTS, LOCAL_STARTS = 4, 24, 6
+STARTS = (6, 12, 24, 24)  # by round
+LOCAL_STARTS, MOST_MARGINAL_MODES = 6, 8
 MOST_NEWTON_STEPS, SETTLED = 12, 0.05
 VARIANCE_POINTS, FEWEST_ERRORS, CHECKED = 12, 32, 4
 EXACT = 1e-4  # the variance of the log weight, under which the groups are Gaussian and need no heavier tails
@@ -98,7 +100,7 @@ def fit_nested(search: Search) -> Iterator[Trial]:
     families: list[Conditionals] = (
         [BlockGaussians(nested)] if nested.block else [BandedGaussian(nested, on) for on in (True, False)]
     )
-    modes, fits, is_complete = _marginal_modes(search, nested, families[0])
+    modes, fits, unseen = _marginal_modes(search, nested, families[0])
     if modes is None or _has_local_modes(search, nested, families[0], modes.points[:1], fits[:1]):
         return
     variance = math.inf
@@ -114,8 +116,8 @@ def fit_nested(search: Search) -> Iterator[Trial]:
             break
     if variance >= MOST_VARIANCE:
         return
-    if not is_complete:
-        search.doubts[nested.density.coordinates.noncentred] = INCOMPLETE
+    if unseen > DOUBTFUL:
+        search.doubts[nested.density.coordinates.noncentred] = incomplete(unseen)
     copula = Copula((moved := _means(integral, modes, fits, variance)).as_mixture(), None)
     if len(fits) == 1:
         factor = modes.factors[0]
@@ -152,37 +154,39 @@ def _starts(search: Search, count: int) -> Tensor:
 
 def _marginal_modes(
     search: Search, nested: NestedDensity, family: Conditionals
-) -> tuple[Modes | None, Tensor, bool]:
-    """The modes with mass, heaviest first; the locals' fits there; and whether they seem to be all."""
+) -> tuple[Modes | None, Tensor, float]:
+    """The modes with mass, heaviest first; the locals' fits there; and the share that may be unseen."""
     found: list[tuple[Modes, Tensor]] = []
-    for count in (STARTS, FURTHER_STARTS):
-        before = len(found)
+    modes, unseen = None, 1.0
+    for count in STARTS:
         outer, inner = nested.split(_starts(search, count))
         start = family.objective(outer, family.at(0.1 * inner.clamp(-1, 1)))
         ends, inverses = maximise(family.objective, start, search.budget.may_adapt)
         for row in ends.values.argsort(descending=True)[:, None]:
             highest = max((float(mode.log_probs) for mode, _ in found), default=-math.inf)
-            if not ends.values[row] > highest - 3 * MATERIAL:
+            if not ends.values[row] > highest - 3 * MATERIAL or not search.budget.may_adapt():
                 break
-            if not any(_is_near(mode, ends.points[row]) for mode, _ in found):
+            if not _counted(found, ends.points[row]):
                 mode, fit = _polished(family, ends.select(row), inverses[row])
-                if mode.log_masses.isfinite() and not any(_is_near(known, mode.points) for known, _ in found):
+                if mode.log_masses.isfinite() and not _counted(found, mode.points):
                     found.append((mode, fit))
         found.sort(key=lambda pair: -float(pair[0].log_masses))
         found = [pair for pair in found if pair[0].log_masses > found[0][0].log_masses - 2 * MATERIAL]
-        if len(found) == 1 and count == STARTS:
-            before = 1
+        if not found or len(found) > MOST_MARGINAL_MODES:
+            return None, outer, 1.0
+        unseen = unseen_share(modes := join(*(mode for mode, _ in found)))
+        if unseen < (UNSEEN if len(found) > 1 else DOUBTFUL) or not search.budget.may_adapt():
             break
-    if not found:
-        return None, outer, False
-    is_complete = search.budget.may_adapt() and len(found) <= max(before, FURTHER_STARTS // 6)
-    return join(*(mode for mode, _ in found)), torch.cat([fit for _, fit in found]), is_complete
+    return modes, torch.cat([fit for _, fit in found]), unseen
 
 
-def _is_near(mode: Modes, point: Tensor) -> bool:
-    return bool(
-        torch.linalg.solve_triangular(mode.factors[0], (point - mode.points).T, upper=False).norm() < 2
-    )
+def _counted(found: list[tuple[Modes, Tensor]], point: Tensor) -> bool:
+    """Whether a point is at a known mode, which then gains a hit."""
+    for mode, _ in found:
+        if torch.linalg.solve_triangular(mode.factors[0], (point - mode.points).T, upper=False).norm() < 2:
+            mode.hits.add_(1)
+            return True
+    return False
 
 
 def _polished(family: Conditionals, end: Ascent, inverse: Tensor) -> tuple[Modes, Tensor]:

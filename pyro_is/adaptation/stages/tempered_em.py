@@ -56,11 +56,13 @@ def follow_weights(search: Search) -> Iterator[Trial]:
     mixture = Mixture(floored(torch.ones_like(locs[:, 0])), locs, scale.diag().expand(len(locs), -1, -1))
     kept = found.weights.argsort(descending=True)[:count]
     mixture = mixture.joined(Mixture(floored(found.weights[kept]), found.locs[kept], found.factors[kept]))
+    if particles := search.particles.get(density.coordinates.noncentred):
+        mixture = mixture.joined(Mixture.enclosing(particles.points, torch.zeros_like(particles.log_probs)))
     yield (pilot := try_out(density, mixture, budget, size))
     for _ in range(MOST_ROUNDS):
         if pilot.ess_fraction > KEPT_ESS or not pilot.ess_fraction or not budget.may_adapt():
             break
         mixture = mixture.refitted(pilot.points, tempered(pilot.log_weights, KEPT_ESS), steps=3)
         yield (pilot := try_out(density, mixture, budget, size))
-    if budget.may_adapt():  # Newton's starts never met, which here says nothing
+    if budget.may_adapt() and not search.is_smooth:  # Newton's starts never met, which here says nothing
         search.doubts.pop(density.coordinates.noncentred, None)

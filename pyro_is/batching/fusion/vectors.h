@@ -121,6 +121,27 @@ SHARED V v_pow(V a, V b) {
     return found;
 }
 
+/* sin(x + turns * pi / 2), by Taylor's series after taking out the nearest multiple of pi. */
+INLINE V sine_in_range(V x, double turns) {
+    V rounded = (x * 0.31830988618379067154 + turns / 2) + ROUNDER, k = (rounded - ROUNDER) - turns / 2;
+    V r = ((x - k * 3.14159265160560607910) - k * 1.98418714791870343106e-09) - k * 1.14423774522196636802e-17;
+    V z = r * r, z2 = z * z, z4 = z2 * z2;
+    V low = (1. / 6 - z * (1. / 120)) + z2 * (1. / 5040 - z * (1. / 362880));
+    V middle = (1. / 39916800 - z * (1. / 6227020800)) + z2 * (1. / 1307674368000 - z * (1. / 355687428096000));
+    V high = 1. / 121645100408832000 - z * (1 / 51090942171709440000.);
+    return (V)((U)(r - r * z * (low + z4 * (middle + z4 * high))) ^ ((U)rounded << 63));
+}
+
+SHARED V v_sin(V x) {
+    M large = ~(M)(v_abs(x) < 1e7);
+    return any(large) ? choose(large, by_lane(sin, x), sine_in_range(x, 0)) : sine_in_range(x, 0);
+}
+
+SHARED V v_cos(V x) {
+    M large = ~(M)(v_abs(x) < 1e7);
+    return any(large) ? choose(large, by_lane(cos, x), sine_in_range(x, 1)) : sine_in_range(x, 1);
+}
+
 /* Stirling's series, after ten steps of the recurrence for small arguments. */
 SHARED V v_lgamma(V x) {
     M small = (M)(x < 10);

@@ -1,0 +1,76 @@
+"""A sequential Monte Carlo sampler from the prior (Del Moral, Doucet and Jasra, 2006), as a second search.
+
+Particles follow reference^(1 − β) · target^β, where the reference is a Student-t about the prior's draws.
+They move by differential evolution (ter Braak, 2006), without gradients. So they go by mass and can step over
+ridges, where Newton's method goes by basins. They only point at mass, and never enter an estimate.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from pyro_is.adaptation.budget import Budget
+from pyro_is.adaptation.moves.metropolis import metropolis
+from pyro_is.density.flat_density import FlatDensity
+from pyro_is.weights.resampling import resample_indices
+
+PARTICLES, STEPS = 192, 20
+KEPT_ESS = 0.5  # the share of the particles that a rise of β keeps, unless the steps would not suffice
+REFERENCE_DF = 3.0
+
+
+class Particles(NamedTuple):
+    """Points, with the log density of the target and of the reference."""
+
+    points: Tensor
+    log_probs: Tensor
+    log_references: Tensor
+
+
+def temper(
+    density: FlatDensity, points: Tensor, log_probs: Tensor, budget: Budget, effort: float = 1.0
+) -> Particles:
+    """From dispersed points, some of which have density. `effort` multiplies the particles and the steps."""
+    size, steps = max(16, int(PARTICLES * effort)), max(8, int(STEPS * effort))
+    centre = points.median(0).values
+    scale = (1.5 * (points - centre).abs().median(0).values).clamp(min=1e-12)
+
+    def log_reference(x: Tensor) -> Tensor:
+        return -(REFERENCE_DF + 1) / 2 * (((x - centre) / scale).square() / REFERENCE_DF).log1p().sum(1)
+
+    alive = log_probs.isfinite()
+    particles, beta = Particles(points[alive], log_probs[alive], log_reference(points[alive])), 0.0
+    for left in reversed(range(steps)):
+        log_ratios = particles.log_probs - particles.log_references
+        # Whatever the ESS says, β rises geometrically to reach one with a quarter of the steps to spare.
+        least = beta ** (1 - 1 / max(1, left - steps // 4)) if beta else 0.0
+        rise = min(max(_rise(log_ratios), least - beta), 1 - beta)
+        if rise > 0 or len(log_ratios) != size:
+            chosen, beta = resample_indices(rise * log_ratios, size), beta + rise
+            particles = Particles(*(part[chosen] for part in particles))
+        if not budget.may_adapt():
+            break
+        moved = particles.points + _jumps(particles.points, scale)
+        proposed = Particles(moved, density.log_prob(moved), log_reference(moved))
+        gains = (new - old for new, old in zip(proposed[1:], particles[1:], strict=True))
+        particles = metropolis(proposed, particles, beta * next(gains) + (1 - beta) * next(gains))[0]
+    return particles
+
+
+def _rise(log_ratios: Tensor) -> float:
+    """The largest rise of β, among powers of two, that keeps enough of the ESS."""
+    rises = 0.5 ** torch.arange(64).to(log_ratios)
+    weights = (rises[:, None] * (log_ratios - log_ratios.max())).exp_()
+    keeps = weights.sum(1).square() >= KEPT_ESS * len(log_ratios) * weights.square().sum(1)
+    return float(rises[min(63, int((~keeps).sum()))])
+
+
+def _jumps(points: Tensor, scale: Tensor) -> Tensor:
+    """Differences of other particles, whole or shortened; or steps of any size in one coordinate or all."""
+    size, dim = points.shape
+    kind, length, own = points.new_empty(3, size, 1).uniform_()
+    first, second = points[torch.randint(size, (2, size))]
+    differences = (first - second) * torch.where(kind < 0.1, 1.0, 2.4 / (2 * dim) ** 0.5 * 30**-length)
+    is_moved = (kind > 0.85) | ((own * dim).long() == torch.arange(dim))
+    return torch.where(kind < 0.6, differences, torch.randn_like(points) * is_moved * scale * 1000**-length)
