@@ -18,7 +18,7 @@ from pyro_is.adaptation.geometry.curvature import (
     newton_direction,
     scale_factors,
 )
-from pyro_is.adaptation.proposals.student_mixture import Mixture, floored
+from pyro_is.adaptation.proposals.student_mixture import Mixture
 from pyro_is.density.flat_density import FlatDensity
 
 MOST_STEPS = 60
@@ -62,7 +62,7 @@ class Modes(NamedTuple):
             self.log_importances.sort(descending=True),
         )
         order = order[: min(MOST_MODES, int((importances >= -NEGLIGIBLE).sum()))]
-        return Mixture(floored(masses[order].softmax(0)), self.points[order], self.factors[order])
+        return Mixture.of_masses(masses[order].softmax(0), self.points[order], self.factors[order])
 
     def merged(self, radius: float) -> "Modes":
         """Without the points that lie within `radius` standard deviations of a higher one."""

@@ -15,6 +15,7 @@ from pyro_is.internals import is_batched
 DEFENCE_WEIGHT, DEFENCE_SCALE = 0.05, 1.5
 STRETCH_WEIGHT, STRETCH = 0.15, 3.5
 ELEMENTS = 2**16  # of the offsets that are held at once
+BY_VARIANCE = 0.2
 FLOOR = 0.1  # of the weight is split evenly
 
 
@@ -31,6 +32,14 @@ class Mixture:
     def __post_init__(self) -> None:
         identity = torch.eye(self.locs.shape[1]).to(self.locs)
         self._whiteners = torch.linalg.solve_triangular(self.factors, identity, upper=False)
+
+    @staticmethod
+    def of_masses(masses: Tensor, locs: Tensor, factors: Tensor) -> "Mixture":
+        """Components with these masses. Some draws go by share of variance, which a light one may hold."""
+        masses = masses / masses.sum()
+        spreads = masses[:, None] * ((locs - masses @ locs).square() + factors.square().sum(2))
+        by_variance = (spreads / spreads.sum(0)).nan_to_num(0.0).amax(1) + 1e-9 * masses
+        return Mixture(floored(masses.lerp(by_variance / by_variance.sum(), BY_VARIANCE)), locs, factors)
 
     @staticmethod
     def enclosing(points: Tensor, log_weights: Tensor) -> "Mixture":
@@ -146,7 +155,7 @@ class Mixture:
             scatter = torch.eye(dim).to(scatter).lerp(scatter, (ess / (ess + dim**2 / 8 + 5))[..., None])
             root, failed = torch.linalg.cholesky_ex(scatter)
             factors = torch.where(failed[:, None, None] > 0, self.factors, self.factors @ root)
-            current = Mixture(floored(shares.sum(1)), locs, factors)
+            current = Mixture.of_masses(shares.sum(1), locs, factors)
         return current
 
     def joined(self, other: "Mixture") -> "Mixture":
