@@ -52,7 +52,10 @@ def _resolved(log_prob: Tensor, shape: Tensor) -> Tensor:
 def _dirichlet(concentration: Tensor, value: Tensor, log_parts: Tensor | None) -> Tensor:
     concentration = compact(concentration, 1)
     size = concentration.sum(-1)
-    terms = torch.xlogy(concentration - 1, value) if log_parts is None else (concentration - 1) * log_parts
+    if log_parts is None:  # the concentration multiplies any rounding of the shares' sum
+        terms = torch.xlogy(concentration - 1, value / value.sum(-1, keepdim=True))
+    else:
+        terms = (concentration - 1) * log_parts
     return terms.sum(-1) + _resolved(size.lgamma() - concentration.lgamma().sum(-1), size)
 
 
@@ -74,10 +77,19 @@ def _negative_binomial(shape: Tensor, logits: Tensor, value: Tensor) -> Tensor:
     return ways + shape * logsigmoid(-logits) + torch.where(value == 0, 0.0, value * logsigmoid(logits))
 
 
+def _log_arrangements(counts: Tensor) -> Tensor:
+    return (counts.sum(-1) + 1.0).lgamma() - (counts + 1.0).lgamma().sum(-1)
+
+
+def _multinomial(fn: Any, counts: Tensor, _: object) -> Tensor:
+    """Normalised again, since the total count multiplies any rounding of the probabilities' sum."""
+    logits = compact(fn.logits, 1).log_softmax(-1)
+    return _log_arrangements(counts) + torch.where(counts == 0, 0.0, counts * logits).sum(-1)
+
+
 def _polya(concentration: Tensor, counts: Tensor) -> Tensor:
-    size = counts.sum(-1)
-    ways = (size + 1.0).lgamma() - (counts + 1.0).lgamma().sum(-1)
-    return ways + log_rising(concentration, counts).sum(-1) - log_rising(concentration.sum(-1), size)
+    rising = log_rising(concentration, counts).sum(-1) - log_rising(concentration.sum(-1), counts.sum(-1))
+    return _log_arrangements(counts) + rising
 
 
 def _beta_binomial(fn: Any, value: Tensor, _: object) -> Tensor:
@@ -100,6 +112,7 @@ _RULES: dict[type, Any] = {
         "GammaPoisson": lambda fn, value, _: _negative_binomial(
             compact(fn.concentration), -compact(fn.rate).log(), value
         ),
+        "Multinomial": _multinomial,
         "NegativeBinomial": lambda fn, value, _: _negative_binomial(
             compact(fn.total_count), compact(fn.logits), value
         ),

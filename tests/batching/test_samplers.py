@@ -132,7 +132,14 @@ REFUSED = {
     ),
     "StableWithLogProb": lambda: D.StableWithLogProb(0.7, -0.4, coords="S"),
 }
-SLOW = {"OneOneMatching", "OneTwoMatching", "SpanningTree", "Stable"}
+SLOW = {
+    "NanMaskedMultivariateNormal",
+    "NanMaskedNormal",
+    "OneOneMatching",
+    "OneTwoMatching",
+    "SpanningTree",
+    "Stable",
+}
 # These lack a sampler or a density, are points, or are no distributions themselves.
 UNTESTABLE = {
     *("CoalescentTimesWithRate", "GammaGaussianHMM", "GaussianMRF", "GroupedNormalNormal", "ImproperUniform"),

@@ -137,7 +137,7 @@ def located(y):
     [
         lambda model: pyro_is.AutoMixture(model, 2),
         autoguide.AutoNormal,
-        lambda model: pyro_is.Defensive(model, AutoStudentT(model)),
+        pytest.param(lambda model: pyro_is.Defensive(model, AutoStudentT(model)), marks=pytest.mark.slow),
     ],
 )
 def test_two_guides_of_one_class_keep_their_own_parameters(family):

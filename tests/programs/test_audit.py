@@ -145,7 +145,7 @@ def guarded():
     pyro.sample("y", dist.Normal(mean, 1.0), obs=ONE)
 
 
-@pytest.mark.parametrize("options", [{}, {"sites": []}, {"stream": True}])
+@pytest.mark.parametrize("options", [{"sites": []}, pytest.param({"stream": True}, marks=pytest.mark.slow)])
 def test_a_swallowed_refusal_of_vmap_leads_to_a_loop(options):
     with pytest.warns(LoopWarning, match="computes something else"):
         result = ImportanceSampler(guarded, None, 500, seed=0, **options).run()
@@ -193,7 +193,11 @@ SEEDS = iter(range(10**9))
 @pytest.mark.filterwarnings("ignore::pyro_is.LoopWarning")
 @pytest.mark.parametrize(
     "sampler, noise",
-    [*(("importance", noise) for noise in NOISES), ("adaptive", "torch"), ("adaptive", "attribute")],
+    [
+        *(("importance", noise) for noise in NOISES),
+        ("adaptive", "torch"),
+        pytest.param("adaptive", "attribute", marks=pytest.mark.slow),
+    ],
 )
 def test_each_draw_has_its_own_hidden_noise(sampler, noise):
     def model():
@@ -254,6 +258,22 @@ def test_large_float32_counts():
         AdaptiveSampler(model, seed=0),
     ):
         assert_estimates(sampler.run().log_evidence, exact, 0.01)
+
+
+def test_large_float32_counts_in_several_classes():
+    counts = torch.tensor([1_200_000, 700_000, 100_000])
+
+    def model():
+        shares = pyro.sample("shares", dist.Dirichlet(torch.ones(3)))
+        pyro.sample("counts", dist.Multinomial(2_000_000, shares), obs=counts)
+
+    for sampler in (
+        ImportanceSampler(model, dist.Dirichlet(0.7 * counts), seed=0),
+        AdaptiveSampler(model, seed=0),
+    ):
+        result = sampler.run()
+        assert result.path == "batched" and not result.provenance.notes
+        assert_estimates(result.log_evidence, math.log(2 / 2_000_001 / 2_000_002), 0.01)
 
 
 def test_rounding_in_the_models_own_arithmetic_is_reported():

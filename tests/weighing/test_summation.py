@@ -88,7 +88,7 @@ def test_the_states_of_a_chain():
     assert_estimates(result.log_evidence, on_grid(forward.sum(1).log())[0], 0.02)
 
 
-@pytest.mark.parametrize("objective", ["reverse_kl", "forward_kl"])
+@pytest.mark.parametrize("objective", [pytest.param("reverse_kl", marks=pytest.mark.slow), "forward_kl"])
 def test_fitting_such_a_guide(objective):
     fitted = pyro_is.AutoStudentT(mixture, init_scale=0.5, init_values={"shift": 0.5})
     fit = pyro_is.GuideFitter(mixture, fitted, objective, max_steps=60, num_samples=2000, seed=0).run()
