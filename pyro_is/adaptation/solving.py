@@ -12,25 +12,19 @@ from pyro_is.adaptation.budget import ADAPTING, DRAWING, GRACE, Budget
 from pyro_is.adaptation.drawing import Batches
 from pyro_is.adaptation.kept_draws import KeptDraws, Rows
 from pyro_is.adaptation.ladder import ANNEALING, adapt, take
-from pyro_is.adaptation.proposals.sitewise import SitewiseGuide
 from pyro_is.adaptation.search import Search
 from pyro_is.adaptation.stages.annealing import AnnealedTrial
-from pyro_is.adaptation.stages.cross_entropy import fit_sitewise
 from pyro_is.adaptation.stages.hamiltonian_chains import ChainRun
 from pyro_is.adaptation.stages.nested_fit import Inseparable
 from pyro_is.adaptation.trials import NOISE, Trial
 from pyro_is.batching.checkpoints import checkpoint
 from pyro_is.density.flat_density import FlatDensity
-from pyro_is.density.latent_space import LatentSpace
 from pyro_is.errors import ArgumentError, WeightError, names
-from pyro_is.programs.audit import Witness, witnesses_of
+from pyro_is.programs.audit import Witness
 from pyro_is.programs.proposal import Proposal
 from pyro_is.programs.sites import kept_values
 from pyro_is.results.chains import chain_samples, judge_chains
 from pyro_is.results.weighted_samples import WeightedSamples
-from pyro_is.runs.reporting import weighted_samples
-from pyro_is.weighing.pairing import Pairing
-from pyro_is.weighing.weigher import Draws, Weigher
 from pyro_is.weights.arrays import defined
 
 LARGEST_BATCH, LARGEST_COSTLY_BATCH, BATCH_ELEMENTS = 20_000, 512, 2**22
@@ -52,10 +46,11 @@ class Request(NamedTuple):
 
 
 class Solution(NamedTuple):
-    """A result, with some of its draws for the audit."""
+    """A result, with some of its draws for the audit, and whether the model ran in float64."""
 
     result: WeightedSamples
     witnesses: list[Witness]
+    widened: bool = True
 
 
 @dataclass
@@ -218,41 +213,3 @@ def _rows_of_chains(points: Tensor, kept: KeptDraws, budget: Budget) -> tuple[Ro
     rows = Rows.joined(parts)
     order = torch.arange(len(rows.points)).reshape(-1, chains).T
     return rows.select(order.flatten()), points[:, : order.shape[1]]
-
-
-def sample_sitewise(space: LatentSpace, guide: Proposal, budget: Budget, request: Request) -> Solution:
-    """For a model that is no smooth density on one vector, or has no starting point with any density."""
-    fitted = None
-    with budget.enforced(ADAPTING, GRACE):
-        fitted = fit_sitewise(space, guide, budget)
-    pairing, ess_fraction, looped = fitted or (
-        Pairing(space.target, Proposal(SitewiseGuide(space.target)), space.args, space.kwargs),
-        0.0,
-        True,
-    )
-    weigher = Weigher(pairing, compile=request.compile)
-
-    def draw(size: int) -> tuple[Draws, Tensor]:
-        draws = weigher.draw(size)
-        budget.other_evaluations += size
-        return draws, draws.log_weights
-
-    batches = Batches(draw, budget, request.target_ess)
-    batches.fill(ess_fraction, LARGEST_COSTLY_BATCH if looped else LARGEST_BATCH)
-    draws = Draws.join(batches.parts)
-    witnesses = witnesses_of(draws.samples, draws.log_weights, draws.log_target, draws.present)
-    draws.samples, draws.present = (
-        {name: x for name, x in part.items() if request.sites is None or name in request.sites}
-        for part in (draws.samples, draws.present)
-    )
-    result = weighted_samples(
-        weigher.take_report(),
-        draws,
-        sites=request.sites,
-        notes=batches.notes,
-        problems=[] if fitted else ["The budget ended before any proposal was fitted."],
-        advice="The proposal was fitted site by site, without correlations. Try a guide of your own.",
-        proposal=pairing.proposal.source,
-        method="importance sampling",
-    )
-    return Solution(result, witnesses)

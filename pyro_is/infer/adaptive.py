@@ -8,10 +8,9 @@ from typing import Any
 import torch
 
 from pyro_is.adaptation.budget import Budget
-from pyro_is.adaptation.solving import Request, sample_density, sample_sitewise
+from pyro_is.adaptation.discrete.routes import solve
+from pyro_is.adaptation.solving import Request
 from pyro_is.batching.tracing.traced import check_compile
-from pyro_is.density.enumeration import StructureVaries
-from pyro_is.density.flat_density import FlatDensity
 from pyro_is.density.latent_space import LatentSpace
 from pyro_is.errors import check_count, check_flag, check_positive, check_site_names
 from pyro_is.programs.audit import Redo, audit, redone
@@ -101,14 +100,10 @@ class AdaptiveSampler:
         fewest = min(int(self.target_ess), self.max_evaluations or int(self.target_ess))
         check_draws(space.prototype, fewest, self.sites, option="target_ess")
         with seeded(self.seed), torch.no_grad():
-            try:
-                solution = sample_density(FlatDensity.of(space, self.compile), guide, budget, request)
-            except StructureVaries:
-                solution = None
-            result, witnesses = solution or sample_sitewise(space, guide, budget, request)
+            result, witnesses, widened = solve(space, guide, budget, request)
         looped, witnesses = result.path == "looped", witnesses[: 1 if budget.spent() > 1 else None]
         try:
-            problems = audit(target, args, kwargs, witnesses, looped=looped, widened=solution is not None)
+            problems = audit(target, args, kwargs, witnesses, looped=looped, widened=widened)
         except Redo as redo:
             if budget.may_adapt():
                 raise

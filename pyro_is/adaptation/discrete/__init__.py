@@ -1,0 +1,1 @@
+"""Posteriors with discrete latents that cannot be summed out cheaply, or with sites that vary."""
