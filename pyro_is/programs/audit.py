@@ -171,7 +171,7 @@ class _Check:
         self.compares_values = self.random_state.equal(torch.get_rng_state())
         if not self._mismatch(self.sites, terms):
             return None
-        with unvalidated():  # anew, since the distributions have cached what they computed in float32
+        with suppress(Refusal):  # anew, since the distributions have cached what they computed in float32
             self.sites = self._run(self.witness.values)
         terms = plain_terms(self.sites, self.witness.unscored, widened=True)
         if not self._mismatch(self.sites, terms) or self._is_out_of_range():

@@ -9,6 +9,7 @@ import torch
 from pyro.distributions.util import broadcast_shape, sum_rightmost
 from torch import Tensor
 from torch.distributions import Independent, MixtureSameFamily
+from torch.nn.functional import softplus
 
 from pyro_is.batching.chunking import compact
 from pyro_is.internals import BATCH_SHAPE, is_batched, mask_of, opted_out_of_validation
@@ -84,6 +85,9 @@ def _log_density(
             return _shared_normal(value - distribution.loc, factor.reshape(factor.shape[-2:]))
     if isinstance(distribution, torch.distributions.Categorical):  # its log_prob indexes by the value
         result = distribution.log_prob(value.clamp(0, distribution.param_shape[-1] - 1))
+    elif type(distribution) is dist.Bernoulli and "probs" not in vars(distribution):
+        logits = compact(distribution.logits)  # one exponential, where torch's form under vmap has two
+        result = value * logits - softplus(logits, threshold=40)
     elif torch.get_default_dtype() == torch.float64 and value.dtype != torch.float32:
         result = stable_log_prob(distribution, value, log_parts)
     elif value.dtype == torch.float64 or cancels(distribution):

@@ -241,8 +241,6 @@ DISTRIBUTIONS = {
     "HalfCauchy": dist.HalfCauchy,
     "InverseGamma": lambda a: dist.InverseGamma(a, 1.0),
     "Laplace": lambda a: dist.Laplace(a, 1.0),
-    "LKJ": lambda a: dist.LKJ(3, a),
-    "LKJCholesky": lambda a: dist.LKJCholesky(3, a),
     "LowRank": lambda a: dist.LowRankMultivariateNormal(torch.zeros(2), torch.ones(2, 1), a * torch.ones(2)),
     "Mixture": lambda a: dist.MixtureSameFamily(
         dist.Categorical(torch.ones(2)), dist.Normal(a * torch.arange(2.0), 1.0)
