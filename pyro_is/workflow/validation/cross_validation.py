@@ -28,7 +28,7 @@ from pyro_is.workflow.validation.points import Points
 from pyro_is.workflow.validation.scores import LeaveOneOut, ScoredPoints, standard_error
 
 MOST_MATCHED, MOST_FAILURES = 40, 5  # units; with more flagged than this, the model is the trouble
-INTEGRATE_ABOVE = 0.5  # the Pareto k from which a few units' own latents are worth integrating out
+INTEGRATE_ABOVE = 0.5  # the Pareto k from which a small model integrates out a few units' own latents
 EFFORTS = 1, 5
 NOTABLE_NOISE = 0.15  # nats; below this a better integral would not mend the weights
 
@@ -104,14 +104,17 @@ def _is_poor(weights: LeaveOut, limit: float) -> Tensor:
 def _best_smoothed(replay: Replay, points: Points, bar: Any) -> Smoothed:
     """An integral costs tens of runs of the model, so more is spent only where the weights ask for it."""
     ownership, integral = integral_for(replay, points)
+    limit = pareto_k_threshold(replay.posterior.num_samples)
     if not integral:
         found = _smoothed(Likelihoods(replay, points), bar)
-        if not _is_poor(found.weights, INTEGRATE_ABOVE)[ownership.units].any():
+        if not _is_poor(found.weights, INTEGRATE_ABOVE if found.likelihoods.passes == 1 else limit)[
+            ownership.units
+        ].any():
             return found
         integral = Integral(ownership)
     for effort in EFFORTS:
         found = _smoothed(Likelihoods(replay, points, integral, effort), bar)
-        poor = _is_poor(found.weights, pareto_k_threshold(replay.posterior.num_samples))[integral.units]
+        poor = _is_poor(found.weights, limit)[integral.units]
         if not (integral.noise[poor] > NOTABLE_NOISE).any():
             break
     return found

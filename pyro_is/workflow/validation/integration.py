@@ -9,7 +9,6 @@ the leave-out ratio. So what noise there is shows in the ratios' error and Paret
 import itertools
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import torch
@@ -29,6 +28,7 @@ MOST_COMBINATIONS = 64
 MOST_NEWTON_DIM = 12
 NEWTON_STEPS, FITTED_DRAWS, PRIOR_DRAWS, BLIND_DRAWS = 3, 9, 3, 48  # each at an effort of 1
 DEGREES_OF_FREEDOM = 8
+SETTLED = 0.2  # sds; after a Newton step this small, no other is made
 FREE = ("free",)  # the key of the units' unconstrained values, which no site can have
 
 
@@ -51,9 +51,9 @@ class Integral:
             self.blind = True
         if not self.blind:
             self._lay_out_cells(ownership)
-        batched = self.replay.batched
-        self._given, self._kept = batched(self._at_given), batched(partial(self._at_own, False, False))
-        self._fresh, self._predicted = (batched(partial(self._at_own, True, x)) for x in (False, True))
+        self._given = self.replay.batched(self._at_given)
+        self._kept = self.replay.batched(lambda draw: self._read(self.replay.run(draw)))
+        self._fresh = self.replay.batched(lambda draw: self._read(self.from_prior(draw)))
         self.noise = torch.zeros_like(
             self.units, dtype=torch.float64
         )  # by how much one draw moves an estimate
@@ -68,26 +68,22 @@ class Integral:
     def is_exact(self) -> bool:
         return not self.blind and not self.dim
 
-    def __call__(self, rows: Tensor, effort: int, predictive: bool) -> dict[str, Tensor]:
-        """Every unit's "log_likelihood" for its ratio and for its "fit", and the points' "predictive"."""
+    def integrals(self, rows: Tensor, effort: int) -> Tensor:
+        """The log likelihood of each of the `units`, `(2, draws, units)`: for its ratio, and for its fit."""
         draws = self.replay.at(rows)
-        kept = self._kept(draws).values
         if self.blind:
-            fresh = [self._fresh(draws).values["units"][:, self.units] for _ in range(BLIND_DRAWS * effort)]
-            fit = _log_mean(fresh)
-            log_likelihood = _log_mean([kept["units"][:, self.units], *fresh[1:]])
+            fresh = [self._fresh(draws).values[""] for _ in range(BLIND_DRAWS * effort)]
+            found = _log_mean([self._kept(draws).values[""], *fresh[1:]]), _log_mean(fresh)
         elif self.dim:
-            log_likelihood, fit = self._sampled(draws, kept[FREE], effort)
+            found = self._sampled(draws, self._kept(draws).values[FREE], effort)
         else:
-            log_likelihood = fit = self._densities(draws, kept[FREE])[0]
-        self.noise = torch.maximum(
-            self.noise, (log_likelihood - fit).abs().nan_to_num(0.0).clamp(max=3).mean(0)
-        )
-        found = {
-            key: kept["units"].index_copy(1, self.units, x)
-            for key, x in (("log_likelihood", log_likelihood), ("fit", fit))
-        }
-        return found | ({"predictive": self._predicted(draws).values["predictive"]} if predictive else {})
+            found = (exact := self._densities(draws)[0]), exact
+        self.noise = self.noise.maximum((found[0] - found[1]).abs().nan_to_num(0.0).clamp(max=3).mean(0))
+        return torch.stack(found)
+
+    def from_prior(self, draw: Draw) -> dict[str, Site]:
+        """The sites of one draw, with the units' own latents drawn anew."""
+        return self._run(draw, lambda _, fn: sample(fn))
 
     def _index(self, units: Tensor) -> Tensor:
         """Among the units that own latents; -1 for others."""
@@ -129,9 +125,15 @@ class Integral:
                 (units >= 0) & (points >= 0) & ~coarse[units], points, count + units % len(coarse)
             )
 
-        self._point_cells = cells(of_points, torch.arange(count).to(of_points))
+        self._own_points = (of_points >= 0).nonzero()[:, 0]
+        self._point_cells = cells(of_points[self._own_points], self._own_points)
         self._cells = {name: cells(units, ownership.point[name]) for name, units in self._local.items()}
-        self._cell_units = torch.cat([of_points % len(coarse), torch.arange(len(coarse)).to(of_points)])
+        used = torch.cat(
+            [self._point_cells, *self._cells.values(), of_points.new_tensor([count + len(self.units)])]
+        ).unique()
+        self._point_cells = torch.searchsorted(used, self._point_cells)
+        self._cells = {name: torch.searchsorted(used, own) for name, own in self._cells.items()}
+        self._cell_units = torch.cat([of_points, torch.arange(len(coarse)).to(of_points)])[used]
         counts, self._strides = [1] * len(self._cell_units), {}
         self._options = {name: element_values(self.sites[name]) for name in self.discrete}
         for name, options in self._options.items():
@@ -161,21 +163,14 @@ class Integral:
 
         return self.replay.run(draw, supply)
 
-    def _at_own(self, is_fresh: bool, predictive: bool, draw: Draw) -> dict[Any, Tensor]:
-        """At the draw's own values, or at fresh ones from the prior."""
-        sites = self._run(draw, lambda _, fn: sample(fn) if is_fresh else None)
-        if predictive:
-            return {"predictive": self.points.predictive(sites)}
-        found: dict[Any, Tensor] = {}
-        if self.blind or not is_fresh:
-            found["units"] = self.points.by_unit(self.points.log_likelihoods(sites))
-        if not self.blind:
-            free = [
-                bijection(name, sites[name].fn).inv(sites[name].value).flatten().double()
-                for name in self._shapes
-            ]
-            found[FREE] = torch.cat([*free, self.units.new_zeros(1, dtype=torch.float64)])[self._source]
-        return found
+    def _read(self, sites: dict[str, Site]) -> dict[Any, Tensor]:
+        """The units' log likelihoods if the integral is blind, and otherwise their unconstrained values."""
+        if self.blind:
+            return {"": self.points.by_unit(self.points.log_likelihoods(sites))[self.units]}
+        free = [
+            bijection(name, sites[name].fn).inv(sites[name].value).flatten().double() for name in self._shapes
+        ]
+        return {FREE: torch.cat([*free, self.units.new_zeros(1, dtype=torch.float64)])[self._source]}
 
     def _at_given(self, draw: Draw) -> dict[str, Tensor]:
         """The log prior and the log joint of each cell, at the unconstrained values in the draw."""
@@ -198,21 +193,22 @@ class Integral:
         prior = empty.index_add(0, torch.cat(list(self._cells.values())), torch.cat(terms).double())
         return {
             "prior": prior,
-            "joint": prior + empty.index_add(0, self._point_cells, self.points.log_likelihoods(sites)),
+            "joint": prior
+            + empty.index_add(0, self._point_cells, self.points.log_likelihoods(sites)[self._own_points]),
         }
 
-    def _densities(self, draws: Draw, free: Tensor) -> tuple[Tensor, ...]:
+    def _densities(self, draws: Draw, free: Tensor | None = None) -> tuple[Tensor, ...]:
         """The log joint and the log prior of each unit, with its discrete latents summed out."""
-        total = None
+        total, size = None, len(next(iter(draws.values())))
         for combination in range(int(self._counts.max())):
-            inputs = {**draws, FREE: free} if self.dim else dict(draws)
+            inputs = dict(draws) if free is None else {**draws, FREE: free}
             for name, options in self._options.items():
                 shape = self.sites[name].value.shape
                 chosen = options[combination // self._strides[name] % len(options)].reshape(shape)
                 inputs[name] = torch.where(
                     self._mask(name), chosen.to(draws[name]), draws[name].reshape(-1, *shape)
                 )
-            self._given.expect(inputs, 10**5 if self.dim else len(free))
+            self._given.expect(inputs, size if free is None else 10**5)
             found = self._given(inputs).values
             both = defined(torch.stack([found["joint"], found["prior"]]))
             total = (
@@ -222,7 +218,7 @@ class Integral:
             )
         assert total is not None
         return (
-            total.new_zeros(2, len(free), len(self.units) + 1)
+            total.new_zeros(2, size, len(self.units) + 1)
             .index_add(2, self._cell_units, total)[..., :-1]
             .unbind()
         )
@@ -288,6 +284,8 @@ class Integral:
             step = step / (step / self._spread).abs().amax(-1, keepdim=True).div(5).clamp(min=1)
             centre = torch.where(is_worse, (best + centre) / 2, centre + step)
             root = torch.where(is_worse[..., None], root, narrowed)
+            if max((factor - identity).abs().max(), (up - down).abs().max() / 2) < SETTLED:
+                break
         return centre, root
 
 

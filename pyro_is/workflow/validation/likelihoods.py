@@ -16,7 +16,7 @@ from pyro_is.workflow.validation.points import Points
 UNDERFLOW = 700.0  # nats under the largest weight, from which rounding decides a draw's ratios
 KEPT_ELEMENTS = 2**23  # draws times points, up to which one run of the model serves every pass
 PREDICTED_ELEMENTS, PREDICTED_ESS = 2**23, 1000  # beyond both, predictions use only some of the draws
-BLOCK_ELEMENTS = 2**19
+BLOCK_ELEMENTS = 2**21
 Chunk = tuple[Tensor, dict[str, Tensor]]
 
 
@@ -35,6 +35,7 @@ class Likelihoods:
             posterior.log_weights.max() - posterior.log_weights,
             posterior.num_samples * len(points.names),
         )
+        self._kept_integrals: dict[int, Tensor] = {}
         rows = torch.arange(len(depth), device=depth.device)
         stride = max(
             1, min(math.ceil(elements / PREDICTED_ELEMENTS), int(posterior.diagnostics.ess / PREDICTED_ESS))
@@ -56,18 +57,35 @@ class Likelihoods:
 
     def at(self, rows: Tensor, predictive: bool = False) -> Iterator[Chunk]:
         """The chunks of some draws."""
-        points, start = self.points, 0
-        if self.integral:
-            width = len(points.names) + len(self.integral.units) * (self.integral.dim**2 + 4 * self.effort)
-            for block in rows.split(max(16, BLOCK_ELEMENTS // width * 4)) if len(rows) else ():
-                with seeded(int(block[0])):
-                    found = self.integral(block, self.effort, predictive)
-                yield block, found
-            return
+        points, integral, start = self.points, self.integral, 0
 
         def read(sites: Mapping[str, Site]) -> dict[str, Tensor]:
             found = {"log_likelihood": points.by_unit(points.log_likelihoods(sites))}
-            return found | {"predictive": points.predictive(sites)} if predictive else found
+            return found | {"predictive": points.predictive(sites)} if predictive and not integral else found
 
-        for chunk in self.replay.chunks(read, rows, "The model" if predictive else None):
-            yield rows[start : (start := start + chunk.size)], chunk.values
+        if not integral:
+            for chunk in self.replay.chunks(read, rows, "The model" if predictive else None):
+                yield rows[start : (start := start + chunk.size)], chunk.values
+            return
+        plain = self.replay.batched(lambda draw: read(self.replay.run(draw)))
+        predicted = self.replay.batched(
+            lambda draw: {"predictive": points.predictive(integral.from_prior(draw))}
+        )
+        width = len(points.names) + len(integral.units) * (integral.dim**2 + 4 * self.effort)
+        for block in rows.split(max(16, BLOCK_ELEMENTS // width)) if len(rows) else ():
+            draws = self.replay.at(block)
+            whole = plain(draws).values["log_likelihood"]
+            ratio, fit = (whole.index_copy(1, integral.units, x) for x in self._integrals(integral, block))
+            yield (
+                block,
+                {"log_likelihood": ratio, "fit": fit} | (predicted(draws).values if predictive else {}),
+            )
+
+    def _integrals(self, integral: Integral, block: Tensor) -> Tensor:
+        """They are kept for the second pass if they are few, and otherwise made again from the same seed."""
+        if (found := self._kept_integrals.get(int(block[0]))) is None:
+            with seeded(int(block[0])):
+                found = integral.integrals(block, self.effort)
+            if self.passes > 1 and self.size * len(integral.units) <= KEPT_ELEMENTS:
+                self._kept_integrals[int(block[0])] = found
+        return found
