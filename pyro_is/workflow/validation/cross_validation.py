@@ -153,9 +153,11 @@ def _repairs(replay: Replay, points: Points, weights: LeaveOut, bar: Any) -> tup
     poor = _is_poor(weights, limit).nonzero()[:, 0].tolist()
     if not poor or len(points.unit_names) < 2 or Matcher.obstacle(replay):
         return {}, ""
+    if (tries := min(MOST_MATCHED, Matcher.affordable(replay))) < min(len(poor), MOST_MATCHED):
+        return {}, ", and they are too many for moment matching in so large a model"
     bar.set_description("Moment matching")
     matcher = Matcher(replay, replay.map(lambda sites: {"": log_joint(sites)}).values[""])
-    for unit in poor[: min(MOST_MATCHED, Matcher.affordable(replay))]:
+    for unit in poor[:tries]:
         moved, log_weights = _without(matcher, points, points.unit_of == unit)
         ess = min(1.0, _r_eff(posterior)) * effective_sample_size(log_weights)
         if log_weights.isfinite().any() and (k := smooth(log_weights)[1]) <= limit and ess >= verdict.MIN_ESS:
