@@ -214,6 +214,29 @@ def test_a_mixture_written_with_masks_has_one_point_for_each_row():
     assert_scores(loo({"a": a}, model), exact)
 
 
+def test_a_label_that_one_of_its_points_decides_is_summed_out():
+    y = torch.tensor([[1.0, 0, 0], [0, 0, 0], [1, 1, 0], [0, 0, 1], [0, 0, 0], [0, 1, 0]])
+
+    def model():
+        chance = latent().sigmoid()
+        with pyro.plate("ponds", 6, dim=-2):
+            present = pyro.sample("present", dist.Bernoulli(0.3))
+            with pyro.plate("visits", 3):
+                pyro.sample("seen", dist.Bernoulli(present * chance), obs=y)
+
+    def marginal(seen, visits):
+        chance = GRID.sigmoid()[:, None, None]
+        return (0.3 * chance**seen * (1 - chance) ** (visits - seen) + 0.7 * (seen == 0)).log()
+
+    whole = marginal(y.sum(1, keepdim=True), 3)
+    a, exact = on_grid((whole - marginal(y.sum(1, keepdim=True) - y, 2)).flatten(1), whole.sum((1, 2)))
+    score = loo({"a": a}, model)
+    assert_scores(score, exact)
+    torch.testing.assert_close(
+        score.points.mean[y.flatten() > 0], exact.exp()[y.flatten() > 0], rtol=0.05, atol=0
+    )
+
+
 def test_a_continuous_latent_of_each_point_is_integrated_out():
     counts = torch.tensor([0.0, 3, 1, 14, 0, 6, 2, 40])
 

@@ -21,7 +21,7 @@ from pyro_is.weights.pareto import pareto_k_threshold, smooth
 from pyro_is.workflow.draws.matching import Matcher
 from pyro_is.workflow.draws.mcmc import own_replay
 from pyro_is.workflow.draws.replaying import NEGLIGIBLE, Replay
-from pyro_is.workflow.validation.integration import Integral
+from pyro_is.workflow.validation.integration import Integral, SharedLabels
 from pyro_is.workflow.validation.likelihoods import Likelihoods
 from pyro_is.workflow.validation.ownership import Ownership
 from pyro_is.workflow.validation.points import Points
@@ -90,7 +90,10 @@ def integral_for(replay: Replay, points: Points) -> tuple[Ownership, Integral | 
     """Who owns the latents, and their integral if most units have some or groups are left out."""
     ownership = Ownership(replay, points)
     is_needed = len(ownership.units) >= (1 if points.is_grouped else len(points.unit_names) / 2)
-    return ownership, Integral(ownership) if is_needed else None
+    if is_needed:
+        return ownership, Integral(ownership)
+    shared = None if points.is_grouped or points.has_conditionals else ownership.of_shared_labels()
+    return ownership, labels if shared and not (labels := SharedLabels(shared)).blind else None
 
 
 def _r_eff(posterior: WeightedSamples) -> float:
@@ -235,7 +238,9 @@ def _scored(
             f"The latents cannot pass {names(units[i] for i in bounding)}, which would then lie outside the "
             "support, so no draw shows the posterior without it. Refit without it."
         )
-    if integral:
+    if isinstance(integral, SharedLabels):
+        notes.append(f"The values of {names(integral.sites)} are summed out, given the other points.")
+    elif integral:
         notes.append(
             f"The elements of {names(integral.sites)} that belong to one "
             f"{'group' if points.is_grouped else 'point'} are "

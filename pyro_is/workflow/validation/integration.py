@@ -9,6 +9,7 @@ the leave-out ratio. So what noise there is shows in the ratios' error and Paret
 import itertools
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -28,6 +29,7 @@ MOST_COMBINATIONS = 64
 MOST_NEWTON_DIM = 12
 NEWTON_STEPS, FITTED_DRAWS, PRIOR_DRAWS, BLIND_DRAWS = 3, 9, 3, 48  # each at an effort of 1
 DEGREES_OF_FREEDOM = 8
+IMPOSSIBLE = -1e5  # stands for -inf in a sum from which a term is taken out again
 SETTLED = 0.2  # sds; after a Newton step this small, no other is made
 FREE = ("free",)  # the key of the units' unconstrained values, which no site can have
 
@@ -53,7 +55,10 @@ class Integral:
             self._lay_out_cells(ownership)
         self._given = self.replay.batched(self._at_given)
         self._kept = self.replay.batched(lambda draw: self._read(self.replay.run(draw)))
-        self._fresh = self.replay.batched(lambda draw: self._read(self.from_prior(draw)))
+        self._fresh = self.replay.batched(lambda draw: self._read(self._from_prior(draw)))
+        self._predicted = self.replay.batched(
+            lambda draw: {"": self.points.predictive(self._from_prior(draw))}
+        )
         self.noise = torch.zeros_like(
             self.units, dtype=torch.float64
         )  # by how much one draw moves an estimate
@@ -81,7 +86,11 @@ class Integral:
         self.noise = self.noise.maximum((found[0] - found[1]).abs().nan_to_num(0.0).clamp(max=3).mean(0))
         return torch.stack(found)
 
-    def from_prior(self, draw: Draw) -> dict[str, Site]:
+    def predictive(self, rows: Tensor) -> Tensor:
+        """That of `Points` at each draw, given none of a unit's own data."""
+        return self._predicted(self.replay.at(rows)).values[""]
+
+    def _from_prior(self, draw: Draw) -> dict[str, Site]:
         """The sites of one draw, with the units' own latents drawn anew."""
         return self._run(draw, lambda _, fn: sample(fn))
 
@@ -197,17 +206,22 @@ class Integral:
             + empty.index_add(0, self._point_cells, self.points.log_likelihoods(sites)[self._own_points]),
         }
 
+    def _with_labels(self, draws: Draw, combination: int) -> dict[Any, Tensor]:
+        """The draws, with one combination of discrete values in every cell."""
+        inputs = dict(draws)
+        for name, options in self._options.items():
+            shape = self.sites[name].value.shape
+            chosen = options[combination // self._strides[name] % len(options)].reshape(shape)
+            inputs[name] = torch.where(
+                self._mask(name), chosen.to(draws[name]), draws[name].reshape(-1, *shape)
+            )
+        return inputs
+
     def _densities(self, draws: Draw, free: Tensor | None = None) -> tuple[Tensor, ...]:
         """The log joint and the log prior of each unit, with its discrete latents summed out."""
         total, size = None, len(next(iter(draws.values())))
         for combination in range(int(self._counts.max())):
-            inputs = dict(draws) if free is None else {**draws, FREE: free}
-            for name, options in self._options.items():
-                shape = self.sites[name].value.shape
-                chosen = options[combination // self._strides[name] % len(options)].reshape(shape)
-                inputs[name] = torch.where(
-                    self._mask(name), chosen.to(draws[name]), draws[name].reshape(-1, *shape)
-                )
+            inputs = self._with_labels(draws, combination) | ({} if free is None else {FREE: free})
             self._given.expect(inputs, size if free is None else 10**5)
             found = self._given(inputs).values
             both = defined(torch.stack([found["joint"], found["prior"]]))
@@ -287,6 +301,52 @@ class Integral:
             if max((factor - identity).abs().max(), (up - down).abs().max() / 2) < SETTLED:
                 break
         return centre, root
+
+
+class SharedLabels(Integral):
+    """Each point's likelihood given the others that share its discrete latents, with those summed out.
+
+    One point can rule a value out, as a sighting rules out an absence. No draw then has that value, and no
+    weights could bring it back. `ownership` has the points that share latents as its units; afterwards the
+    `units` are the points themselves.
+    """
+
+    def __init__(self, ownership: Ownership) -> None:
+        super().__init__(ownership)
+        if not self.blind:
+            self.units = self._own_points
+            self.noise = torch.zeros_like(self.units, dtype=torch.float64)
+            self._terms = {x: self.replay.batched(partial(self._at_labels, x)) for x in (False, True)}
+
+    def integrals(self, rows: Tensor, effort: int) -> Tensor:
+        whole, rest, _ = self._sums(rows, False)
+        return (whole - rest).expand(2, -1, -1)
+
+    def predictive(self, rows: Tensor) -> Tensor:
+        return super().predictive(rows).index_copy(2, self.units, self._sums(rows, True)[2])
+
+    def _at_labels(self, predictive: bool, draw: Draw) -> dict[str, Tensor]:
+        sites = self.replay.run(draw)
+        priors = torch.cat([peeled(sites[name]).log_prob().flatten() for name in self.sites]).double()
+        own = defined(self.points.log_likelihoods(sites)[self.units]).clamp(min=IMPOSSIBLE)
+        cells = torch.cat([*self._cells.values(), self._point_cells])
+        joint = own.new_zeros(len(self._counts)).index_add(0, cells, torch.cat([priors, own]))
+        found = {"own": own, "joint": joint[self._point_cells]}
+        return found | {"predictive": self.points.predictive(sites)[:, self.units]} if predictive else found
+
+    def _sums(self, rows: Tensor, predictive: bool) -> tuple[Tensor, Tensor, Tensor]:
+        """Over the combinations: the log joint of a point's cell with it and without, and its prediction."""
+        draws, counts = self.replay.at(rows), self._counts[self._point_cells]
+        whole = rest = self.noise.new_full((len(rows), len(counts)), -math.inf)
+        mean = self.noise.new_zeros(len(rows), 2, len(counts))
+        for combination in range(int(counts.max())):
+            found = self._terms[predictive](self._with_labels(draws, combination)).values
+            joint = defined(found["joint"]).masked_fill(combination >= counts, -math.inf)
+            whole, rest = whole.logaddexp(joint), rest.logaddexp(without := joint - found["own"])
+            if predictive:
+                share = (without - rest).exp()[:, None]
+                mean = torch.where(share > 0, mean + share * (found["predictive"] - mean), mean)
+        return whole, rest, mean
 
 
 def _upper_root(curvature: Tensor) -> Tensor:

@@ -68,9 +68,6 @@ class Likelihoods:
                 yield rows[start : (start := start + chunk.size)], chunk.values
             return
         plain = self.replay.batched(lambda draw: read(self.replay.run(draw)))
-        predicted = self.replay.batched(
-            lambda draw: {"predictive": points.predictive(integral.from_prior(draw))}
-        )
         width = len(points.names) + len(integral.units) * (integral.dim**2 + 4 * self.effort)
         for block in rows.split(max(16, BLOCK_ELEMENTS // width)) if len(rows) else ():
             draws = self.replay.at(block)
@@ -78,7 +75,8 @@ class Likelihoods:
             ratio, fit = (whole.index_copy(1, integral.units, x) for x in self._integrals(integral, block))
             yield (
                 block,
-                {"log_likelihood": ratio, "fit": fit} | (predicted(draws).values if predictive else {}),
+                {"log_likelihood": ratio, "fit": fit}
+                | ({"predictive": integral.predictive(block)} if predictive else {}),
             )
 
     def _integrals(self, integral: Integral, block: Tensor) -> Tensor:

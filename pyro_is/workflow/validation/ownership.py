@@ -5,6 +5,7 @@ elements. The model is run with half of a site's elements changed, once for each
 indices, which spells out for every term of the density the elements that it reads.
 """
 
+import copy
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -37,12 +38,33 @@ class Ownership:
         self.replay, self.points = replay, points
         self.sites = {name: site for name, site in replay.first.items() if site.is_latent}
         self._sizes = [element_shape(site).numel() for site in self.sites.values()]
-        self.unit: dict[str, Tensor] = {}
-        self.point: dict[str, Tensor] = {}
-        if not replay.posterior.present and (reads := self._reads()):
-            self.point = self._owners(reads, torch.arange(len(points.names)).to(points.unit_of))
-            self.unit = self._owners(reads, points.unit_of) if points.is_grouped else self.point
-        self.unit = {name: units for name, units in self.unit.items() if (units >= 0).any()}
+        self._found = {} if replay.posterior.present else self._reads()
+        self._settle()
+
+    def of_shared_labels(self) -> "Ownership | None":
+        """Of the enumerable latents alone, by units of the points that read the same element of one.
+
+        None unless there is such a latent, of which each point reads one element at most.
+        """
+        count, other = len(self.points.names), copy.copy(self)
+        other._found = {name: x for name, x in self._found.items() if is_enumerable(self.sites[name])}
+        for name, (codes, terms, sure, digits) in other._found.items():
+            is_point, every_digit = terms < count, 2 ** max(1, int(codes.max()).bit_length()) - 1
+            if is_point.any() and (sure[is_point] == every_digit).all():
+                labels = torch.arange(count).to(terms) + every_digit + 1
+                labels[terms[is_point]] = digits[is_point]
+                other.points = copy.copy(self.points)
+                other.points.unit_of, other.points.is_grouped = labels.unique(return_inverse=True)[1], True
+                other._settle()
+                if name in other.unit and other.points.unit_of.max() + 1 < count:
+                    return other
+        return None
+
+    def _settle(self) -> None:
+        points = self.points
+        self.point = self._owners(self._found, torch.arange(len(points.names)).to(points.unit_of))
+        found = self._owners(self._found, points.unit_of) if points.is_grouped else self.point
+        self.unit = {name: units for name, units in found.items() if (units >= 0).any()}
         self.units = torch.cat([points.unit_of[:0], *(x[x >= 0] for x in self.unit.values())]).unique()
 
     def _terms(self, sites: Mapping[str, Site]) -> Tensor:

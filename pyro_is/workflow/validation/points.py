@@ -96,6 +96,7 @@ class Points:
             )
         self.shapes = {name: found.values["live", name].shape[1:] for name in self.chosen}
         self._conditional = [name for name in self.chosen if found.values["conditional", name].any()]
+        self.has_conditionals = bool(self._conditional)
         live, values, slack = (
             torch.cat([found.values[part, name].reshape(found.size, -1) for name in self.chosen], 1)
             for part in ("live", "value", "slack")
@@ -168,7 +169,7 @@ class Points:
                 data = torch.where(known, site.value.double(), 0.0).reshape(*shape, -1)
                 live = known.reshape(*shape, -1).any(-1)
                 value = data[..., 0] if data.shape[-1] == 1 else data @ keys(data.shape[-1]).to(data)
-                if data.shape[-1] == 1 and not points.is_conditional and not site.is_discrete:
+                if data.shape[-1] == 1 and not points.is_conditional:
                     lower, upper = bounds(site.fn)
                     slack = (
                         torch.minimum(site.value - lower, upper - site.value)
