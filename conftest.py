@@ -12,6 +12,14 @@ def fresh_globals():
     pyro.set_rng_seed(0)
 
 
+@pytest.fixture(autouse=True, scope="session")
+def own_kernel_cache(tmp_path_factory):
+    """Kernels are compiled anew, and stay out of the user's cache."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("TORCH_HOME", str(tmp_path_factory.mktemp("torch")))
+        yield
+
+
 @pytest.fixture
 def float64():
     previous = torch.get_default_dtype()

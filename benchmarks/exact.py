@@ -43,3 +43,44 @@ def four_modes(dim):
     components = dist.Normal(corners, torch.tensor([[1.0], [0.3], [1.5], [0.6]])).to_event(1)
     mixture = dist.MixtureSameFamily(dist.Categorical(torch.tensor([0.05, 0.5, 0.15, 0.3])), components)
     return Target(log_density=mixture.log_prob, shape=dim), 0.0
+
+
+def over_log_scale(covariance_of, y):
+    """log Z and the mean of log(scale), for y ~ N(0, covariance_of(scale)) and scale ~ LogNormal(0, 1)."""
+    grid, y = torch.linspace(-6, 4, 400, dtype=torch.float64), y.double()
+    heights = dist.Normal(0.0, 1.0).log_prob(grid) + torch.stack(
+        [
+            dist.MultivariateNormal(torch.zeros_like(y), covariance_of(scale).double()).log_prob(y)
+            for scale in grid.exp()
+        ]
+    )
+    return float(heights.logsumexp(0) + (grid[1] - grid[0]).log()), float(heights.softmax(0) @ grid)
+
+
+def crossed(rows, columns, spread=0.5):
+    """Two crossed groupings with one scale: the model, its log evidence, and the mean of log(scale)."""
+    generator = torch.Generator().manual_seed(rows)
+    row, column = (torch.randint(size, (5 * rows,), generator=generator) for size in (rows, columns))
+    effects = spread * torch.randn(rows + columns, generator=generator)
+    y = effects[row] + effects[rows + column] + torch.randn(len(row), generator=generator)
+
+    def model():
+        scale = pyro.sample("scale", dist.LogNormal(0.0, 1.0))
+        a = pyro.sample("a", dist.Normal(0.0, scale).expand([rows]).to_event(1))
+        b = pyro.sample("b", dist.Normal(0.0, scale).expand([columns]).to_event(1))
+        pyro.sample("y", dist.Normal(a[row] + b[column], 1.0).to_event(1), obs=y)
+
+    shared = (row[:, None] == row).double() + (column[:, None] == column)
+    return model, *over_log_scale(lambda scale: scale**2 * shared + torch.eye(len(y)), y)
+
+
+def dense_skewed(dim):
+    """Skewed coordinates about one location, tied by a dense matrix. log Z and the mean of `v` are 0."""
+    mixing = torch.linalg.qr(torch.randn(dim, dim, generator=torch.Generator().manual_seed(dim))).Q
+
+    def model():
+        v = pyro.sample("v", dist.Normal(0.0, 0.5))
+        x = pyro.sample("x", dist.Normal(torch.zeros(dim), 1.0).to_event(1).mask(False))
+        pyro.factor("skewed", dist.Gumbel(v, 1.0).log_prob(mixing @ x).sum())
+
+    return model, 0.0

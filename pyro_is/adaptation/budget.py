@@ -32,6 +32,7 @@ class Budget:
         self.other_evaluations = 0
         self.stages: list[Stage] = []
         self.interrupted = False
+        self.thrift = 1.0  # the share of their usual size that searches and trials get
 
     @property
     def evaluations(self) -> int:
@@ -47,7 +48,7 @@ class Budget:
 
     def trial_size(self, wanted: int) -> int:
         """As many of the `wanted` trial draws as the budget can spare."""
-        return int(min(wanted, max(25, self.evaluations_left / 8)))
+        return int(min(wanted * self.thrift, max(25, self.evaluations_left / 8)))
 
     def spent(self) -> float:
         """The share of the budget that is used; all of it after Ctrl-C."""

@@ -41,8 +41,13 @@ class Batches(Generic[Part]):
         cause = "Ctrl-C came before" if self._budget.interrupted else "the budget would not reach"
         return [f"The draws ended at an ESS of {self.ess:,.0f}; {cause} {self._target:,.0f}."]
 
-    def fill(self, expected: float, largest: int, fewest: int = 0, least: float = 0.0) -> None:
-        """Draw at least `fewest`. The ESS fraction was `expected` by a trial; under `least`, give up."""
+    def fill(
+        self, expected: float, largest: int, fewest: int = 0, least: float = 0.0, quick: int = FEWEST_AT_ALL
+    ) -> None:
+        """Draw at least `fewest`. The ESS fraction was `expected` by a trial; under `least`, give up.
+
+        If Ctrl-C comes before any batch is finished, a `quick` one is made all the same.
+        """
         budget, ess_fraction = self._budget, expected
         cost = 3 * budget.spent() / max(budget.evaluations, 1)  # of a draw, as a share of the budget
         with budget.stage("Drawing") as outcome:
@@ -58,7 +63,7 @@ class Batches(Generic[Part]):
                     if is_hopeless or ess_fraction < least or self.count >= MOST_DRAWS_PER_ESS * self._target:
                         break
             if not self.count:
-                self._add(FEWEST_AT_ALL)
+                self._add(max(FEWEST_AT_ALL, quick * budget.interrupted))
             outcome.append(f"{self.count:,} draws, ESS {self.ess:,.0f}")
 
     def _add(self, size: int) -> None:

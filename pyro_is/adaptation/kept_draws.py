@@ -18,7 +18,7 @@ from pyro_is.results.provenance import Provenance
 from pyro_is.weights.arrays import defined
 
 SPOT_CHECKS = 4  # draws of each batch that are held in whole
-TYPICAL = 64  # draws that show the posterior's place and scale
+TYPICAL, TYPICAL_ELEMENTS = 64, 2**16  # draws that show the posterior's place and scale
 ADVICE = "Try a larger budget or a reparameterised model."
 
 
@@ -37,11 +37,34 @@ class Rows(NamedTuple):
     @staticmethod
     def joined(parts: "list[Rows]") -> "Rows":
         """One site at a time, each taken out of the parts, so that the draws are never held twice."""
+        if len(parts) == 1:
+            return parts[0]
         samples = {
             name: torch.cat([part.samples.pop(name) for part in parts]) for name in list(parts[0].samples)
         }
         points, _, log_target, log_weights = zip(*parts, strict=True)
         return Rows(torch.cat(points), samples, torch.cat(log_target), torch.cat(log_weights))
+
+
+class Reduced(NamedTuple):
+    """Of a batch: what is kept of each draw, all of a few draws, and some typical points."""
+
+    kept: Rows
+    whole: Rows
+    typical: Tensor
+
+
+def reduced(
+    density: FlatDensity, sites: Collection[str] | None, points: Tensor, log_weights: Tensor
+) -> Reduced:
+    """The draws' points are kept only where a dense guide could be fitted to them."""
+    rows = Rows(points, *density.site_values(points), log_weights)
+    samples = {name: x for name, x in rows.samples.items() if sites is None or name in sites}
+    kept = rows._replace(
+        points=points if density.dim <= LARGEST_DENSE else points.new_empty(len(points), 0), samples=samples
+    )
+    typical = telling_rows(log_weights, max(4, min(TYPICAL, TYPICAL_ELEMENTS // density.dim)))
+    return Reduced(kept, rows.select(telling_rows(log_weights, SPOT_CHECKS)), points[typical])
 
 
 class KeptDraws:
@@ -53,16 +76,15 @@ class KeptDraws:
         self._typical: Tensor | None = None
 
     def batch(self, points: Tensor, log_weights: Tensor) -> Rows:
-        """What to keep of these draws. Their points stay only where a dense guide could be fitted to them."""
-        rows = Rows(points, *self.density.site_values(points), log_weights)
-        self._whole.append(rows.select(telling_rows(log_weights, SPOT_CHECKS)))
-        if self._typical is None or not len(self._typical):
-            self._typical = points[telling_rows(log_weights, TYPICAL)]
-        samples = {name: x for name, x in rows.samples.items() if self.sites is None or name in self.sites}
-        return rows._replace(
-            points=points if self.density.dim <= LARGEST_DENSE else points.new_empty(len(points), 0),
-            samples=samples,
-        )
+        """What to keep of these draws."""
+        return self.add(reduced(self.density, self.sites, points, log_weights))
+
+    def add(self, batch: Reduced) -> Rows:
+        """The same for draws that were reduced elsewhere."""
+        self._whole.append(batch.whole)
+        if self._typical is None or len(self._typical) < len(batch.typical):
+            self._typical = batch.typical
+        return batch.kept
 
     def impropriety(self, search: Search) -> list[str]:
         """Why the posterior is improper, if it is and there is time to look."""

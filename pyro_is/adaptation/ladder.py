@@ -1,5 +1,6 @@
 """The stages that build a proposal, from cheap to costly. Each runs only if those before fell short."""
 
+import math
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
@@ -14,7 +15,7 @@ from pyro_is.adaptation.stages.population_monte_carlo import Pilot, add_componen
 from pyro_is.adaptation.stages.second_opinion import mend, unreached_particles
 from pyro_is.adaptation.stages.tempered_em import follow_weights, has_true_gradient
 from pyro_is.adaptation.stages.transport_fit import fit_transport
-from pyro_is.adaptation.trials import POOR, TRIAL_SIZE, USABLE, Trial
+from pyro_is.adaptation.trials import GOOD, POOR, USABLE, Trial
 from pyro_is.density.flat_density import FlatDensity
 from pyro_is.programs.proposal import Proposal
 
@@ -23,6 +24,7 @@ LARGEST_UNNESTED = 40  # dimensions, up to which dense proposals are tried befor
 LARGEST_SPLIT = 30  # dimensions, up to which a mixture can follow a curved shape
 LARGEST_BLIND_TRANSPORT = 40  # dimensions, up to which a transport is tried without weights to place it by
 CONSTRAINED = 0.2  # the share of zero weights from which a gradient does not show the way
+CHEAP_WORK, THRIFTIEST = 2e4, 0.25  # an evaluation's work, of about a nanosecond each, and the least thrift
 LIGHT_K = 0.15  # a Pareto k that no transport would improve
 
 
@@ -37,6 +39,17 @@ class Step(NamedTuple):
 
 def _lacks_proposal(search: Search) -> bool:
     return not (search.best and search.best.is_usable)
+
+
+def _suffices(search: Search) -> bool:
+    """Whether, for a costly model, trying for a better proposal would cost more than it could save."""
+    best = search.best
+    return (
+        search.budget.thrift == THRIFTIEST
+        and best is not None
+        and best.is_usable
+        and best.ess_fraction > GOOD
+    )
 
 
 def _is_large(search: Search) -> bool:
@@ -87,27 +100,47 @@ def _needs_tempered_weights(search: Search) -> bool:
 def _has_telling_weights(search: Search) -> bool:
     latest = search.latest
     return (
-        isinstance(latest, Pilot) and not latest.is_good and latest.ess_fraction * TRIAL_SIZE > search.dim / 2
+        isinstance(latest, Pilot)
+        and not latest.is_good
+        and latest.ess_fraction * len(latest.log_weights) > search.dim / 2
     )
 
 
 def _is_unconfirmed(search: Search) -> bool:
     best = search.best
     is_clear = not isinstance(best, Pilot) or best.is_large or (best.is_good and best.pareto_k < 0)
-    return not is_clear and search.ess_fraction >= USABLE
+    return not is_clear and not _suffices(search) and search.ess_fraction >= USABLE
 
 
 def _may_be_curved(search: Search) -> bool:
     best = search.best
     if not isinstance(best, Pilot) or not search.is_smooth or (best.is_good and best.pareto_k < LIGHT_K):
         return False
-    if _has_modes(search) and best.ess_fraction > USABLE:  # a transport follows one mode
+    if (
+        best.mixture.material.any() and best.ess_fraction > USABLE and _has_modes(search)
+    ):  # a transport follows one mode
         return False
-    return search.dim > 1 and (search.dim <= LARGEST_BLIND_TRANSPORT or best.ess_fraction > POOR)
+    return (
+        search.dim > 1
+        and not _suffices(search)
+        and (search.dim <= LARGEST_BLIND_TRANSPORT or best.ess_fraction > POOR)
+    )
 
 
 def _may_need_components(search: Search) -> bool:
-    return isinstance(search.best, Pilot) and not search.best.is_good and search.dim <= LARGEST_SPLIT
+    return (
+        isinstance(search.best, Pilot)
+        and not search.best.is_good
+        and search.dim <= LARGEST_SPLIT
+        and not _suffices(search)
+    )
+
+
+def _lacks_particles(search: Search) -> bool:
+    return (
+        not (_is_left_to_chains(search) and _lacks_proposal(search))
+        and unreached_particles(search) is not None
+    )
 
 
 def _has_modes(search: Search) -> bool:
@@ -130,7 +163,7 @@ STEPS = (
     *_mixture_steps("Finding modes", noncentred=False),
     Step("Confirming", confirm, ADAPTING, _is_unconfirmed),
     Step("Learning a transport", fit_transport, 0.4, _may_be_curved),
-    Step("Second opinion", mend, ADAPTING, lambda search: unreached_particles(search) is not None),
+    Step("Second opinion", mend, ADAPTING, _lacks_particles),
     Step("Adding components", add_components, ADAPTING, _may_need_components),
     Step("Nested proposal", fit_nested, 0.4, _may_be_nested),
 )
@@ -156,11 +189,18 @@ def adapt(
         )  # also shows which sites are hierarchical
         density.prepare(search.starts)
         search.is_prepared = True
-        search.is_smooth = has_true_gradient(density, search.starts)
+        search.is_smooth = density.is_differentiable = has_true_gradient(density, search.starts)
+        budget.thrift = _thrift(density)
         search.has_chains = chains and search.is_smooth and not density.batched.looped
     for step in STEPS:
         take(step, search)
     return search
+
+
+def _thrift(density: FlatDensity) -> float:
+    """The share of their usual size that searches and trials get, by what one evaluation costs."""
+    work = math.inf if density.batched.looped else density.fusion.cost(with_gradient=False)[1]
+    return min(1.0, max(THRIFTIEST, math.sqrt(CHEAP_WORK / work)))
 
 
 def take(step: Step, search: Search) -> None:

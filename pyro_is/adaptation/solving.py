@@ -2,15 +2,17 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import ClassVar, NamedTuple
+from functools import partial
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
 from pyro_is.adaptation.bridge import bridge_sampling
 from pyro_is.adaptation.budget import ADAPTING, DRAWING, GRACE, Budget
+from pyro_is.adaptation.delegation import BLOCK_WORK, delegated
 from pyro_is.adaptation.drawing import Batches
-from pyro_is.adaptation.kept_draws import KeptDraws, Rows
+from pyro_is.adaptation.kept_draws import KeptDraws, Reduced, Rows, reduced
 from pyro_is.adaptation.ladder import ANNEALING, adapt, take
 from pyro_is.adaptation.search import Search
 from pyro_is.adaptation.stages.annealing import AnnealedTrial
@@ -43,6 +45,7 @@ class Request(NamedTuple):
     compile: bool | str
     anneal: bool
     sites: tuple[str, ...] | None
+    executor: Any
 
 
 class Solution(NamedTuple):
@@ -104,22 +107,33 @@ def _ess(solution: Solution) -> float:
     return solution.result.diagnostics.ess
 
 
+def _drawn(trial: Trial, sites: tuple[str, ...] | None, size: int) -> Reduced:
+    return reduced(trial.density, sites, *trial.draw(size))
+
+
 def _weighted(search: Search, trial: Trial, request: Request, least: float = 0.0) -> Solution | None:
     """None if the proposal turns out not to be one for this model, or its ESS fraction under `least`."""
     density, is_annealed = trial.density, isinstance(trial, AnnealedTrial)
     kept, is_looped = KeptDraws(density, request.sites), density.batched.looped
 
-    def draw(size: int) -> tuple[Rows, Tensor]:
-        rows = kept.batch(*trial.draw(size))
-        return rows, rows.log_weights
-
     largest = LARGEST_COSTLY_BATCH if is_annealed or is_looped else LARGEST_BATCH
+    largest = min(largest, max(16, BATCH_ELEMENTS // density.dim))
     fewest = 0 if is_looped else int(min(request.target_ess, JUDGED_ESS) * trial.draws_per_ess)
-    batches = Batches(draw, search.budget, request.target_ess)
     with search.budget.enforced(ADAPTING):
         density.expect(max(fewest, math.ceil(request.target_ess / max(trial.ess_fraction, NOISE))))
+
+    def draw(size: int) -> tuple[Rows, Tensor]:
+        count = min(2 ** max(0, round(math.log2(size * trial.work / BLOCK_WORK))), math.ceil(size / 4))
+        sizes = [(size + index) // count for index in range(count)]
+        rows = Rows.joined([kept.add(batch) for batch in run(sizes)])
+        return rows, rows.log_weights
+
+    batches = Batches(draw, search.budget, request.target_ess)
     try:
-        batches.fill(trial.ess_fraction, min(largest, max(16, BATCH_ELEMENTS // density.dim)), fewest, least)
+        with delegated(partial(_drawn, trial, request.sites), density, request.executor) as run:
+            batches.fill(
+                trial.ess_fraction, largest, fewest, least, int(min(largest, BLOCK_WORK / trial.work))
+            )
     except Inseparable:
         search.best = None
         return None
@@ -158,7 +172,7 @@ def _chained(search: Search, request: Request) -> Solution | None:
     density, before = run.density, budget.evaluations
     with budget.stage("Running chains") as outcome:
         with budget.enforced(ADAPTING, CHAINS_UNTIL - ADAPTING):
-            run.sample(request.target_ess)
+            run.sample(request.target_ess, request.executor)
         outcome.append(f"{run}, {run.transitions:,} transitions, {run.divergences:,} diverged")
         problems, kept, evaluations = (
             run.problems(),

@@ -13,7 +13,9 @@ from pyro_is.weights.ess import effective_sample_size
 from pyro_is.weights.pareto import smooth
 
 TRIAL_SIZE, LARGE_TRIAL_SIZE = 2000, 10_000
+LOOPED_WORK = 3e6
 # Levels of the ESS fraction.
+EVEN = 0.6  # it is worth drawing from, whatever the trial says of its tail
 GOOD = 0.25  # nothing is left to gain
 USABLE = 0.1  # its draws are cheaper than those of Markov chains
 POOR = 0.05  # below this, its weights say little of where the mass is
@@ -52,6 +54,13 @@ class Trial:
         """Fresh points, and log weights that are NaN or +inf where the model's density is."""
         raise NotImplementedError
 
+    @property
+    def work(self) -> float:
+        """Of one draw, in units of about a nanosecond."""
+        return (
+            LOOPED_WORK if self.density.batched.looped else self.density.fusion.cost(with_gradient=False)[1]
+        )
+
     def guide(self) -> Callable[..., Any] | None:
         """The proposal as a Pyro guide, if it has a density."""
         return None
@@ -80,7 +89,7 @@ class Trial:
 
     @property
     def is_usable(self) -> bool:
-        return self.ess_fraction > USABLE and self.pareto_k < USABLE_K
+        return self.ess_fraction > (USABLE if self.pareto_k < USABLE_K else EVEN)
 
     @property
     def merit(self) -> float:

@@ -72,6 +72,8 @@ class VmapRules(RandomFills):
                 return (args[0][..., None] == torch.arange(classes, device=args[0].device)).long()
         if name in ("numpy", "__array__") or func == _GET_DATA:
             return args[0].detach() if name == "__get__" else func(args[0].detach(), *args[1:], **kwargs)
+        if func is torch.special.log_ndtr and is_batched(args[0]):
+            return _log_ndtr(args[0])
         if name == "squeeze" and args and not args[0].dim():
             return args[0]
         if name == "__bool__" and is_batched(args[0]) and (verdict := _pyros_own_check()) is not None:
@@ -84,6 +86,19 @@ class VmapRules(RandomFills):
             result = func(*_mended(args), **kwargs)
         is_new = self._own_copies and name in _FACTORIES and result.is_floating_point()
         return own_copy(result) if is_new else result
+
+
+def _log_ndtr(x: Tensor) -> Tensor:
+    """The log of the normal distribution function, which `vmap` would take draw by draw."""
+    near, far = x.double().clamp(min=-30) / math.sqrt(2), x.double().clamp(max=-30)
+    z = far**-2
+    tail = (
+        (-z * (1 - z * (3 - z * (15 - z * (105 - 945 * z))))).log1p()
+        - far**2 / 2
+        - (-far * math.sqrt(2 * math.pi)).log()
+    )
+    body = torch.where(x > 0, (-near.clamp(min=0).erfc() / 2).log1p(), ((-near).erfc() / 2).log())
+    return torch.where(x < -30, tail, body).to(x.dtype)
 
 
 def _pyros_own_check() -> bool | None:

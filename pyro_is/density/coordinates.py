@@ -17,6 +17,7 @@ from pyro_is.density.enumeration import StructureVaries
 from pyro_is.density.latent_space import LatentSpace, bijection
 from pyro_is.density.shares import is_shares, log_shares, value_of
 from pyro_is.internals import is_batched
+from pyro_is.programs.early_exit import until
 from pyro_is.programs.precision import in_float64
 from pyro_is.programs.proposal import Proposal
 from pyro_is.programs.sites import Recorder, Site, total
@@ -41,11 +42,12 @@ class Coordinates:
         )
 
     def trace(
-        self, row: Mapping[str, Tensor], *, stored: bool = False
+        self, row: Mapping[str, Tensor], *, stored: bool = False, last: str | None = None
     ) -> tuple[dict[str, Site], dict[str, Tensor]]:
         """The sites at the point under "" and the discrete values in `row`, and each block's log Jacobian.
 
         With `stored`, a Beta or Dirichlet has the value that its own dtype can hold, and is scored there.
+        The run ends at the site `last`, if that is given.
         """
         log_parts = {}
         sizes = [block.shape.numel() for block in self.space.blocks.values()]
@@ -82,7 +84,7 @@ class Coordinates:
             return value
 
         with self.precision() if self.space.target.widens_data else in_float64(everything=False):
-            sites = Recorder(supply).run(self.space.target, self.space.args, self.space.kwargs)
+            sites = Recorder(supply).run(until(last, self.space.target), self.space.args, self.space.kwargs)
         self._check_structure(log_jacobians)
         if any(site.is_latent and name not in sites for name, site in self.space.prototype.items()):
             raise StructureVaries
@@ -108,7 +110,11 @@ class Coordinates:
                 parts[name] = transform.inv(value)
                 return value
 
-            Recorder(supply).run(self.space.target, self.space.args, self.space.kwargs)
+            Recorder(supply).run(
+                until(next(reversed(self.space.blocks)), self.space.target),
+                self.space.args,
+                self.space.kwargs,
+            )
             self._check_structure(parts)
             return {"": torch.cat([parts[name].flatten().double() for name in self.space.blocks])}
 

@@ -1,13 +1,17 @@
 """A model as a float64 density on unconstrained vectors, with its gradient."""
 
 import copy
+import weakref
 from collections.abc import Callable, Mapping
+from contextvars import ContextVar
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from pyro_is.batching.batched import Batched
+from pyro_is.batching.checkpoints import checkpoint
 from pyro_is.batching.tracing.traced import Traced
 from pyro_is.density.coordinates import Coordinates
 from pyro_is.density.discrete import check_sites_agree, summation_of
@@ -23,6 +27,8 @@ from pyro_is.programs.target import add_terms, log_joint
 from pyro_is.weights.arrays import defined
 
 CHECKED_POINTS, CHECKED_DRAWS, CHECKED_IN_A_LOOP = 4, 256, 16  # the draws are for each point
+# Takes a looped density's evaluations to other processes: (density, points, with gradient) -> results.
+ELSEWHERE: ContextVar[Callable[..., dict[str, Tensor]] | None] = ContextVar("elsewhere", default=None)
 
 
 class FlatDensity:
@@ -39,10 +45,11 @@ class FlatDensity:
     ) -> None:
         self.coordinates, self.space, self.discrete = coordinates, coordinates.space, discrete
         self.dim, self.compile = self.space.dim, compile
-        self.evaluations = 0
+        self.evaluations, self.is_differentiable = 0, True
+        self._latest: tuple[Callable[[], Tensor | None], Tensor, Tensor] | None = None
         self.transport: Callable[[Tensor], tuple[Tensor, Tensor]] | None = None
         self._value = Traced(self._marginal, compile)
-        self._gradient = Traced(partial(differentiate, self._marginal))
+        self._gradient = Traced(partial(differentiate, self._value))
         self.fusion = Fusion(self._value, self.dim, compile)
         self.batched = Batched(self._parts, "The model")
         self._values = Batched(self._kept_values, None)
@@ -59,10 +66,15 @@ class FlatDensity:
             raise StructureVaries
         return FlatDensity(Coordinates(space), discrete, compile)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_latest": None}
+
     def noncentred_twin(self) -> "FlatDensity":
         """The same model with its hierarchical sites non-centred."""
         coordinates = Coordinates(self.space, frozenset(self.coordinates.hierarchical))
-        return FlatDensity(coordinates, self.discrete, self.compile)
+        twin = FlatDensity(coordinates, self.discrete, self.compile)
+        twin.is_differentiable = self.is_differentiable
+        return twin
 
     def transported(self, transport: Callable[[Tensor], tuple[Tensor, Tensor]]) -> "FlatDensity":
         """The same density in other coordinates, which `transport` maps to the unconstrained ones."""
@@ -73,8 +85,9 @@ class FlatDensity:
     def raw_log_prob(self, points: Tensor) -> Tensor:
         """The log density, which may be NaN or +inf."""
         with torch.no_grad():
-            points, log_jacobian = self.transport(points) if self.transport else (points, 0.0)
-            return self._in_chunks(self._value, points)["value"] + log_jacobian
+            moved, log_jacobian = self.transport(points) if self.transport else (points, 0.0)
+            self._latest = weakref.ref(points), moved, self._in_chunks(self._value, moved)["value"]
+            return self._latest[2] + log_jacobian
 
     def log_prob(self, points: Tensor) -> Tensor:
         """The log density."""
@@ -121,39 +134,48 @@ class FlatDensity:
     def _untraced_chunk_size(self) -> int:
         return max(1, (self.batched.chunk_size or 64) // self.discrete.size)
 
+    def evaluated(self, points: Tensor, with_gradient: bool) -> dict[str, Tensor]:
+        """The "value" and any "gradient" at points without the transport."""
+        return self._in_chunks(self._gradient if with_gradient else self._value, points)
+
+    def remember(self, points: Tensor, log_probs: Tensor) -> None:
+        """Take note of the log density at these points, which `site_values` then need not evaluate."""
+        self._latest = weakref.ref(points), points, log_probs
+
     def _in_chunks(self, function: Traced, points: Tensor) -> dict[str, Tensor]:
         self.evaluations += len(points)
+        try:
+            checkpoint()
+        except BaseException:  # a budget refuses what would take it too far
+            self.evaluations -= len(points)
+            raise
         if self._fuses(function, points, len(points), 1 + len(points) // self.chunk_size):
             return self.fusion(points, function is self._gradient)
-        if not function.tried:
-            self._record(function, {"": points})
+        if self.batched.looped and (elsewhere := ELSEWHERE.get()):
+            return elsewhere(self, points, function is self._gradient)
+        if not function.tried and self.fusion.has_declined(with_gradient=True):
+            function.trace(
+                {"": points}, function.eager
+            )  # from the value's tape, which is far shorter than the model
         parts = [function({"": part}, len(part)) for part in points.split(self.chunk_size)]
         return parts[0] if len(parts) == 1 else {key: torch.cat([p[key] for p in parts]) for key in parts[0]}
 
     def _fuses(self, function: Traced, points: Tensor, size: float, calls: float) -> bool:
         if not self._value.tried:
-            self._record(self._value, {"": points})
-        return self.fusion.takes_over(points, function is self._gradient, size, calls)
-
-    def _record(self, function: Traced, rows: dict[str, Tensor]) -> None:
-        """The gradient's tape comes from the value's, which is far shorter than the model."""
-        function.tried = True
-        if function is self._value:
-            self.batched.guarded = True
-            self.batched.settle(self._rows(rows[""][:2]), 2)
+            self._value.tried = self.batched.guarded = True
+            self.batched.settle(self._rows(points[:2]), 2)
             if self.batched.traceable:
-                function.trace(rows)
-            return
-        if self._value.tape:
-            function.trace(rows, partial(differentiate, self._value))
+                self._value.trace({"": points})
+        return self.fusion.takes_over(points, function is self._gradient, size, calls)
 
     def site_values(self, points: Tensor) -> tuple[dict[str, Tensor], Tensor]:
         """The latent and deterministic sites in their own dtypes, and the model's log joint.
 
-        Discrete sites are drawn given the rest.
+        Discrete sites are drawn given the rest. Points that were just evaluated are not evaluated again.
         """
         with torch.no_grad():
-            rows = {"": (points := self.unconstrained(points))}
+            latest = self._latest if self._latest and self._latest[0]() is points else None
+            rows, self._latest = {"": (points := latest[1] if latest else self.unconstrained(points))}, None
             if self.discrete.table:
                 parts = points.split(self._untraced_chunk_size)
                 drawn = [self.discrete.draw(self._by_combination(part)) for part in parts]
@@ -162,8 +184,7 @@ class FlatDensity:
             found = self._values(rows).values
             joint = found.pop("")
             if not self._needs_scoring:
-                joint = joint + self._in_chunks(self._value, points)["value"]
-                self.evaluations -= len(points)
+                joint = joint + (latest[2] if latest else self._in_chunks(self._value, points)["value"])
         return {name: x.to(self.space.prototype[name].value.dtype) for name, x in found.items()}, joint
 
     def function_of_sites(self, function: Callable[[dict[str, Site]], Tensor]) -> Callable[[Tensor], Tensor]:
@@ -234,7 +255,8 @@ class FlatDensity:
         return any(site.is_discrete or site.is_padded or is_shares(site.fn) for site in latents)
 
     def _kept_values(self, row: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        sites, log_jacobians = self.coordinates.trace(row, stored=True)
+        last = None if self._needs_scoring else next(reversed(kept_values(self.space.prototype)), None)
+        sites, log_jacobians = self.coordinates.trace(row, stored=True, last=last)
         with self.coordinates.precision():
             rest = log_joint(sites) if self._needs_scoring else -add_terms(list(log_jacobians.values()))
         return {"": rest} | kept_values(sites)

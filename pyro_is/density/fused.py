@@ -1,14 +1,15 @@
 """A density's tape as a graph, and as compiled kernels once they repay their compiling."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from pyro_is.batching.fusion import kernels
 from pyro_is.batching.fusion.adjoints import gradient
+from pyro_is.batching.fusion.compiling import compiler
 from pyro_is.batching.fusion.graph import Array, Graph, Unfusable
 from pyro_is.batching.fusion.kernels import Kernel
 from pyro_is.batching.fusion.lowering import lower
@@ -36,10 +37,20 @@ class Fusion:
     def __init__(self, traced: Traced, dim: int, compile: bool | str) -> None:
         self.traced, self.dim, self.compile = traced, dim, compile
         self._kernels: dict[bool, Kernel | None] = {}
+        self._is_frozen = False
         self._spent = {False: 0.0, True: 0.0}
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Fusion, (self.traced, self.dim, self.compile)
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "expression"}
+
+    @contextmanager
+    def frozen(self) -> Iterator[None]:
+        """Keep to the present forms, here and in copies made meanwhile: they differ in their rounding."""
+        self._is_frozen = True
+        try:
+            yield
+        finally:
+            self._is_frozen = False
 
     @cached_property
     def expression(self) -> Expression | None:
@@ -50,10 +61,18 @@ class Fusion:
         """The work of a call, and of each point in it."""
         if kernel := self._kernels.get(with_gradient):
             return KERNEL_CALL_WORK, MULTIPLICATION_WORK * kernel.work
-        tape, passes = self.traced.tape, 2.5 if with_gradient else 1
-        if tape is None:
+        passes = 3 if with_gradient else 1
+        return passes * self._tape_cost[0], passes * self._tape_cost[1]
+
+    @cached_property
+    def _tape_cost(self) -> tuple[float, float]:
+        if (tape := self.traced.tape) is None:
             return UNTRACED_WORK, 100.0 * self.dim
-        return passes * STEP_WORK * len(tape.steps), passes * (tape.work + PRODUCT_WORK * tape.products)
+        return STEP_WORK * len(tape.steps), tape.work + PRODUCT_WORK * tape.products
+
+    def has_declined(self, with_gradient: bool) -> bool:
+        """Whether a kernel would have paid by now, and there is none."""
+        return with_gradient in self._kernels and self._kernels[with_gradient] is None
 
     def takes_over(self, points: Tensor, with_gradient: bool, size: float, calls: float) -> bool:
         """Whether there is a kernel for `size` evaluations in so many `calls`, at points like these.
@@ -62,14 +81,14 @@ class Fusion:
         agrees with the tape at some of the points.
         """
         tape = self.traced.tape
-        if with_gradient in self._kernels or not self.compile or tape is None or not points.is_cpu:
+        if with_gradient in self._kernels or tape is None or self._is_frozen:
             return self._kernels.get(with_gradient) is not None
         call, each = self.cost(with_gradient)
         self._spent[with_gradient] += calls * call + size * each
         cost = COMPILING_WORK + COMPILING_STEP_WORK * len(tape.steps)
         if self.compile is not True and self._spent[with_gradient] < cost:
             return False
-        kernel = self._built(tape, with_gradient) if kernels.compiler() else None
+        kernel = self._built(tape, with_gradient) if self.compile and points.is_cpu and compiler() else None
         rows = {"": points[torch.arange(CHECKED_DRAWS) * len(points) // CHECKED_DRAWS].detach()}
         reference = partial(differentiate, self.traced) if with_gradient else self.traced
         if kernel and not agree(partial(_results, kernel), reference, rows, CHECKED_DRAWS):

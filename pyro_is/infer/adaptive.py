@@ -8,6 +8,7 @@ from typing import Any
 import torch
 
 from pyro_is.adaptation.budget import Budget
+from pyro_is.adaptation.delegation import loops_delegated
 from pyro_is.adaptation.discrete.routes import solve
 from pyro_is.adaptation.solving import Request
 from pyro_is.batching.tracing.traced import check_compile
@@ -18,6 +19,7 @@ from pyro_is.programs.isolation import isolated
 from pyro_is.programs.proposal import Guide, Proposal
 from pyro_is.programs.target import RETURN_SITE, Target
 from pyro_is.results.weighted_samples import WeightedSamples
+from pyro_is.runs.execution import check_executor
 from pyro_is.runs.memory import check_draws
 from pyro_is.runs.progress import progress_bar
 from pyro_is.seeding import check_seed, seeded
@@ -40,7 +42,9 @@ class AdaptiveSampler:
         sites: the sites to keep; by default every latent and deterministic one. "_RETURN" is the model's
             return value.
         max_seconds, max_evaluations: the budget. When it runs out, the best result so far is returned.
-        compile: whether to use `torch.compile`; "auto" does where the work ahead repays it.
+        executor: a Dask `Client` or a `concurrent.futures.Executor`, for the final draws, the chains, and the
+            evaluations of a model that runs in a loop.
+        compile: whether to compile the density; "auto" does where the work ahead repays it.
         progress: True or False; by default a bar that names the stage appears on long runs.
 
     >>> import pyro, torch
@@ -65,6 +69,7 @@ class AdaptiveSampler:
         sites: Collection[str] | None = None,
         max_seconds: float = 280,
         max_evaluations: int | None = None,
+        executor: Any = None,
         compile: bool | str = "auto",
         progress: bool | None = None,
     ) -> None:
@@ -72,6 +77,7 @@ class AdaptiveSampler:
         self.target_ess = check_positive("target_ess", target_ess)
         self.guide = Proposal(guide)
         self.seed = check_seed(seed)
+        self.executor = check_executor(executor)
         self.sites = check_site_names("sites", sites)
         self.max_seconds = check_positive("max_seconds", max_seconds, finite=False)
         self.max_evaluations = (
@@ -91,7 +97,10 @@ class AdaptiveSampler:
     def _sample(
         self, target: Target, args: tuple[Any, ...], kwargs: dict[str, Any], budget: Budget
     ) -> WeightedSamples:
-        guide, request = self.guide, Request(self.target_ess, self.compile, self.always_anneal, self.sites)
+        guide, request = (
+            self.guide,
+            Request(self.target_ess, self.compile, self.always_anneal, self.sites, self.executor),
+        )
         with seeded(self.seed):
             if guide.source is not None:
                 pairing = Pairing(target, guide, args, kwargs, None)
@@ -99,7 +108,7 @@ class AdaptiveSampler:
             space = LatentSpace(target, args, kwargs)
         fewest = min(int(self.target_ess), self.max_evaluations or int(self.target_ess))
         check_draws(space.prototype, fewest, self.sites, option="target_ess")
-        with seeded(self.seed), torch.no_grad():
+        with seeded(self.seed), torch.no_grad(), loops_delegated(self.executor):
             result, witnesses, widened = solve(space, guide, budget, request)
         looped, witnesses = result.path == "looped", witnesses[: 1 if budget.spent() > 1 else None]
         try:

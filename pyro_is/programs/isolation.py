@@ -1,12 +1,24 @@
 """Keeping a run apart from its caller's handlers and modes, and from torch's raw errors."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from typing import Any
 
+import numpy as np
 import torch
 
 from pyro_is.errors import FactorisationError, PyroISError, TooLargeError
-from pyro_is.internals import pyros_validation, without_handlers
+from pyro_is.internals import patched, pyros_validation, without_handlers
+
+_BROADCAST_SHAPES = torch.broadcast_shapes
+
+
+def _broadcast_shapes(*shapes: Any) -> torch.Size:
+    """Torch's own imports sympy at its first call, which takes longer than a whole run on an easy model."""
+    if all(isinstance(shape, tuple | list) and all(type(size) is int for size in shape) for shape in shapes):
+        with suppress(ValueError):
+            return torch.Size(np.broadcast_shapes(*map(tuple, shapes)))
+    return _BROADCAST_SHAPES(*shapes)
 
 
 @contextmanager
@@ -21,6 +33,7 @@ def isolated() -> Iterator[None]:
         with (
             without_handlers(),
             pyros_validation(),
+            patched(torch, "broadcast_shapes", _broadcast_shapes),
             torch.inference_mode(False),
             torch.set_grad_enabled(tracks_gradients),
         ):

@@ -4,6 +4,7 @@ import io
 import os
 import pickle
 import threading
+import time
 import uuid
 import weakref
 from collections import deque
@@ -19,6 +20,7 @@ import pyro
 import torch
 from pyro.infer.autoguide import AutoGuide
 
+from pyro_is.batching.checkpoints import checkpoint
 from pyro_is.batching.generators import reachable_generators, reseed
 from pyro_is.errors import ArgumentTypeError, import_extra, warn
 from pyro_is.internals import autoguide_state, pool_size
@@ -28,6 +30,7 @@ Job = Callable[[Any], Any]
 _LOCK = threading.RLock()
 _JOBS: dict[str, Any] = {}  # by token: a job in its own process, elsewhere its pickle and then its contents
 _MOST_FOREIGN_JOBS = 2
+POLL = 0.001  # seconds
 _forked: list[bool] = []
 _PROCESS = uuid.uuid4().hex
 
@@ -56,42 +59,74 @@ def _is_dask(executor: Any) -> bool:
 
 def run_blocks(job: Job, blocks: Iterable[Any], executor: Any) -> Generator[Any, None, None]:
     """`job(block)` for each block, in order. Close the generator to cancel what is left."""
-    if executor is None:
-        yield from map(job, blocks)
-        return
-    token, remaining, waiting = f"pyro-is-{uuid.uuid4().hex}", iter(blocks), deque[tuple[Any, Any]]()
-    payload = None if isinstance(executor, ThreadPoolExecutor) else _pickled(job)
-    with ExitStack() as stack:
-        stack.callback(_wait_for_running_block)
-        _JOBS[token] = job
-        stack.callback(_JOBS.pop, token, None)
+    with Workers(job, executor) as workers:
+        yield from workers.map(blocks)
+
+
+class Workers(ExitStack):
+    """A job that an executor's workers hold for the length of a `with` block. Without one, it runs here."""
+
+    def __init__(self, job: Job, executor: Any) -> None:
+        super().__init__()
+        self.job, self.executor, self.count = job, executor, 1
+        self._token, self._with_payload = f"pyro-is-{uuid.uuid4().hex}", 0
+        self._payload: bytes | None = None
+
+    def __enter__(self) -> "Workers":
+        if (executor := self.executor) is None:
+            return self
+        self._payload = None if isinstance(executor, ThreadPoolExecutor) else _pickled(self.job)
         if _is_dask(executor):
-            executor.register_plugin(_plugin_type()(token, payload, _this_process()), name=token)
-            stack.callback(executor.unregister_worker_plugin, token)
-            workers, with_payload = max(1, sum(executor.nthreads().values())), 0
+            executor.register_plugin(
+                _plugin_type()(self._token, self._payload, _this_process()), name=self._token
+            )
+            self.callback(executor.unregister_worker_plugin, self._token)
+            self.count = max(1, sum(executor.nthreads().values()))
         else:
-            workers = with_payload = pool_size(executor)
-        stack.callback(lambda: [future.cancel() for _, future in waiting if future])
+            self.count = self._with_payload = pool_size(executor)
+        _JOBS[self._token] = self.job
+        self.callback(_wait_for_running_block)
+        self.callback(_JOBS.pop, self._token, None)
+        return self
 
-        def submit(block: Any, attach: bool) -> Any:
-            return executor.submit(_run_block, token, _this_process(), block, payload if attach else None)
-
+    def map(self, blocks: Iterable[Any]) -> Generator[Any, None, None]:
+        """`job(block)` for each block, in order."""
+        remaining, waiting = iter(blocks), deque[tuple[Any, Any]]()
         try:
-            while True:
-                for block in islice(remaining, 3 * workers - len(waiting)):
+            while self.executor is not None:
+                for block in islice(remaining, 3 * self.count - len(waiting)):
                     waiting.append((block, None))
-                    waiting[-1], with_payload = (block, submit(block, with_payload > 0)), with_payload - 1
+                    waiting[-1] = block, self._submit(block, self._with_payload > 0)
+                    self._with_payload -= 1
                 if not waiting:
                     return
                 block, future = waiting[0]
-                found = future.result()
-                if found is None:  # that worker had not seen the job
-                    found = submit(block, True).result()
+                if (found := _result(future)) is None:  # that worker had not seen the job
+                    found = _result(self._submit(block, True))
                 waiting.popleft()
                 yield pickle.loads(found) if isinstance(found, bytes) else found
         except BrokenExecutor:
             warn("A worker died and broke the executor, so the remaining draws are made in this process.")
-            yield from map(job, chain([block for block, _ in waiting], remaining))
+            self.executor = None
+        finally:
+            for _, future in waiting:
+                if future:
+                    future.cancel()
+            if waiting:
+                _wait_for_running_block()
+        yield from map(self.job, chain([block for block, _ in waiting], remaining))
+
+    def _submit(self, block: Any, attach: bool) -> Any:
+        arguments = self._token, _this_process(), block, self._payload if attach else None
+        options = {"pure": False} if _is_dask(self.executor) else {}
+        return self.executor.submit(_run_block, *arguments, **options)
+
+
+def _result(future: Any) -> Any:
+    while not future.done():
+        checkpoint()
+        time.sleep(POLL)
+    return future.result()
 
 
 def _wait_for_running_block() -> None:
@@ -113,7 +148,7 @@ def _run_block(token: str, origin: str, block: Any, payload: bytes | None) -> An
                 del _JOBS[key]
             _JOBS[token] = (*(contents := pickle.loads(payload)), reachable_generators(contents[0]))
         job, parameters, dtype, settings, generators = _JOBS[token]
-        reseed(generators, f"{getattr(job, 'seed', token)} {block}")
+        reseed(generators, f"{getattr(job, 'seed', token)} {getattr(block, 'seed', block)}")
         with ExitStack() as stack:
             stack.callback(torch.set_default_dtype, torch.get_default_dtype())
             if not _forked:  # OpenMP's threads do not survive a fork, and waiting for them hangs

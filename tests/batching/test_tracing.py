@@ -115,3 +115,16 @@ def test_a_missing_or_wrong_compiler_is_passed_over(fault, monkeypatch):
     monkeypatch.setattr(torch, "compile", compiler)
     with pytest.warns(PyroISWarning, match="could not be compiled"):
         assert_estimates(run(base_model, base_guide, compile=True).log_evidence, BASE_LOG_Z, 0.02)
+
+
+def test_a_censored_likelihood_has_a_tape(float64):
+    def model():
+        pyro.factor("censored", torch.special.log_ndtr(pyro.sample("x", dist.Normal(0.0, 1.0))))
+
+    density, points = (
+        FlatDensity.of(LatentSpace(Target(model), (), {})),
+        torch.linspace(-60, 12, 100)[:, None],
+    )
+    expected = dist.Normal(0.0, 1.0).log_prob(points) + torch.special.log_ndtr(points)
+    torch.testing.assert_close(density.log_prob(points), expected[:, 0], rtol=1e-12, atol=0)
+    assert density.notice is None and density.fusion.expression

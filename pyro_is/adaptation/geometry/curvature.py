@@ -13,6 +13,8 @@ STEP_LENGTHS = (32.0, 8.0, 3.0, 1.6, 1.0, 0.6, 0.3, 0.1, 1e-2, 1e-3, 1e-5)
 
 def curvature(density: FlatDensity, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Log densities, gradients, and the negated Hessians."""
+    if not density.is_differentiable:
+        return _from_values(density, points)
     size, dim = points.shape
     steps = 1e-6 * (1 + points.abs())
     shifted = torch.cat([points[:, None], points[:, None] + torch.diag_embed(steps)], 1)
@@ -20,6 +22,20 @@ def curvature(density: FlatDensity, points: Tensor) -> tuple[Tensor, Tensor, Ten
     gradients = gradients.reshape(size, dim + 1, dim)
     precision = ((gradients[:, :1] - gradients[:, 1:]) / steps[..., None]).nan_to_num(0.0, 0.0, 0.0)
     return log_probs.reshape(size, dim + 1)[:, 0], gradients[:, 0], (precision + precision.mT) / 2
+
+
+def _from_values(density: FlatDensity, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The same by second differences, for a density without a gradient: (D + 1) (D + 2) / 2 values each."""
+    size, dim = points.shape
+    steps, pairs = 1e-4 * (1 + points.abs()), torch.triu_indices(dim, dim, 1)
+    axes = torch.diag_embed(steps)
+    offsets = torch.cat([torch.zeros_like(axes[:, :1]), axes, -axes, axes[:, pairs].sum(1)], 1)
+    values = density.log_prob((points[:, None] + offsets).flatten(0, 1)).reshape(size, -1)
+    ahead, behind, across = (values[:, 1:] - values[:, :1]).split([dim, dim, pairs.shape[1]], 1)
+    bends = torch.diag_embed(ahead + behind)
+    bends[:, pairs[0], pairs[1]] = bends[:, pairs[1], pairs[0]] = across - ahead[:, pairs].sum(1)
+    gradients, precision = (ahead - behind) / (2 * steps), -bends / (steps[:, None] * steps[..., None])
+    return values[:, 0], gradients.nan_to_num(0.0, 0.0, 0.0), precision.nan_to_num(0.0, 0.0, 0.0)
 
 
 def scale_factors(precision: Tensor) -> Tensor:

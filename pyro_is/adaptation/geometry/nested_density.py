@@ -15,11 +15,15 @@ from pyro_is.density.flat_density import FlatDensity
 from pyro_is.density.fused import Expression
 
 LARGEST_BLOCK = 12  # locals of a group, up to which its scale matrix is dense
-FEW_GLOBALS = 20
 
 
 def _is_small(parts: Partition) -> bool:
     return bool(np.bincount(parts.groups).max() <= LARGEST_BLOCK)
+
+
+def _difficulty(parts: Partition) -> int:
+    """Larger groups cost more draws and a wider band more gradients, but globals are harder to propose."""
+    return len(parts.globals) + (2 if _is_small(parts) else 4) * (parts.bandwidth + 1)
 
 
 class NestedDensity:
@@ -31,7 +35,12 @@ class NestedDensity:
     """
 
     def __init__(
-        self, density: FlatDensity, expression: Expression, original: Expression, parts: Partition
+        self,
+        density: FlatDensity,
+        expression: Expression,
+        original: Array,
+        log_jacobian: Array,
+        parts: Partition,
     ) -> None:
         self.density, self.partition, graph = density, parts, expression.point.graph
         sizes = np.bincount(parts.groups)
@@ -47,14 +56,17 @@ class NestedDensity:
         order[parts.globals], order[parts.locals] = np.arange(len(parts.globals)), self.dim + places
         self.order, self.is_reordering = (
             torch.from_numpy(order),
-            np.array_equal(original.point.ids, expression.point.ids),
+            np.array_equal(original.ids, expression.point.ids),
         )
 
         outer, inner = graph.input(self.dim), graph.input(self.size)
         both = Array(graph, np.concatenate([outer.ids, inner.ids]))
-        value, point, unchanged = substituted([expression.value, *original], (expression.point, both[order]))
+        value, point, log_jacobian = substituted(
+            [expression.value, original, log_jacobian], (expression.point, both[order])
+        )
         padding = both[np.setdiff1d(np.arange(len(both.ids)), order)]
-        value = value - (padding * padding / 2 + math.log(2 * math.pi) / 2).total()
+        log_padding = -(padding * padding / 2 + math.log(2 * math.pi) / 2).total()
+        value = value + log_padding
         summands = terms(value)
         reads = Reads(summands, inner)
         owners = np.array([groups[min(members)] if members else self.count for members in reads.sets])
@@ -63,7 +75,7 @@ class NestedDensity:
         self._gradient = Kernel([outer, inner], [value, slopes[: self.dim], slopes[self.dim :]], compile)
         self._terms = Kernel([outer, inner], [by_group[-1:], by_group[:-1]], compile)
         self._original = Kernel([outer, inner], [point], compile=False)
-        self._added = Kernel([outer, inner], [value - unchanged], compile=False)
+        self._added = Kernel([outer, inner], [log_jacobian + log_padding], compile=False)
         self.work = self._terms.work
 
     @staticmethod
@@ -72,11 +84,9 @@ class NestedDensity:
         if (expression := density.fusion.expression) is None:
             return None
         try:
-            expression, original = with_centred_walks(expression)
-            found = partitions(expression)
-            # Larger groups cost more draws, but many globals are far harder to propose.
-            few = [parts for parts in found if len(parts.globals) <= FEW_GLOBALS and _is_small(parts)]
-            return NestedDensity(density, expression, original, (few or found)[-1]) if found else None
+            expression, original, log_jacobian = with_centred_walks(expression)
+            parts = min(partitions(expression), key=_difficulty, default=None)
+            return NestedDensity(density, expression, original, log_jacobian, parts) if parts else None
         except Unfusable:
             return None
 
@@ -96,10 +106,9 @@ class NestedDensity:
             return torch.cat([outer, inner], -1)[..., self.order]
         return self._original(outer, inner)[0]
 
-    def adds_up(self, outer: Tensor, inner: Tensor, sums: Tensor) -> bool:
-        """Whether these sums of terms are the density's own values, but for padding and any Jacobian."""
-        expected = self.density.log_prob(self.points(outer, inner)) + self._added(outer, inner)[0][:, 0]
-        return bool((torch.isclose(sums, expected, rtol=1e-7, atol=1e-4) | ~sums.isfinite()).all())
+    def log_probs(self, outer: Tensor, inner: Tensor, sums: Tensor) -> Tensor:
+        """The density's own values, from the sums of the terms: without padding and any Jacobian."""
+        return sums - self._added(outer, inner)[0][:, 0]
 
     def split(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """The inverse of `points` where that only reorders, with zeros for padding."""

@@ -66,14 +66,14 @@ def _ordered(neighbours: Any, local: np.ndarray, dim: int) -> Partition:
     return Partition(np.setdiff1d(np.arange(dim), local), local[order], groups[order], pattern, bandwidth)
 
 
-def with_centred_walks(expression: Expression) -> tuple[Expression, Expression]:
-    """The density with each random walk's levels as coordinates, and the given one in terms of those.
+def with_centred_walks(expression: Expression) -> tuple[Expression, Array, Array]:
+    """The density with each random walk's levels as coordinates; the given point; and the log Jacobian.
 
     A cumulative sum h of steps a + b z ties every z to all later terms. In terms of h, with
     z = (Δh − a) / b and the log Jacobian −Σ log |b|, each level meets only its neighbours.
     """
     (point, value), original, graph = expression, expression.point, expression.point.graph
-    levels, unchanged = set[int](), value
+    levels, log_jacobian = set[int](), graph.array([0.0])
     for _ in range(sum(node.op == "cumsum" for node in graph.needed_for(value.ids))):
         node = next(node for node in graph.needed_for(value.ids) if node.op == "cumsum")
         if (places := _own_coordinates(node, point, levels)) is None:
@@ -87,10 +87,10 @@ def with_centred_walks(expression: Expression) -> tuple[Expression, Expression]:
         before = Array(graph, np.pad(walk[:, :-1], ((0, 0), (1, 0))).ravel())
         noise = (own - before[moves] - offsets[moves]) / slopes
         changes = (own, noise), (Array(graph, node.ids), Array(graph, walk.ravel()))
-        value, original, unchanged = substituted([value, original, unchanged], *changes)
-        value = value - slopes.apply("abs").apply("log").total()
+        value, original, log_jacobian = substituted([value, original, log_jacobian], *changes)
+        log_jacobian = log_jacobian - slopes.apply("abs").apply("log").total()
         levels.update(places[moves].tolist())
-    return Expression(point, value), Expression(original, unchanged)
+    return Expression(point, value + log_jacobian), original, log_jacobian
 
 
 def _own_coordinates(node: Node, point: Array, taken: set[int]) -> np.ndarray | None:

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from pyro_is.adaptation.geometry.metric import Metric
-from pyro_is.adaptation.moves.trajectories import Chains, Evaluate, Leapfrog, Transition
+from pyro_is.adaptation.moves.trajectories import Chains, Evaluate, Leapfrog
 
 ACCEPTANCES = (0.8, 0.9, 0.95, 0.98, 0.99, 0.997)  # to aim for; the next is taken while trajectories diverge
 MOST_STEPS = 512  # of a trajectory, on average
@@ -43,13 +43,6 @@ class Population:
     @property
     def steps(self) -> float:
         return min(max(self.duration / self.step_size, 1.0), MOST_STEPS)
-
-    def advance(self) -> Transition:
-        """One transition with the tuning as it is. Its length is random, which breaks any resonance."""
-        count = max(1, round(self.steps * (0.5 + float(torch.rand(())))))
-        transition = self.leapfrog(self.chains, self.step_size, count)
-        self.chains = transition.chains
-        return transition
 
     def descend(self, iterations: int, steps: int) -> Window:
         """Short trajectories towards the mass. Each chain has its own step size, since they are far apart."""

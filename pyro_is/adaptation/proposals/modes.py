@@ -89,13 +89,15 @@ def without_false_modes(density: FlatDensity, modes: Modes) -> Modes:
     Newton's method also comes to rest in a flat tail, at a kink and against a constraint.
     """
     modes = modes.select(modes.log_probs.argsort(descending=True))
-    settled = (modes.hits > 0).nonzero()[:, 0]
-    if len(settled) < 2:
+    if len(modes.points) < 2:
         return modes
-    lower = settled[1:][modes.log_masses[settled[1:]].argsort(descending=True)[:MOST_MODES]]
-    scaled = modes.points / modes.factors[settled[0]].norm(dim=1)
-    gaps = torch.cdist(scaled[lower], scaled[settled]).masked_fill(settled >= lower[:, None], math.inf)
-    lower, higher = lower.repeat(2), torch.cat([settled[gaps.argmin(1)], settled[:1].expand_as(lower)])
+    lower, scaled = (
+        1 + modes.log_masses[1:].argsort(descending=True)[:MOST_MODES],
+        modes.points / modes.factors[0].norm(dim=1),
+    )
+    is_not_higher = torch.arange(len(scaled)) >= lower[:, None]
+    gaps = torch.cdist(scaled[lower], scaled).nan_to_num(1e300, 1e300).masked_fill(is_not_higher, math.inf)
+    lower, higher = lower.repeat(2), torch.cat([gaps.argmin(1), torch.zeros_like(lower)])
     places = modes.points.new_tensor(VALLEY_PLACES)[:, None, None]
     between = density.log_prob(modes.points[lower].lerp(modes.points[higher], places).flatten(0, 1))
     is_level = between.reshape(len(places), -1).amin(0) > modes.log_probs[lower] - VALLEY_DEPTH

@@ -127,6 +127,10 @@ class AnnealedTrial(Trial):
     def draw(self, size: int) -> tuple[Tensor, Tensor]:
         return self.annealer.draw(size)
 
+    @property
+    def work(self) -> float:
+        return 3 * len(self.annealer.rungs) * super().work
+
     def supersedes(self, other: Trial | None) -> bool:
         return True
 

@@ -1,14 +1,17 @@
 """Draws from a population of Hamiltonian chains, for a smooth density that no proposal fits."""
 
 import math
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from pyro_is.adaptation.moves.metropolis import metropolis
+from pyro_is.adaptation.delegation import BLOCK_WORK, delegated
 from pyro_is.adaptation.moves.trajectories import Chains
 from pyro_is.adaptation.moves.warm_up import Population, Window
 from pyro_is.adaptation.search import Search
+from pyro_is.adaptation.stages.islands import Leg, Mover
 from pyro_is.adaptation.stages.population_monte_carlo import Pilot
 from pyro_is.adaptation.trials import NOISE
 from pyro_is.density.coordinates import Coordinates
@@ -16,6 +19,10 @@ from pyro_is.density.flat_density import FlatDensity
 from pyro_is.weights.convergence import relative_efficiency
 
 FEWEST_CHAINS, MOST_CHAINS = 16, 64
+ISLANDS, ISLAND_CALLS = (
+    (4, 8),
+    10,
+)  # sizes, and the work of a batch over that of a call from which each is used
 EXPECTED_GRADIENTS = 100_000
 DESCENTS, DESCENT = 3, (12, 6)  # windows, with their iterations and the steps in each
 FIRST_WINDOWS = ((12, 16), (14, 32), (18, 64))  # iterations, and the most steps in each
@@ -30,6 +37,7 @@ STORED_PER_ESS = 6
 MOST_JUDGED = 2000  # coordinates whose ESS decides when to stop
 HOPELESS_ESS = 2.0  # for each chain, after `HOPELESS_ITERATIONS`
 HOPELESS_ITERATIONS = 3000
+Run = Callable[[Sequence[Leg]], list[Any]]
 
 
 class ChainRun:
@@ -67,7 +75,7 @@ class ChainRun:
             window = population.tune(round(WINDOW * GROWTH**index))
             is_replaced = self._learn_from(window)
             for _ in range(WINDOW):
-                self._jump()
+                population.chains = Mover(population.leapfrog, self._jumps).jumped(population.chains)
             diverges = window.divergent > 2 * TOLERATED_DIVERGENCES and population.be_more_cautious()
             if (
                 not (is_replaced or diverges or (_between(window) > SETTLED and not self._jumps))
@@ -76,20 +84,41 @@ class ChainRun:
                 break
         population.tune(WINDOW)
 
-    def sample(self, target_ess: float) -> None:
+    def sample(self, target_ess: float, executor: Any) -> None:
         """Draw until the slowest coordinate has that ESS. While many trajectories diverge, start again."""
         assert self.population is not None
-        population, count = self.population, len(self.population.chains.points)
+        with delegated(Mover(self.population.leapfrog, self._jumps), self.density, executor) as run:
+            self._sample(self.population, target_ess, run)
+
+    def _advance(self, population: Population, iterations: int, most_draws: float, run: Run) -> None:
+        """In islands, which workers can take, as far as smaller batches cost little more."""
+        count, (call, each) = len(population.chains.points), self.density.fusion.cost(with_gradient=True)
+        size = next((size for size in ISLANDS if size * each > ISLAND_CALLS * call), count)
+        while iterations > 0:
+            length = min(iterations, math.ceil(BLOCK_WORK / (population.steps * (call + size * each))))
+            done = self.transitions // count
+            kept = [(done + index + 1) % self._thinning == 0 for index in range(length)]
+            islands = zip(*(part.split(size) for part in population.chains), strict=True)
+            legs = [
+                Leg(Chains(*map(torch.clone, island)), population.step_size, population.steps, kept)
+                for island in islands
+            ]
+            ends, draws, divergences = zip(*run(legs), strict=True)
+            population.chains = Chains(*map(torch.cat, zip(*ends, strict=True)))
+            self.draws += map(torch.cat, zip(*draws, strict=True))
+            self.transitions, self.divergences = (
+                self.transitions + length * count,
+                self.divergences + sum(divergences),
+            )
+            iterations -= length
+            while len(self.draws) * count >= most_draws:
+                self.draws, self._thinning = self.draws[1::2], 2 * self._thinning
+
+    def _sample(self, population: Population, target_ess: float, run: Run) -> None:
+        count = len(population.chains.points)
         wanted = max(50, math.ceil(target_ess / count / 2))
         while wanted > 0:
-            for _ in range(wanted):
-                self.divergences += int(population.advance().diverged.sum())
-                self._jump()
-                self.transitions += count
-                if self.transitions // count % self._thinning == 0:
-                    self.draws.append(population.chains.points)
-                if len(self.draws) * count >= 2 * max(STORED_PER_ESS * target_ess, 100 * count):
-                    self.draws, self._thinning = self.draws[1::2], 2 * self._thinning
+            self._advance(population, wanted, 2 * max(STORED_PER_ESS * target_ess, 100 * count), run)
             is_clear = (
                 self.divergences - math.sqrt(self.divergences) > TOLERATED_DIVERGENCES * self.transitions
             )
@@ -156,14 +185,6 @@ class ChainRun:
         )
         return points[order[torch.arange(count) % max(1, int(log_probs.isfinite().sum()))]]
 
-    def _jump(self) -> None:
-        """An independence Metropolis step from the mixture, between modes that no trajectory joins."""
-        if self._jumps and self.population:
-            old, points = self.population.chains, self._jumps.sample(len(self.population.chains.points))
-            new = Chains(points, *self.density.with_gradient(points))
-            before, after = self._jumps.log_prob(torch.cat([old.points, points])).chunk(2)
-            self.population.chains = metropolis(new, old, new.log_probs - after - old.log_probs + before)[0]
-
     def _learn_from(self, window: Window) -> bool:
         """Refit the metric, and put copies of other chains in place of the stragglers. Were there any?
 
@@ -219,6 +240,12 @@ class ChainRun:
         for span in small[:MOST_JUDGED]:
             judged[span] = True
         rows = torch.stack([draw[:, judged].T for draw in self.draws], 2).flatten(1)
+        lower, upper = rows[:, :: math.ceil(rows.shape[1] / 500)].quantile(
+            rows.new_tensor([0.1, 0.9]), 1, True
+        )
+        rows = rows.clamp(
+            3 * lower - 2 * upper, 3 * upper - 2 * lower
+        )  # a heavy tail's mean may have no ESS at all
         spreads, means = torch.std_mean(rows.unflatten(1, (chains, -1)), 2)
         gaps = (means - means.median(1, keepdim=True).values).abs() / (
             spreads + spreads.median(1, keepdim=True).values

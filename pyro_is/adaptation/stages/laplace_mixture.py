@@ -20,6 +20,6 @@ def fit_at_modes(search: Search, *, noncentred: bool) -> Iterator[Trial]:
     if modes is not None:
         if unseen > DOUBTFUL:
             search.doubts[key] = incomplete(unseen)
-        mixture = with_funnels(density, modes, search.budget).as_mixture()
+        mixture = (with_funnels(density, modes, search.budget) if search.is_smooth else modes).as_mixture()
         search.modes = max(search.modes, 1 + int(mixture.material.sum()))
         yield try_out(density, mixture, search.budget)

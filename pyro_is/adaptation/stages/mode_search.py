@@ -13,7 +13,15 @@ from torch import Tensor
 from pyro_is.adaptation.geometry.conditional_laplace import far_apart
 from pyro_is.adaptation.geometry.curvature import STEP_LENGTHS
 from pyro_is.adaptation.moves.tempering import PARTICLES, STEPS, temper
-from pyro_is.adaptation.proposals.modes import MATERIAL, MOST_MODES, Modes, climb, join, without_false_modes
+from pyro_is.adaptation.proposals.modes import (
+    MATERIAL,
+    MOST_MODES,
+    VALLEY_PLACES,
+    Modes,
+    climb,
+    join,
+    without_false_modes,
+)
 from pyro_is.adaptation.search import Search
 from pyro_is.density.flat_density import FlatDensity
 from pyro_is.programs.proposal import Proposal
@@ -50,7 +58,7 @@ def unseen_share(modes: Modes) -> float:
 def find_modes(search: Search, density: FlatDensity) -> tuple[Modes | None, float]:
     """The modes (None if no candidate has any density), and the share of the mass that may be unseen."""
     budget, found, unseen, before = search.budget, None, 1.0, search.budget.evaluations
-    count = max(FEWEST_STARTS, min(MOST_STARTS, 400 // density.dim))
+    count = max(FEWEST_STARTS, int(min(MOST_STARTS, 400 // density.dim) * budget.thrift**2))
     count = int(min(count, max(2, budget.evaluations_left / (density.dim + len(STEP_LENGTHS)) / 40)))
     size = CANDIDATES_PER_START * count
 
@@ -119,7 +127,7 @@ def _tempered_starts(
     search: Search, density: FlatDensity, points: Tensor, log_probs: Tensor, count: int
 ) -> Tensor:
     """The second search, which is kept to judge the proposal by. A few of its particles lie far apart."""
-    effort = min(1.0, math.sqrt(search.budget.evaluations_left / 20 / (PARTICLES * STEPS)))
+    effort = math.sqrt(min(search.budget.thrift, search.budget.evaluations_left / 20 / (PARTICLES * STEPS)))
     if not log_probs.isfinite().all():  # against a constraint, these particles are the better search
         effort *= 1 + 2 * float((~log_probs.isfinite()).double().mean()) ** 2
     particles = temper(density, points, log_probs, search.budget, effort)
@@ -144,4 +152,10 @@ def _unexplained_starts(density: FlatDensity, found: Modes, size: int, count: in
     ).logsumexp(0)
     top = known.log_probs.max() + 5
     fall = ((top - density.log_prob(candidates)) / (top - explained)).nan_to_num(math.inf, math.inf)
-    return candidates[fall.argsort()[: min(count, int((fall < 0.98).sum()))]]
+    starts = candidates[fall.argsort()[: min(count, int((fall < 0.98).sum()))]]
+    # A known mode's own heavy tail is no find: from there the density only rises on the way to that mode.
+    places = starts.new_tensor([0.0, *VALLEY_PLACES])[:, None, None]
+    heights = (
+        density.log_prob(starts.lerp(known.points[0], places).flatten(0, 1)) if len(starts) else fall[:0]
+    )
+    return starts[~(heights.reshape(len(places), len(starts)).diff(dim=0) > 0).all(0)]

@@ -28,6 +28,8 @@ from pyro_is.adaptation.proposals.student_mixture import Mixture
 from pyro_is.adaptation.search import Search
 from pyro_is.adaptation.stages.mode_search import DOUBTFUL, UNSEEN, incomplete, unseen_share
 from pyro_is.adaptation.trials import GOOD, GOOD_K, NOISE, TRIAL_SIZE, USABLE, Trial
+from pyro_is.density.fused import MULTIPLICATION_WORK
+from pyro_is.weights.arrays import defined
 from pyro_is.weights.ess import tempered
 from pyro_is.weights.pareto import smooth
 
@@ -61,11 +63,21 @@ class NestedTrial(Trial):
         log_weights = log_estimates - log_densities
         heaviest = log_weights.nan_to_num(-math.inf).topk(min(CHECKED, size)).indices
         heaviest = heaviest[log_weights[heaviest] > self.log_weights.median() - MATERIAL]
-        if len(heaviest) and not self.integral.nested.adds_up(
-            outer[heaviest], inner[heaviest], sums[heaviest]
+        points, log_probs = (
+            self.integral.nested.points(outer, inner),
+            self.integral.nested.log_probs(outer, inner, sums),
+        )
+        if len(heaviest) and not torch.allclose(
+            log_probs[heaviest], self.density.log_prob(points[heaviest]), 1e-7, 1e-4
         ):
             raise Inseparable
-        return self.integral.nested.points(outer, inner), log_weights
+        self.density.remember(points, defined(log_probs))
+        return points, log_weights
+
+    @property
+    def work(self) -> float:
+        evaluations = self.integral.conditionals.rules[self.integral.rule] + OVERHEAD
+        return evaluations * MULTIPLICATION_WORK * self.integral.nested.work
 
     def guide(self) -> Callable[..., Any] | None:
         nested, conditionals = self.integral.nested, self.integral.conditionals
@@ -172,7 +184,7 @@ def _marginal_modes(
                     found.append((mode, fit))
         found.sort(key=lambda pair: -float(pair[0].log_masses))
         found = [pair for pair in found if pair[0].log_masses > found[0][0].log_masses - 2 * MATERIAL]
-        if not found or len(found) > MOST_MARGINAL_MODES:
+        if not any(mode.hits > 1 for mode, _ in found) or len(found) > MOST_MARGINAL_MODES:
             return None, outer, 1.0
         unseen = unseen_share(modes := join(*(mode for mode, _ in found)))
         if unseen < (UNSEEN if len(found) > 1 else DOUBTFUL) or not search.budget.may_adapt():

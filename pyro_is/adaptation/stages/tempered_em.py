@@ -26,7 +26,7 @@ def has_true_gradient(density: FlatDensity, points: Tensor) -> bool:
     """Whether the gradient matches a difference of densities, as it does not after `detach` or NumPy."""
     with torch.random.fork_rng():
         points = torch.where(points.isfinite(), points, torch.randn_like(points))
-        points = torch.cat([points, torch.randn_like(points)])
+        points = torch.cat([points[::2], torch.randn_like(points[::2])])
         steps = 1e-6 * (1 + points.abs()) * torch.randn_like(points)
     log_probs, gradients = density.with_gradient(points)
     ahead, behind = density.log_prob(torch.cat([points + steps, points - steps])).chunk(2)
@@ -43,7 +43,7 @@ def follow_weights(search: Search) -> Iterator[Trial]:
     """
     assert isinstance(search.latest, Pilot)
     density, found, guide, budget = search.latest.density, search.latest.mixture, search.guide, search.budget
-    size = TRIAL_SIZE // 4 if density.batched.looped else 2 * TRIAL_SIZE
+    size = TRIAL_SIZE if density.batched.looped else 2 * TRIAL_SIZE
     points = candidate_points(density, guide, budget.trial_size(size))
     points = torch.cat([found.locs, points])
     log_probs = density.log_prob(points)
@@ -51,7 +51,7 @@ def follow_weights(search: Search) -> Iterator[Trial]:
     scale = (points - points.median(0).values).abs().quantile(0.8, 0)
     scale = torch.where(scale > 0, scale, 1.0)
     best = points[: max(1, len(points) // 10)]
-    count = max(FEWEST_COMPONENTS, min(MOST_COMPONENTS, size // (60 * density.dim)))
+    count = max(FEWEST_COMPONENTS, min(MOST_COMPONENTS, int(size * budget.thrift) // (60 * density.dim)))
     locs = best[far_apart(best / scale, count)]
     mixture = Mixture(floored(torch.ones_like(locs[:, 0])), locs, scale.diag().expand(len(locs), -1, -1))
     kept = found.weights.argsort(descending=True)[:count]

@@ -1,14 +1,7 @@
 """Running a graph on many draws: compiled by the system's C compiler, or with torch where there is none."""
 
 import ctypes
-import os
-import shlex
-import shutil
-import subprocess
-import tempfile
 from collections.abc import Callable, Sequence
-from functools import lru_cache
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,13 +9,11 @@ import torch
 from torch import Tensor
 
 from pyro_is.batching.checkpoints import checkpoint
+from pyro_is.batching.fusion.compiling import compiler, library_of
 from pyro_is.batching.fusion.graph import Array, Graph, Ids, Node
 from pyro_is.batching.fusion.loops import program
 from pyro_is.batching.fusion.primitives import PRIMITIVES
 
-FLAGS = (
-    "-O1 -fexpensive-optimizations -ffp-contract=fast -fno-math-errno -march=native -w -shared -fPIC -pipe"
-)
 WORK_BETWEEN_CHECKPOINTS = 2e8
 TORCH_ELEMENTS = 2**17  # of the widest node, in a batch that torch runs
 ALIGNMENT = 64  # bytes, of the widest vectors
@@ -81,47 +72,11 @@ def work(nodes: list[Node]) -> int:
     return sum(map(cost, nodes))
 
 
-def compiler() -> list[str] | None:
-    """The command of the C compiler, which the variable CC may name."""
-    command = shlex.split(os.environ.get("CC", "cc"))
-    return command if command and shutil.which(command[0]) else None
-
-
-@lru_cache(maxsize=64)
-def _library(command: tuple[str, ...], source: str) -> ctypes.CDLL | None:
-    """None if the compiler fails, or its product cannot be loaded."""
-    header = Path(__file__).with_name("vectors.h").read_text()
-    with tempfile.TemporaryDirectory(prefix="pyro_is_", ignore_cleanup_errors=True) as folder:
-        code, library = Path(folder, "kernel.c"), Path(folder, "kernel.so")
-        code.write_text(f"{header}\n{source}\n")
-        quiet = subprocess.DEVNULL
-        try:
-            arguments = [*command, *FLAGS.split(), str(code), "-o", str(library), "-lm"]
-            with subprocess.Popen(arguments, stdin=quiet, stdout=quiet, stderr=quiet) as process:
-                try:
-                    _wait_for(process)
-                finally:
-                    process.kill()
-            return ctypes.CDLL(str(library))
-        except OSError:
-            return None
-
-
-def _wait_for(process: "subprocess.Popen[bytes]") -> None:
-    while True:
-        checkpoint()
-        try:
-            process.wait(0.01)
-            return
-        except subprocess.TimeoutExpired:
-            continue
-
-
 def _compiled(kernel: Kernel) -> Callable[[list[Tensor]], None] | None:
-    if (command := compiler()) is None:
+    if compiler() is None:
         return None
     source, numbers, indices, vectors = program(kernel.graph, kernel.inputs, kernel.outputs)
-    if (library := _library(tuple(command), source)) is None:
+    if (library := library_of(source)) is None:
         return None
     function, pointers = library.run, ctypes.c_void_p * (len(kernel.inputs) + len(kernel.outputs))
     function.argtypes, function.restype = [ctypes.c_long, *[ctypes.c_void_p] * 4], None

@@ -241,7 +241,6 @@ RULES: dict[str, Callable[..., Any]] = {name: partial(_primitive, name) for name
     "logit": lambda x, eps=None: (p := _clamp(x, eps, eps and 1 - eps)).apply("log") - (-p).apply("log1p"),
     "xlogy": _xlogy,
     "special_xlog1py": partial(_xlogy, op="log1p"),
-    "special_log_ndtr": partial(_primitive, "log_ndtr"),
     "softplus": _softplus,
     "log_sigmoid_forward": lambda x: [-_softplus(-x), None],
     "logaddexp": _logaddexp,

@@ -94,9 +94,4 @@ PRIMITIVES = {
     "erfc": _by_lane(
         torch.erfc, "erfc", lambda g, y, a: g * (-2 / math.sqrt(math.pi)) * (-a * a).apply("exp")
     ),
-    "log_ndtr": _by_lane(
-        torch.special.log_ndtr,
-        "log_ndtr",
-        lambda g, y, a: g * (-0.5 * a * a - y - math.log(2 * math.pi) / 2).apply("exp"),
-    ),
 }

@@ -168,12 +168,6 @@ SHARED V v_digamma(V x) {
     return any((M)(x < 0)) ? choose(x < 0, digamma_of_positives(1 - x) - pi / by_lane(tan, pi * x), found) : found;
 }
 
-SHARED double log_ndtr(double x) {
-    double z = 1 / (x * x), tail = erfc(__builtin_fabs(x) * 0.70710678118654752440) / 2;
-    if (x > -30) return x > 0 ? log1p(-tail) : log(tail);
-    return -x * x / 2 - log(-x) - LOG_ROOT_TWO_PI + log1p(-z * (1 - z * (3 - z * (15 - z * (105 - 945 * z)))));
-}
-
 /* out (rows x columns) = matrix (rows x inner) times in (inner x columns). Eight sums run side by side. */
 SHARED void matmul(V *out, const double *matrix, const V *in, long rows, long inner, long columns) {
     for (long column = 0; column < columns; column++)

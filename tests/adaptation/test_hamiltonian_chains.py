@@ -1,0 +1,71 @@
+"""Smooth posteriors that no proposal fits."""
+
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+
+from benchmarks import exact
+from pyro_is import AdaptiveSampler, ReliabilityWarning, Target, WeightedSamples
+from pyro_is.adaptation.geometry.metric import Metric
+from tests.truth import assert_estimates
+
+pytestmark = pytest.mark.usefixtures("float64")
+
+
+def chained(model, **options):
+    result = AdaptiveSampler(model, seed=0, **{"target_ess": 500} | options).run()
+    assert result.provenance.method == "Hamiltonian chains", result.stages
+    return result
+
+
+def test_skewed_coordinates_with_their_evidence(tmp_path):
+    model, log_z = exact.dense_skewed(60)
+    result = chained(model)
+    assert_estimates(result.expectation("v"), 0.0, 0.03)
+    assert_estimates(result.expectation(lambda draw: draw["v"] ** 2), 0.25, 0.03)
+    assert_estimates(result.log_evidence, log_z, 0.3)
+    assert "Hamiltonian chains" in str(result) and "R-hat" in str(result)
+    result.save(tmp_path / "chains")
+    assert str(WeightedSamples.load(tmp_path / "chains")) == str(result)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("spread", [0.05, 3.0])
+def test_crossed_effects_whether_the_data_say_little_or_much(spread):
+    model, log_z, mean = exact.crossed(160, 150, spread)
+    result = chained(model, sites=["scale"])
+    assert list(result.samples) == ["scale"] and result.diagnostics.reliable
+    assert_estimates(result.expectation(lambda draw: draw["scale"].log()), mean, 0.03)
+    assert abs(result.log_evidence.value - log_z) < 4 * result.log_evidence.mcse < 2
+
+
+@pytest.mark.parametrize("dim", [20, 300])
+def test_the_metric_finds_wide_and_narrow_directions(dim):
+    axes = torch.linalg.qr(torch.randn(dim, dim)).Q
+    scales = torch.ones(dim).index_put((torch.arange(3),), torch.tensor([8.0, 4.0, 0.1]))
+    white = torch.randn(60, 16, dim)
+    metric = Metric.fitted(white * scales @ axes.T, -white / scales @ axes.T)
+    relative = torch.linalg.svdvals(metric.root(torch.eye(dim), -1) @ axes * scales)
+    assert relative.max() / relative.min() < 3  # against 80 without it
+
+
+@pytest.mark.slow
+def test_chains_in_separate_modes_are_unreliable():
+    def log_density(x):
+        return dist.Gumbel(0.0, 1.0).log_prob(x.abs() - 8).sum() - 0.001 * x.sum().square()
+
+    with pytest.warns(ReliabilityWarning, match="modes|R-hat"):
+        chained(Target(log_density=log_density, shape=320), target_ess=100, max_evaluations=400_000)
+
+
+def test_a_funnel_that_cannot_be_non_centred_is_flagged():
+    mixing = torch.linalg.qr(torch.randn(50, 50)).Q
+
+    def model():
+        v = pyro.sample("v", dist.Normal(0.0, 6.0))
+        x = pyro.sample("x", dist.ImproperUniform(dist.constraints.real_vector, (), (50,)))
+        pyro.factor("funnel", dist.Laplace(0.0, v.exp()).log_prob(mixing @ x).sum())
+
+    with pytest.warns(ReliabilityWarning):
+        assert not AdaptiveSampler(model, seed=0, max_evaluations=400_000).run().diagnostics.reliable
