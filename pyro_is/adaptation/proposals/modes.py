@@ -24,6 +24,7 @@ from pyro_is.density.flat_density import FlatDensity
 MOST_STEPS = 60
 MOST_HESSIAN_WORK = 1200  # gradients for each start. Beyond that, chains find the mass more cheaply
 FEWEST_STEPS = 12
+OWN_STEPS = 3  # after each so many, points are checked for being on a known slope
 SETTLED = 1e-3  # nats that a step may still gain at a mode
 MOST_MODES = 96
 NEGLIGIBLE = 14.0  # nats below the largest mass, by Laplace's approximation
@@ -109,9 +110,24 @@ def without_false_modes(density: FlatDensity, modes: Modes) -> Modes:
     return modes._replace(hits=hits).select(kept)
 
 
-def climb(density: FlatDensity, points: Tensor, budget: Budget) -> Modes:
-    """Newton's method on all points at once. Points that meet are merged, and those that stall are done."""
-    hits, done = points.new_ones(len(points)), []
+def is_rounding_noise(density: FlatDensity, points: Tensor, log_probs: Tensor) -> Tensor:
+    """At extreme values a model's arithmetic can break down, into peaks that are nothing but rounding."""
+    return ~((density.log_prob(points * (1 + 1e-12)) - log_probs).abs() < 1) | (log_probs > 1e12)
+
+
+def rises_to(density: FlatDensity, points: Tensor, peak: Tensor) -> Tensor:
+    """From which points the density only rises on the straight way to a peak."""
+    places = points.new_tensor([0.0, *VALLEY_PLACES, 1.0])[:, None, None]
+    heights = density.log_prob(points.lerp(peak, places).flatten(0, 1)).reshape(len(places), -1)
+    return (heights.diff(dim=0) > 0).all(0)
+
+
+def climb(density: FlatDensity, points: Tensor, budget: Budget, known: Modes | None = None) -> Modes:
+    """Newton's method on all points at once. Points that meet are merged, and those that stall are done.
+
+    So is a point that, after some steps, is on the slope of the highest mode that is `known` or was reached.
+    """
+    hits, done = points.new_ones(len(points)), list[Modes]()
     steps = max(FEWEST_STEPS, min(MOST_STEPS, MOST_HESSIAN_WORK // density.dim))
     for step in range(steps):
         log_probs, gradients, precision = curvature(density, points)
@@ -127,10 +143,17 @@ def climb(density: FlatDensity, points: Tensor, budget: Budget) -> Modes:
             break
         moved = state._replace(points=trials, log_probs=best)
         points, _, _, hits = moved.select(moving).merged(0.3)
+        if step % OWN_STEPS == OWN_STEPS - 1 and len(
+            (peaks := join(*done, *[known] if known else [])).points
+        ):
+            peak = peaks.select(peaks.log_probs.argmax()[None])
+            is_near = rises_to(density, points, peak.points) & (peak.hits > 0)
+            done += [peak._replace(hits=hits[is_near].sum()[None])] if is_near.any() else []
+            points, hits = points[~is_near], hits[~is_near]
+            if not len(points):
+                break
     found = join(*done)
-    # At extreme values a model's arithmetic can break down, into peaks that are nothing but rounding.
-    nudged = density.log_prob(found.points * (1 + 1e-12))
-    is_noise = ~((nudged - found.log_probs).abs() < 1) | (found.log_probs > 1e12)
+    is_noise = is_rounding_noise(density, found.points, found.log_probs)
     found = found._replace(log_probs=found.log_probs.masked_fill(is_noise, -math.inf))
     return _narrowed(density, found.merged(0.1))
 

@@ -16,10 +16,10 @@ from pyro_is.adaptation.moves.tempering import PARTICLES, STEPS, temper
 from pyro_is.adaptation.proposals.modes import (
     MATERIAL,
     MOST_MODES,
-    VALLEY_PLACES,
     Modes,
     climb,
     join,
+    rises_to,
     without_false_modes,
 )
 from pyro_is.adaptation.search import Search
@@ -66,7 +66,7 @@ def find_modes(search: Search, density: FlatDensity) -> tuple[Modes | None, floa
         return int(min(wanted, MOST_ELEMENTS / density.dim, max(16, budget.evaluations_left / 20)))
 
     def add(starts: Tensor) -> Modes:
-        new = climb(density, starts, budget)
+        new = climb(density, starts, budget, found)
         modes = without_false_modes(density, (new if found is None else join(found, new)).merged(1.0))
         return modes.select(modes.log_importances.argsort(descending=True)[:MOST_REMEMBERED])
 
@@ -154,8 +154,4 @@ def _unexplained_starts(density: FlatDensity, found: Modes, size: int, count: in
     fall = ((top - density.log_prob(candidates)) / (top - explained)).nan_to_num(math.inf, math.inf)
     starts = candidates[fall.argsort()[: min(count, int((fall < 0.98).sum()))]]
     # A known mode's own heavy tail is no find: from there the density only rises on the way to that mode.
-    places = starts.new_tensor([0.0, *VALLEY_PLACES])[:, None, None]
-    heights = (
-        density.log_prob(starts.lerp(known.points[0], places).flatten(0, 1)) if len(starts) else fall[:0]
-    )
-    return starts[~(heights.reshape(len(places), len(starts)).diff(dim=0) > 0).all(0)]
+    return starts[~rises_to(density, starts, known.points[0])] if len(starts) else starts
