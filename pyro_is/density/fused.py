@@ -1,5 +1,6 @@
 """A density's tape as a graph, and as compiled kernels once they repay their compiling."""
 
+import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property, partial
@@ -18,7 +19,8 @@ from pyro_is.batching.tracing.traced import CHECKED_DRAWS, STEP_WORK, Traced, ag
 from pyro_is.weights.arrays import defined
 
 # Work is counted in elements that a tape writes, each about a nanosecond.
-COMPILING_WORK, COMPILING_STEP_WORK = 2e8, 4e5
+LOWERING_CALLS, LOWERING_DRAWS = 40, 300  # of the tape, in the time that making a kernel takes
+USUAL_CALLS = 60  # that even a short search has ahead of it
 KERNEL_CALL_WORK, UNTRACED_WORK = 3e4, 3e6
 MULTIPLICATION_WORK, PRODUCT_WORK = 0.1, 0.05  # in a kernel, and in a matrix product of torch's
 MOST_PRODUCTS = 25  # of a matrix, for each element of a tape: beyond that torch's own routines are faster
@@ -38,10 +40,10 @@ class Fusion:
         self.traced, self.dim, self.compile = traced, dim, compile
         self._kernels: dict[bool, Kernel | None] = {}
         self._is_frozen = False
-        self._spent = {False: 0.0, True: 0.0}
+        self._draws, self._calls = {False: 0.0, True: 0.0}, {False: 0.0, True: 0.0}
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "expression"}
+        return {name: value for name, value in vars(self).items() if name not in ("expression", "_shortest")}
 
     @contextmanager
     def frozen(self) -> Iterator[None]:
@@ -77,23 +79,23 @@ class Fusion:
     def takes_over(self, points: Tensor, with_gradient: bool, size: float, calls: float) -> bool:
         """Whether there is a kernel for `size` evaluations in so many `calls`, at points like these.
 
-        It is compiled once the tape's work, done and ahead, reaches the cost of that, and is used only if it
-        agrees with the tape at some of the points.
+        It is built, and later specialised, once the work done and ahead reaches the cost of that. It is used
+        only if it agrees with the tape at some of the points.
         """
-        tape = self.traced.tape
-        if with_gradient in self._kernels or tape is None or self._is_frozen:
-            return self._kernels.get(with_gradient) is not None
-        call, each = self.cost(with_gradient)
-        self._spent[with_gradient] += calls * call + size * each
-        cost = COMPILING_WORK + COMPILING_STEP_WORK * len(tape.steps)
-        if self.compile is not True and self._spent[with_gradient] < cost:
-            return False
-        kernel = self._built(tape, with_gradient) if self.compile and points.is_cpu and compiler() else None
-        rows = {"": points[torch.arange(CHECKED_DRAWS) * len(points) // CHECKED_DRAWS].detach()}
-        reference = partial(differentiate, self.traced) if with_gradient else self.traced
-        if kernel and not agree(partial(_results, kernel), reference, rows, CHECKED_DRAWS):
-            kernel = None
-        self._kernels[with_gradient] = kernel
+        tape, kernel = self.traced.tape, self._kernels.get(with_gradient)
+        if tape is None or self._is_frozen or self.has_declined(with_gradient):
+            return kernel is not None
+        self._draws[with_gradient] += size
+        self._calls[with_gradient] += calls
+        if kernel is None:
+            call, each = self.cost(with_gradient)
+            spent = (self._calls[with_gradient] + USUAL_CALLS) * call + self._draws[with_gradient] * each
+            cost = LOWERING_CALLS * self._tape_cost[0] + LOWERING_DRAWS * self._tape_cost[1]
+            if self.compile is not True and spent < cost:
+                return False
+            kernel = self._kernels[with_gradient] = self._checked(points, with_gradient)
+        if kernel:
+            kernel.specialise(math.inf if self.compile is True else self._draws[with_gradient])
         return kernel is not None
 
     def __call__(self, points: Tensor, with_gradient: bool) -> dict[str, Tensor]:
@@ -102,15 +104,30 @@ class Fusion:
         assert kernel is not None
         return _results(kernel, {"": points}, len(points))
 
-    def _built(self, tape: Tape, with_gradient: bool) -> Kernel | None:
-        if tape.products > MOST_PRODUCTS * (tape.work + STEP_WORK) or (found := self._lowered(tape)) is None:
+    def _checked(self, points: Tensor, with_gradient: bool) -> Kernel | None:
+        if not (self.compile and points.is_cpu and compiler()) or (found := self._shortest) is None:
             return None
         try:
             slopes = [gradient(found.value, found.point)] if with_gradient else []
             kernel = Kernel([found.point], [found.value, *slopes])
         except Unfusable:
             return None
-        return kernel if kernel.compile() else None
+        rows = {"": points[torch.arange(CHECKED_DRAWS) * len(points) // CHECKED_DRAWS].detach()}
+        reference = partial(differentiate, self.traced) if with_gradient else self.traced
+        return (
+            kernel
+            if kernel.build() and agree(partial(_results, kernel), reference, rows, CHECKED_DRAWS)
+            else None
+        )
+
+    @cached_property
+    def _shortest(self) -> Expression | None:
+        tape = self.traced.tape
+        return (
+            None
+            if not tape or tape.products > MOST_PRODUCTS * (tape.work + STEP_WORK)
+            else self._lowered(tape)
+        )
 
     def _lowered(self, tape: Tape | None) -> Expression | None:
         if tape is None:

@@ -49,6 +49,7 @@ STEPS = {
     "product": lambda x: (x.reshape(3, 4) @ x.tanh().reshape(4, 3) @ x.reshape(3, 4)).flatten().atan(),
     "walk": lambda x: x.cumsum(0) / 3,
     "short walks": lambda x: x.reshape(4, 3).cumsum(1).T.flatten() * x.sigmoid().cumprod(0),
+    "long walks": lambda x: x.outer(x[:2]).cumsum(0).sum(1).tanh(),
     "gather": lambda x: x[INDEX[:12]] + x.flip(0).roll(2),
     "scatter": lambda x: x.index_add(0, INDEX, (x[INDEX] * DATA).sin()) / 5,
     "cells": lambda x: x + (DATA - x[INDEX]).square().sum().log(),
@@ -74,31 +75,35 @@ def graph_of(function, dim):
     return point, lower(tape, graph, {"": point})[""]
 
 
-def assert_matches_torch(names, compile):
+def assert_matches_torch(names, form):
     def function(x):
         for name in names:
             x = STEPS[name](x)
         return (x * DATA[:12]).sum()
 
     point, value = graph_of(function, 12)
-    kernel, points = Kernel([point], [value, gradient(value, point)], compile), torch.randn(7, 12)
+    kernel, points = Kernel([point], [value, gradient(value, point)], form != "torch"), torch.randn(7, 12)
+    kernel.specialise(math.inf if form == "loops" else 0)
     values, gradients = kernel(points)
-    assert kernel.compile() == compile
+    assert kernel.build() == (form != "torch")
     torch.testing.assert_close(values[:, 0], torch.vmap(function)(points), rtol=1e-9, atol=1e-9)
     torch.testing.assert_close(gradients, torch.vmap(torch.func.grad(function))(points), rtol=1e-8, atol=1e-8)
 
 
-@pytest.mark.parametrize("compile", [False, pytest.param(True, marks=needs_compiler)])
+@pytest.mark.parametrize(
+    "form", ["torch", *(pytest.param(form, marks=needs_compiler) for form in ("bytecode", "loops"))]
+)
 @pytest.mark.parametrize("name", STEPS)
-def test_each_kind_of_operation(name, compile):
-    assert_matches_torch([name], compile)
+def test_each_kind_of_operation(name, form):
+    assert_matches_torch([name], form)
 
 
 @needs_compiler
 @settings(max_examples=10, derandomize=True, deadline=None, database=None)
 @given(st.lists(st.sampled_from(list(STEPS)), min_size=2, max_size=4))
 def test_generated_programs(names):
-    assert_matches_torch(names, compile=True)
+    assert_matches_torch(names, "bytecode")
+    assert_matches_torch(names, "loops")
 
 
 @needs_compiler
@@ -144,7 +149,7 @@ def test_without_a_working_compiler_torch_runs_the_graph(command, monkeypatch):
     monkeypatch.setenv("CC", command)
     point = Graph().input(2)
     kernel = Kernel([point], [(point * point).total()])
-    assert kernel(torch.tensor([[3.0, 4.0]]))[0].item() == 25 and not kernel.compile()
+    assert kernel(torch.tensor([[3.0, 4.0]]))[0].item() == 25 and not kernel.build()
 
 
 @needs_compiler
@@ -152,7 +157,8 @@ def test_a_copy_of_a_kernel_is_not_compiled_again(monkeypatch, tmp_path):
     monkeypatch.setenv("TORCH_HOME", str(tmp_path))
     point = Graph().input(5)
     kernel = Kernel([point], [point.apply("exp").total()])
-    assert kernel.compile() and len(list(compiling.cache_folder().iterdir())) == 1
+    assert kernel.build() and len(list(compiling.cache_folder().iterdir())) == 1
+    compiling._library.cache_clear()  # as in a second process
     monkeypatch.setattr(compiling.subprocess, "Popen", None)
     copy = pickle.loads(pickle.dumps(kernel))
-    assert copy.compile() and copy(torch.zeros(1, 5))[0].item() == 5
+    assert copy.build() and copy(torch.zeros(1, 5))[0].item() == 5

@@ -14,6 +14,7 @@ from pyro_is.batching.fusion.structure import Reads, substituted, terms
 from pyro_is.density.flat_density import FlatDensity
 from pyro_is.density.fused import Expression
 
+EXPECTED_EVALUATIONS = 20_000
 LARGEST_BLOCK = 12  # locals of a group, up to which its scale matrix is dense
 
 
@@ -74,9 +75,11 @@ class NestedDensity:
         slopes, compile = gradient(value, both), bool(density.compile)
         self._gradient = Kernel([outer, inner], [value, slopes[: self.dim], slopes[self.dim :]], compile)
         self._terms = Kernel([outer, inner], [by_group[-1:], by_group[:-1]], compile)
-        self._original = Kernel([outer, inner], [point], compile=False)
-        self._added = Kernel([outer, inner], [log_jacobian + log_padding], compile=False)
+        self._original = Kernel([outer, inner], [point], native=False)
+        self._added = Kernel([outer, inner], [log_jacobian + log_padding], native=False)
         self.work = self._terms.work
+        self._gradient.specialise(EXPECTED_EVALUATIONS / 2 if self.block else 5 * EXPECTED_EVALUATIONS)
+        self._terms.specialise(EXPECTED_EVALUATIONS)
 
     @staticmethod
     def of(density: FlatDensity) -> "NestedDensity | None":

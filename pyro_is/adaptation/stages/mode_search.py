@@ -140,18 +140,15 @@ def _unexplained_starts(density: FlatDensity, found: Modes, size: int, count: in
     """Points where the density is far higher than the known modes explain, as it is near a narrow mode."""
     known = found.select(found.log_masses.argsort(descending=True)[:MOST_MODES])
     reach = known.points.abs().amax(0) + 1
-    candidates = (
-        reach * reach.new_empty(size, density.dim).normal_() * reach.new_empty(size, 1).uniform_(0.4, 1.2)
-    )
+    noise = torch.randn(size, density.dim, dtype=torch.float32, device=reach.device)
+    candidates = (noise * noise.new_empty(size, 1).uniform_(0.4, 1.2)) * reach
+    whiteners = torch.linalg.solve_triangular(known.factors, torch.eye(density.dim).to(reach), upper=False)
+    parts = zip(known.points, known.log_probs, whiteners, strict=True)
     explained = torch.stack(
-        [
-            peak
-            - torch.linalg.solve_triangular(factor, (candidates - point).T, upper=False).square().sum(0) / 2
-            for point, peak, factor, _ in zip(*known, strict=True)
-        ]
-    ).logsumexp(0)
+        [peak - (whiten @ (candidates - at).T).square_().sum(0) / 2 for at, peak, whiten in parts]
+    ).amax(0)
     top = known.log_probs.max() + 5
     fall = ((top - density.log_prob(candidates)) / (top - explained)).nan_to_num(math.inf, math.inf)
-    starts = candidates[fall.argsort()[: min(count, int((fall < 0.98).sum()))]]
+    starts = candidates[fall.topk(min(count, int((fall < 0.98).sum())), largest=False).indices]
     # A known mode's own heavy tail is no find: from there the density only rises on the way to that mode.
     return starts[~rises_to(density, starts, known.points[0])] if len(starts) else starts

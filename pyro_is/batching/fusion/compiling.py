@@ -9,7 +9,7 @@ import shutil
 import subprocess
 import tempfile
 from contextlib import suppress
-from functools import cache
+from functools import lru_cache
 from pathlib import Path
 
 import torch
@@ -35,10 +35,14 @@ def cache_folder() -> Path:
 
 def library_of(source: str) -> ctypes.CDLL | None:
     """None if there is no compiler, it fails, or its product cannot be loaded."""
-    command = [*(compiler() or ()), *FLAGS.split()]
+    return _library(source, (*(compiler() or ()), *FLAGS.split()), cache_folder())
+
+
+@lru_cache(maxsize=64)
+def _library(source: str, command: tuple[str, ...], cache: Path) -> ctypes.CDLL | None:
     code = f"{Path(__file__).with_name('vectors.h').read_text()}\n{source}\n"
     name = hashlib.sha256(f"{command} {_processor()} {code}".encode()).hexdigest()[:32]
-    cached = cache_folder() / f"{name}.so"
+    cached = cache / f"{name}.so"
     with suppress(OSError):
         return ctypes.CDLL(str(cached))
     with (
@@ -55,7 +59,7 @@ def library_of(source: str) -> ctypes.CDLL | None:
     return None
 
 
-@cache
+@lru_cache
 def _processor() -> str:
     """What code for this machine alone depends on. Machines of several kinds may share one home folder."""
     with suppress(OSError, StopIteration), open("/proc/cpuinfo") as lines:

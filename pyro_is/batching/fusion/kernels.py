@@ -1,6 +1,7 @@
 """Running a graph on many draws: compiled by the system's C compiler, or with torch where there is none."""
 
 import ctypes
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,11 +10,13 @@ import torch
 from torch import Tensor
 
 from pyro_is.batching.checkpoints import checkpoint
+from pyro_is.batching.fusion.bytecode import bytecode
 from pyro_is.batching.fusion.compiling import compiler, library_of
 from pyro_is.batching.fusion.graph import Array, Graph, Ids, Node
 from pyro_is.batching.fusion.loops import program
 from pyro_is.batching.fusion.primitives import PRIMITIVES
 
+SPECIALISING_WORK, SPECIALISING_NODE_WORK = 1.5e9, 3e6  # multiplications in the time that compiling takes
 WORK_BETWEEN_CHECKPOINTS = 2e8
 TORCH_ELEMENTS = 2**17  # of the widest node, in a batch that torch runs
 ALIGNMENT = 64  # bytes, of the widest vectors
@@ -22,30 +25,37 @@ ALIGNMENT = 64  # bytes, of the widest vectors
 class Kernel:
     """A function from float64 matrices with a row for each draw to such matrices.
 
-    `work` is the cost of one draw, in multiplications.
+    `work` is the cost of one draw, in multiplications. With `native` it runs in C, if there is a compiler: as
+    bytecode, or once `specialise` has been called, as loops of its own.
     """
 
-    def __init__(self, inputs: Sequence[Array], outputs: Sequence[Array], compile: bool = True) -> None:
+    def __init__(self, inputs: Sequence[Array], outputs: Sequence[Array], native: bool = True) -> None:
         self.graph = graph = inputs[0].graph
         self.inputs = [graph.node_of(array.ids[0]) for array in inputs]
         self.outputs = [graph.stored(array.ids.ravel()) for array in outputs]
         self.nodes = [node for node in graph.needed_for(*self.outputs) if node.op != "input"]
         self.work = work(self.nodes) + 4 * sum(node.size for node in self.inputs)
-        self._compile = compile
+        self._native, self.is_specialised = native, False
         self._run: Callable[[list[Tensor]], None] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         """Without the loaded code, which another process builds anew."""
         return vars(self) | {"_run": None}
 
-    def compile(self) -> bool:
-        """Build the function now, if need be, and tell whether it is compiled."""
+    def specialise(self, draws: float = math.inf) -> None:
+        """Compile the graph itself when it is next run, if that many draws repay it."""
+        cost = SPECIALISING_WORK + SPECIALISING_NODE_WORK * len(self.nodes)
+        if not self.is_specialised and draws * self.work >= cost:
+            self.is_specialised, self._run = True, None
+
+    def build(self) -> bool:
+        """Build the function now, if need be, and tell whether it runs in C."""
         if self._run is None:
-            self._run = (_compiled(self) if self._compile else None) or _Interpreter(self)
+            self._run = (_compiled(self) if self._native else None) or _Interpreter(self)
         return not isinstance(self._run, _Interpreter)
 
     def __call__(self, *inputs: Tensor) -> list[Tensor]:
-        self.compile()
+        self.build()
         assert self._run is not None
         size, batch = len(inputs[0]), 8 * max(1, int(WORK_BETWEEN_CHECKPOINTS / self.work / 8))
         arrays = [x.contiguous() for x in inputs]
@@ -75,7 +85,8 @@ def work(nodes: list[Node]) -> int:
 def _compiled(kernel: Kernel) -> Callable[[list[Tensor]], None] | None:
     if compiler() is None:
         return None
-    source, numbers, indices, vectors = program(kernel.graph, kernel.inputs, kernel.outputs)
+    write = program if kernel.is_specialised else bytecode
+    source, numbers, indices, vectors = write(kernel.graph, kernel.inputs, kernel.nodes, kernel.outputs)
     if (library := library_of(source)) is None:
         return None
     function, pointers = library.run, ctypes.c_void_p * (len(kernel.inputs) + len(kernel.outputs))

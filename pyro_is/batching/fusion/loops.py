@@ -23,9 +23,9 @@ class Program(NamedTuple):
     vectors: int
 
 
-def program(graph: Graph, inputs: list[Node], outputs: list[Ids]) -> Program:
-    """C code from these inputs to these outputs, none of which may hold a constant other than zero."""
-    return _Writer(graph, inputs, outputs).program()
+def program(graph: Graph, inputs: list[Node], nodes: list[Node], outputs: list[Ids]) -> Program:
+    """C code from the inputs through the nodes to the outputs, which hold no constant other than zero."""
+    return _Writer(graph, inputs, nodes, outputs).program()
 
 
 def _levels(nodes: list[Node], reads: dict[Node, list[tuple[Node, bool]]]) -> dict[Node, int]:
@@ -46,9 +46,8 @@ def _levels(nodes: list[Node], reads: dict[Node, list[tuple[Node, bool]]]) -> di
 
 
 class _Writer:
-    def __init__(self, graph: Graph, inputs: list[Node], outputs: list[Ids]) -> None:
+    def __init__(self, graph: Graph, inputs: list[Node], nodes: list[Node], outputs: list[Ids]) -> None:
         self.graph, self.inputs, self.outputs = graph, inputs, outputs
-        nodes = [node for node in graph.needed_for(*outputs) if node.op != "input"]
         reads = {
             node: [
                 (source, _joins(node, source, ids))
@@ -165,8 +164,9 @@ class _Writer:
                 self.vectors += node.length
             elif node.op == "cumsum":
                 before.append(f"V {name} = all(0);")
-                restart = f"i % {node.detail} == 0 ? {operands[0]} : " if node.detail < node.size else ""
-                body.append(f"v[{place} + i] = {name} = {restart}{name} + {operands[0]};")
+                if node.detail < node.size:
+                    body.append(f"if (i % {node.detail} == 0) {name} = all(0);")
+                body.append(f"v[{place} + i] = {name} += {operands[0]};")
             else:
                 empty = "all(0)" if node.op == "sum" else "all(-INF)"
                 if node.size == 1:
