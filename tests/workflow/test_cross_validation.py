@@ -252,6 +252,7 @@ def test_a_continuous_latent_of_each_point_is_integrated_out():
     assert score.p_loo < 3
 
 
+@pytest.mark.slow
 def test_an_unbounded_count_of_each_point_is_integrated_out():
     seen = torch.tensor([2.0, 0, 3, 1, 5, 2, 2, 1])
 
@@ -278,6 +279,7 @@ def test_grouped_leave_out_agrees_with_exact_refits(centred):
     assert (score.points.mean - others).abs().max() < 0.15
 
 
+@pytest.mark.slow
 def test_groups_of_groups_and_groups_that_cross_the_effects():
     group, y = hierarchy.data()
     draws = hierarchy.draws(group, y)
@@ -289,6 +291,7 @@ def test_groups_of_groups_and_groups_that_cross_the_effects():
             loo(draws, hierarchy.model, group, y, groups=labels)
 
 
+@pytest.mark.slow
 def test_vector_effects_of_groups():
     x, group = torch.randn(32), torch.arange(8).repeat(4)
     design = torch.cat(
@@ -332,6 +335,7 @@ def test_a_point_that_bounds_a_latent_is_flagged():
         loo({"top": dist.Pareto(2.0, 11.0).sample((2000,))}, model)
 
 
+@pytest.mark.slow
 def test_predictive_means_and_pit_values_match_refits():
     x, y = conjugate.data()
     score = loo(regression_draws(x, y), conjugate.model, x, y)
@@ -378,6 +382,7 @@ def test_streaming_gives_what_one_pass_does(monkeypatch):
     assert streamed.mcse == pytest.approx(float(influence.norm()), rel=0.1)
 
 
+@pytest.mark.slow
 def test_comparisons_check_the_data():
     x, y = conjugate.data(12)
     order = torch.arange(12).roll(1)
@@ -395,6 +400,7 @@ def test_comparisons_check_the_data():
             assert not compare_elpd({"all": scores["all"], name: scores[name]}).reliable
 
 
+@pytest.mark.slow
 def test_comparisons_pair_by_site_and_groups():
     y = {"left": torch.linspace(-2, 2, 6), "right": torch.linspace(0, 1, 4)}
 

@@ -47,7 +47,7 @@ CONTAINERS = {
 }
 
 
-@pytest.mark.parametrize("container", CONTAINERS)
+@pytest.mark.parametrize("container", [pytest.param(x, marks=[pytest.mark.slow] * (x == "jax")) for x in CONTAINERS])
 def test_every_container_gives_the_same_result(container):
     x, y = conjugate.data()
     beta = chains(x, y)
@@ -123,6 +123,7 @@ def test_a_saved_result_knows_its_sites_and_data(tmp_path):
     assert pyro_is.sensitivity(fit, model, x.double(), y.double()).reliable
 
 
+@pytest.mark.slow
 def test_observations_that_depend_on_latents_are_no_other_data():
     y = torch.linspace(0, 1, 8)
 
@@ -134,6 +135,7 @@ def test_observations_that_depend_on_latents_are_no_other_data():
     assert loo(pyro_is.AdaptiveSampler(residuals, seed=0).run(), residuals).reliable
 
 
+@pytest.mark.slow
 def test_reweighting_to_other_missing_values():
     def masked(y, known):
         mean = pyro.sample("mean", dist.Normal(0.0, 1.0))
@@ -163,6 +165,7 @@ def test_evidence_of_a_hierarchy_and_its_bayes_factor():
         pyro_is.compare_evidence({"log": found[True], "raw": other})
 
 
+@pytest.mark.slow
 def test_evidence_with_a_simplex_and_a_summed_out_latent():
     counts = torch.tensor([7.0, 1.0, 4.0])
 
@@ -191,6 +194,7 @@ def test_evidence_refuses_improper_priors_and_notices_other_draws():
         evidence({"z": torch.randn(100)}, lambda: pyro.sample("z", dist.Normal(0.0, 1.0).mask(False)))
 
 
+@pytest.mark.slow
 def test_a_density_with_a_jump_is_not_taken_for_another_model():
     def step():
         z = pyro.sample("z", dist.Normal(0.0, 1.0))
