@@ -17,6 +17,8 @@ from pyro_is.programs.sites import Recorder, Site
 from pyro_is.programs.supports import unwrap
 from pyro_is.programs.target import Target
 
+FEW_COMBINATIONS = 16  # up to which nothing is cheaper than running the model with each
+
 
 def with_widest_counts(
     target: Target, args: tuple[Any, ...], kwargs: Mapping[str, Any], sites: Mapping[str, Site]
@@ -48,8 +50,12 @@ def _largest_count(site: Site) -> Tensor:
 
 def summation_of(sites: list[Site]) -> Enumeration | VariableElimination:
     """The cheapest way to sum out these sites. Raises `StructureVaries` if there is none."""
-    if all(map(is_enumerable, sites)) and (found := Enumeration.of(sites) or VariableElimination.of(sites)):
-        return found
+    if all(map(is_enumerable, sites)):
+        whole, by_parts = Enumeration.of(sites), VariableElimination.of(sites) if sites else None
+        # In a plate both rest on probing, and elimination needs fewer runs unless all the sites meet.
+        is_long = whole and whole.plate is not None and whole.size > FEW_COMBINATIONS and len(sites) > 2
+        if found := (by_parts or whole) if is_long else (whole or by_parts):
+            return found
     raise StructureVaries
 
 

@@ -112,6 +112,9 @@ def judged(
     """
     value, mcse, bias, sizes, skew, own_k, constant, contributing = table.reshape(8, *like.shape)
     undefined, fixed = mcse.isnan(), ~constant.isnan()
+    # Where a search of discrete latents vouches for the mass, a rare outcome gets a wider bar and no alarm.
+    is_vouched = bool(provenance.stages and provenance.discrete_sites) and method != "standard"
+    rare = torch.zeros_like(fixed)
     if provenance.mixing:  # a chain repeats itself in the tails, which mimics a heavy one
         own_k = verdict.least_pareto_k(own_k, size, sizes / size)
     if method == "standard":
@@ -119,11 +122,19 @@ def judged(
     else:
         if ess < verdict.MIN_ESS:  # both variances in the quantity's own ESS are then noise
             sizes = sizes.clamp(max=ess)
+        rare = (
+            ((contributing < verdict.MIN_CONTRIBUTING) | ~(own_k < verdict.raw_limit(size)))
+            & event
+            & is_vouched
+        )
+        own_k = own_k.masked_fill(rare, -math.inf)
         shapes, least = own_k.maximum(own_k.new_tensor(weights_k)), torch.full_like(sizes, ess)
         value, sizes = torch.where(fixed, constant, value), sizes.masked_fill(fixed, ess)
         mcse, bias, skew = (x.masked_fill(fixed, 0.0) for x in (mcse, bias, skew))
         few = ~fixed & (contributing < verdict.MIN_CONTRIBUTING) & (ess >= verdict.MIN_CONTRIBUTING)
-        unseen = fixed & event
+        few, unseen = few & ~rare, fixed & event & (not is_vouched)
+        # That all draws agree shows only that other values have a probability under about 1 / ESS.
+        mcse = mcse + (fixed | rare) * value.abs().clamp(min=1) / ess
     mcse = mcse.masked_fill(unseen, 1 / ess)
     faults = {
         "The quantity is NaN or infinite in some draws that have weight.": undefined,

@@ -16,6 +16,7 @@ from pyro_is.weighing.pairing import Pairing
 from pyro_is.weighing.weigher import Weigher
 from pyro_is.weights.arrays import defined
 from pyro_is.weights.ess import WeightMeasures, log_mean_weight
+from pyro_is.weights.pareto import ROUNDING
 
 FEWEST_DRAWS, MOST_DRAWS, MOST_ELEMENTS = 200, 1000, 2_000_000
 STRETCH = 3.0  # of one coordinate
@@ -44,7 +45,7 @@ def probe_tail(
         except Exception:  # a program may refuse values this wild, which says nothing against the run
             return []
     relative = log_weights - log_evidence
-    beyond = relative > math.log(measures.max_weight * measures.size) + 1e-5  # a tie is not beyond it
+    beyond = relative > math.log(measures.max_weight * measures.size) + ROUNDING  # a tie is not beyond it
     terms = ((relative + log_ratios).exp() - log_ratios.exp())[beyond].sort(descending=True).values
     missed = float(terms[OUTLIERS:].sum()) / max(1, len(relative))
     return verdict.missed_mass_reasons(missed, measures.ess, measures.size)

@@ -93,3 +93,20 @@ def test_plain_integrals_and_expectations():
     assert_estimates(expect(lambda x: x >= 6, NORMAL, dist.Normal(6.0, 1.0), seed=0), 9.865876e-10, 1e-11)
     with pytest.warns(ReliabilityWarning, match="no draw"):
         assert expect(lambda x: x >= 6, NORMAL, seed=0).mcse > 0
+
+
+@pytest.mark.parametrize(
+    ("units", "has_switch"),
+    [([1e-4, 1.0, 1e5], False), pytest.param([1.0, 30.0], True, marks=pytest.mark.slow)],
+)
+def test_margins_in_different_units(units, has_switch):
+    limits = torch.tensor([4.6, 4.4, 4.5])[: len(units)]
+
+    def model():
+        pyro.sample("x", NORMAL.expand([len(units), 4]).to_event(2))
+        if has_switch:
+            pyro.sample("switch", dist.Bernoulli(0.5))
+
+    truth = 1 - stats.norm.cdf(limits).prod()
+    estimate = run(model, lambda draw: (torch.tensor(units) * (draw["x"].sum(1) / 2 - limits)).max(), 0.0)
+    assert_estimates(estimate, truth, 0.02 * truth)

@@ -18,7 +18,7 @@ from torch.nn.functional import logsigmoid
 from pyro_is.batching.batched import Batched
 from pyro_is.batching.columns import Columns
 from pyro_is.batching.sampling import sample
-from pyro_is.density.latent_space import bijection
+from pyro_is.density.latent_space import LatentSpace, bijection
 from pyro_is.programs.log_densities import log_density
 from pyro_is.programs.sites import Site, total
 from pyro_is.programs.supports import bounds, has_atom, support_of, unwrap
@@ -28,6 +28,7 @@ from pyro_is.weights.arrays import defined
 from pyro_is.weights.ess import effective_sample_size, tempered
 
 PRIOR_SHARE = 0.2  # of the draws have some element from its prior
+SMOOTHING = 20  # draws of the prior that are added to a histogram
 LOG_WEIGHT, VIOLATIONS, SCORE = ("", "log_weight"), ("", "violations"), ("", "score")
 _FINITE = dist.Bernoulli | dist.Categorical | dist.OneHotCategorical
 
@@ -57,7 +58,7 @@ class _Defended(dist.TorchDistribution):
         return torch.logaddexp(usual, log_density(self.prior, value, masked=False) + math.log(self.share))
 
 
-class _RoundedLogistic(dist.TorchDistribution):
+class RoundedLogistic(dist.TorchDistribution):
     """A logistic rounded to the integers; what falls beyond a bound goes to that bound."""
 
     arg_constraints: dict[str, Any] = {}
@@ -66,10 +67,8 @@ class _RoundedLogistic(dist.TorchDistribution):
         self.loc, self.scale, self.lower, self.upper = loc, scale, lower, upper
         super().__init__(loc.shape, validate_args=False)
 
-    def expand_by(self, shape: Any) -> "_RoundedLogistic":
-        return _RoundedLogistic(
-            self.loc.expand((*shape, *self.loc.shape)), self.scale, self.lower, self.upper
-        )
+    def expand_by(self, shape: Any) -> "RoundedLogistic":
+        return RoundedLogistic(self.loc.expand((*shape, *self.loc.shape)), self.scale, self.lower, self.upper)
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
         noise = torch.rand(self.shape(sample_shape), dtype=torch.float64, device=self.loc.device).logit(1e-16)
@@ -89,9 +88,11 @@ class SitewiseGuide(Messenger):
     at zero gets a fitted probability.
     """
 
-    def __init__(self, target: Target, fits: Mapping[Any, Tensor] | None = None) -> None:
+    def __init__(
+        self, target: Target, fits: Mapping[Any, Tensor] | None = None, finite: frozenset[Any] = frozenset()
+    ) -> None:
         super().__init__()
-        self.target, self.fits = target, dict(fits or {})
+        self.target, self.fits, self.finite = target, dict(fits or {}), finite
         self._elements = max(1, sum(key[1].numel() for key in self.fits))
 
     def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
@@ -102,7 +103,7 @@ class SitewiseGuide(Messenger):
         """The guide's log density at the latents of one run of the model."""
         latents = [site for site in model.values() if site.is_latent and hasattr(site.fn, "batch_shape")]
         return add_terms(
-            [total(log_density(self._proposal(s.name, s.fn), s.value, masked=False)) for s in latents]
+            [total(log_density(self.proposal_for(s.name, s.fn), s.value, masked=False)) for s in latents]
         )
 
     def _pyro_sample(self, msg: dict[str, Any]) -> None:
@@ -111,9 +112,10 @@ class SitewiseGuide(Messenger):
         if msg["is_observed"] or isinstance(unwrap(msg["fn"]), dist.Delta):
             msg["stop"] = True
         elif hasattr(msg["fn"], "batch_shape"):
-            msg["fn"], msg["infer"] = self._proposal(msg["name"], msg["fn"]), {}
+            msg["fn"], msg["infer"] = self.proposal_for(msg["name"], msg["fn"]), {}
 
-    def _proposal(self, name: str, fn: Any) -> Any:
+    def proposal_for(self, name: str, fn: Any) -> Any:
+        """What the guide draws a site from, whose prior is `fn`."""
         base, fit = unwrap(fn), self.fits.get((name, fn.shape()))
         flat = isinstance(base, dist.ImproperUniform)
         if fit is None and not flat:
@@ -122,7 +124,7 @@ class SitewiseGuide(Messenger):
         if fit is not None and isinstance(base, _FINITE):
             fitted = _tilted(base, fit)
         elif fit is not None and support_of(base).is_discrete:
-            fitted = _RoundedLogistic(fit[0], 0.6 * fit[1] + 0.1, *bounds(base))
+            fitted = RoundedLogistic(fit[0], 0.6 * fit[1] + 0.1, *bounds(base))
         else:
             transform = bijection(name, base)
             shape = transform.inverse_shape(fn.shape())
@@ -134,11 +136,25 @@ class SitewiseGuide(Messenger):
         defended = fitted if flat else _Defended(fitted, base, PRIOR_SHARE / self._elements)
         return defended.to_event(len(fn.event_shape) - len(base.event_shape))
 
-    def refitted(self, draws: Columns, log_weights: Tensor) -> "SitewiseGuide":
-        """The guide that matches the weighted moments of `features`, as far as their ESS allows."""
+    def widened(self, factor: float) -> "SitewiseGuide":
+        """With the scale of each count and continuous site multiplied; finite choices stay as they are."""
+        return SitewiseGuide(
+            self.target,
+            {
+                key: fit if key in self.finite else torch.cat([fit[:1], factor * fit[1:2], fit[2:]])
+                for key, fit in self.fits.items()
+            },
+            self.finite,
+        )
+
+    def refitted(self, draws: Columns, log_weights: Tensor, *, from_prior: bool = False) -> "SitewiseGuide":
+        """The guide that matches the weighted moments of `features`, as far as their ESS allows.
+
+        The draws are this guide's own, or with `from_prior` any whose features are from `features_at`.
+        """
         fits = dict(self.fits)
         for (key, kind), values in draws.values.items():
-            if not key:
+            if not key or kind == "prior":
                 continue
             seen = draws.present.get((key, kind), torch.ones_like(log_weights, dtype=torch.bool))
             seen = seen & values.reshape(draws.size, -1).isfinite().all(1)
@@ -149,7 +165,10 @@ class SitewiseGuide(Messenger):
                 continue
             weights, chosen = log_weights[seen].softmax(0), values[seen].double()
             mean = torch.tensordot(weights, chosen, 1)
-            if kind == "finite":
+            if kind == "finite" and from_prior:
+                usual = torch.tensordot(weights, draws.values[key, "prior"][seen].double(), 1)
+                fit = ((mean * ess + SMOOTHING * usual + 1e-12) / ((ess + SMOOTHING) * usual + 1e-12)).log()
+            elif kind == "finite":
                 usual = chosen.mean(0)
                 fit = fits.get(key, 0) + ((mean * ess + 2 * usual + 0.05) / ((ess + 2) * usual + 0.05)).log()
             elif kind == "atom":
@@ -158,7 +177,9 @@ class SitewiseGuide(Messenger):
                 spread = torch.tensordot(weights, (chosen - mean).square(), 1).sqrt()
                 fit = torch.stack([mean, (spread * (1 + 3 / ess)).clamp(min=1e-12)])
             fits[key] = fit.to(values.dtype)
-        return SitewiseGuide(self.target, fits)
+        return SitewiseGuide(
+            self.target, fits, self.finite | {key for key, kind in draws.values if kind == "finite"}
+        )
 
 
 def _spike_and_slab(features: Tensor, mean: Tensor, weights: Tensor, ess: Tensor) -> Tensor:
@@ -202,6 +223,33 @@ def _feature(site: Site) -> tuple[str, Tensor] | None:
     return "moments", bijection(site.name, site.fn).inv(value)
 
 
+def _features(model: Mapping[str, Site]) -> dict[Any, Tensor]:
+    latents = (site for site in model.values() if site.is_latent and hasattr(site.fn, "batch_shape"))
+    return {
+        ((site.name, site.fn.shape()), found[0]): found[1] for site in latents if (found := _feature(site))
+    }
+
+
+def features_and_priors(model: Mapping[str, Site]) -> dict[Any, Tensor]:
+    """The features of one run, with the prior's probabilities for each finite choice."""
+    found = _features(model)
+    for key in [key for key, kind in found if kind == "finite"]:
+        base = unwrap(model[key[0]].fn)
+        probs = (
+            torch.stack([1 - base.probs, base.probs], -1) if isinstance(base, dist.Bernoulli) else base.probs
+        )
+        found[key, "prior"] = probs.expand_as(found[key, "finite"])
+    return found
+
+
+def features_at(space: LatentSpace, samples: Mapping[str, Tensor]) -> Columns:
+    """Those of given draws."""
+    latents = {name: x for name, x in samples.items() if space.prototype[name].is_latent}
+    return Batched(
+        lambda draw: features_and_priors(space.target.trace(draw, space.args, space.kwargs)), None
+    )(latents)
+
+
 def features(pairing: Pairing, score: Callable[[dict[str, Site]], Tensor] | None = None) -> Batched:
     """Draws from a pairing as `refitted` needs them, with `LOG_WEIGHT`, `VIOLATIONS` and any `SCORE`."""
 
@@ -210,9 +258,7 @@ def features(pairing: Pairing, score: Callable[[dict[str, Site]], Tensor] | None
         result: dict[Any, Tensor] = {LOG_WEIGHT: pairing.terms(guide, model).log_weight}
         counts = [(site.log_prob() == -math.inf).sum() for site in model.values() if site.observed]
         result[VIOLATIONS] = add_terms([count.double() for count in counts]) + 1000 * rejected
-        for name, site in model.items():
-            if site.is_latent and hasattr(site.fn, "batch_shape") and (found := _feature(site)):
-                result[(name, site.fn.shape()), found[0]] = found[1]
+        result |= _features(model)
         if score and not rejected:
             result[SCORE] = score(model)
         return result

@@ -30,7 +30,8 @@ from pyro_is.weights.ess import log_mean_weight, tempered
 
 MOST_PARTS = 6
 MOST_ROUNDS = 60
-AUDITED_DRAWS = 32
+AUDITED_DRAWS, FEWEST_HITS = 32, 20
+WIDENINGS = 1.5, 2.2, 3.3, 5.0
 NEGLIGIBLE = 6.0  # nats below the first part
 COMMON = 4.0  # nats below one; a guide's draws from the prior reach every region of such an event
 HEAVIEST = 5.0  # nats above the event's probability, for a weight in a guide's own region
@@ -57,10 +58,14 @@ def search_discrete(
     regions, levels, log_bound, problems = list[Region](), list[float](), 0.0, tuple[str, ...]()
     while True:
         with budget.stage("Raising the level") as outcome:
-            guide, reached, log_weights = _climb(
-                space, start, partial(_within, score, start, regions[:], None), threshold, budget
-            )
+            rest = partial(_within, score, start, regions[:], None)
+            guide, reached, log_weights = _climb(space, start, rest, threshold, budget)
             outcome.append(f"{len(reached)} levels")
+        least = log_evidence + log_bound - NEGLIGIBLE
+        if regions and not (reached and reached[-1] >= threshold and log_mean_weight(log_weights) > least):
+            with budget.stage("Second opinion"):
+                if wide := _widened(space, start, rest, threshold, budget):
+                    guide, reached, log_weights = _climb(space, wide, rest, threshold, budget, threshold)
         log_share = float(log_mean_weight(log_weights)) - log_evidence
         if not regions:
             levels, log_bound = reached, log_share
@@ -122,26 +127,51 @@ def _hits(draw: Batched, threshold: float, size: int) -> Tensor:
     return log_weights.masked_fill(scores < threshold, -math.inf)
 
 
+def _round(
+    space: LatentSpace, guide: SitewiseGuide, score: partial[Tensor], budget: Budget
+) -> tuple[Columns, bool]:
+    """The draws of one round, and whether they needed a loop."""
+    draw = _draws(space, guide, score)
+    draw.settle({}, 2)
+    draws = draw({}, 600 if draw.looped else 10_000)
+    budget.other_evaluations += draws.size
+    return draws, draw.looped
+
+
+def _widened(
+    space: LatentSpace, start: SitewiseGuide, score: partial[Tensor], threshold: float, budget: Budget
+) -> SitewiseGuide | None:
+    """The narrowest widening that hits the event often. Unlike the levels, it ignores the score's units."""
+    draws = _round(space, start, score, budget)[0]
+    plain = start.refitted(draws, defined(draws.values[LOG_WEIGHT]))
+    for guide in map(plain.widened, WIDENINGS):
+        if (_scored(_round(space, guide, score, budget)[0])[1] >= threshold).sum() >= FEWEST_HITS:
+            return guide
+    return None
+
+
 def _climb(
-    space: LatentSpace, guide: SitewiseGuide, score: partial[Tensor], threshold: float, budget: Budget
+    space: LatentSpace,
+    guide: SitewiseGuide,
+    score: partial[Tensor],
+    threshold: float,
+    budget: Budget,
+    first: float | None = None,
 ) -> tuple[SitewiseGuide, list[float], Tensor]:
-    """The last guide, the levels, and log weights for the last level."""
-    levels, arrivals, stalls = [-math.inf], 0, 0
+    """The last guide, the levels from any `first` one on, and log weights for the last level."""
+    levels, arrivals, stalls = [-math.inf] if first is None else [-math.inf, first], 0, 0
     for _ in range(MOST_ROUNDS):
-        draw = _draws(space, guide, score)
-        draw.settle({}, 2)
-        draws = draw({}, 600 if draw.looped else 10_000)
-        budget.other_evaluations += draws.size
+        draws, is_looped = _round(space, guide, score, budget)
         log_weights, scores = _scored(draws)
         level = next_level(scores, levels[-1], threshold) if levels[-1] < threshold else None
-        if level is not None and (scores >= level).sum() >= 20:
+        if level is not None and (scores >= level).sum() >= FEWEST_HITS:
             levels, stalls = [*levels, level], 0
-        else:
+        elif levels[-1] < threshold:
             stalls += 1
         arrivals += levels[-1] >= threshold
         log_weights = log_weights.masked_fill((scores < levels[-1]) | (scores == -math.inf), -math.inf)
         if (
-            arrivals == (2 if draw.looped else 4)
+            arrivals == (2 if is_looped else 4) * (1 if first is None else 3)
             or stalls == 4
             or not log_weights.isfinite().any()
             or not budget.may_adapt()

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -18,6 +19,7 @@ from pyro_is.density.flat_density import FlatDensity
 from pyro_is.infer.rare.levels import climb_levels
 from pyro_is.infer.rare.normal_scores import NormalScores
 from pyro_is.infer.rare.regions import fit_regions
+from pyro_is.infer.rare.scouts import scouts, with_missed_regions
 from pyro_is.programs.audit import Witness, audit, telling_rows
 from pyro_is.programs.proposal import Proposal
 from pyro_is.programs.sites import kept_values
@@ -87,12 +89,16 @@ def search_smooth(
         return z, log_weights
 
     with budget.stage("Fitting the event's regions") as outcome:
-        gradients = _gradients(lambda z: scores(normal(z)[0]), particles.points)
-        mixture, ess_fraction = fit_regions(particles, gradients, weigh, budget)
+        gradients = partial(_gradients, lambda z: scores(normal(z)[0]))
+        mixture, ess_fraction = fit_regions(particles, gradients(particles.points), weigh, budget)
+        outcome.append(f"{len(mixture.weights)} regions, ESS {ess_fraction:.1%}")
+    with budget.stage("Second opinion") as outcome:
+        search = partial(scouts, evaluate, particles.points, threshold)
+        mixture, ess_fraction, doubts = with_missed_regions(mixture, search, gradients, weigh, budget)
         outcome.append(f"{len(mixture.weights)} regions, ESS {ess_fraction:.1%}")
     checks = particles.log_probs - mixture.log_prob(particles.points)
     return Search(
-        [Frozen(lambda size: weigh(mixture, size)[1], ess_fraction, checks, problems)],
+        [Frozen(lambda size: weigh(mixture, size)[1], ess_fraction, checks, problems + doubts)],
         evidence,
         levels,
         log_bound,
