@@ -53,9 +53,10 @@ def theirs(name, problem):
 
 
 def main(names):
+    """Steady-state evaluations of the log density, beside JAX."""
     print("| Model | Tape, µs | Compiled, µs | JAX, µs | Compiled / JAX |\n|---|--:|--:|--:|--:|")
     ratios = []
-    for name in names:
+    for name in [name for name in names if name in suite.MODELS]:
         problem = suite.load(name)
         (traced, compiled), jax = ours(problem), theirs(name, problem)
         ratios.append((traced / jax, compiled / jax))

@@ -10,6 +10,7 @@ import pyro.distributions as dist
 import torch
 
 ROWS = 6  # of each group
+SITES = ("mean", "slope", "scale", "effect")
 
 
 class Hierarchy(NamedTuple):

@@ -1,141 +1,176 @@
 """The smallest ESS of a posterior mean for each second of a whole call, beside NUTS."""
 
-import multiprocessing
 import statistics
-import time
+from typing import NamedTuple
 
-import numpy as np
-import pyro
 import torch
-from pyro.infer.autoguide.initialization import init_to_value
 
-import pyro_is
-from benchmarks import adaptive, suite
-from pyro_is.programs.sites import drawable_improper_priors
+from benchmarks import adaptive, grouped, peers, structured, suite
+from benchmarks.timing import adaptive_run, fresh_process, least_ess, peak_megabytes
 
-WARMUP, KEPT, SEEDS, PYRO_SECONDS = 1000, 2000, 3, 20
-
-
-def timed(function):
-    start = time.perf_counter()
-    result = function()
-    return result, time.perf_counter() - start
+SEEDS = range(3)
+WITH_NUTPIE = (
+    *("eight_schools_noncentered", "kidscore_interaction", "diamonds", "ar5", "gauss_mix", "radon"),
+    *("radon_slopes", "stochastic_volatility", "horseshoe_logistic", "capture_recapture"),
+)
+DIVERGENT = 10  # of the kept draws, from which NUTS is run again with smaller steps
 
 
-def least_ess(samples, sites):
-    from numpyro.diagnostics import effective_sample_size
+class Ours(NamedTuple):
+    """Medians over the seeds, the worst errors of a mean and an sd, and the peak memory."""
 
-    return min(float(np.min(effective_sample_size(np.asarray(samples[site])[None]))) for site in sites)
-
-
-def ours(problem, seeds):
-    """The median rate and seconds, the worst error of a mean, whether all were reliable, and one result."""
-    samplers = [pyro_is.AdaptiveSampler(problem.model, seed=seed, progress=False) for seed in range(seeds)]
-    results, seconds = zip(*(timed(lambda s=s: s.run(*problem.args)) for s in samplers), strict=True)
-    sizes = [min(float(r.expectation(site).ess.min()) for site in problem.reference) for r in results]
-    rate = statistics.median(size / spent for size, spent in zip(sizes, seconds, strict=True))
-    error = max(adaptive.errors(result, problem.reference)[0] for result in results)
-    return rate, statistics.median(seconds), error, all(r.diagnostics.reliable for r in results), results[0]
+    rate: float
+    seconds: float
+    mean: float
+    sd: float
+    reliable: int
+    methods: str
+    megabytes: float
 
 
-def numpyro_run(name, dense):
-    """The rate of one call: whole, and without the time spent tracing and compiling."""
-    import jax
-    import numpyro.infer
-
-    from benchmarks import numpyro_suite
-
-    torch.set_default_dtype(torch.float64)
-    problem, spans = suite.load(name), []
-    jax.monitoring.register_event_time_span_listener(
-        lambda event, start, end, **_: spans.append((start, end)) if "/compile/" in event else None
-    )
-    kernel = numpyro.infer.NUTS(numpyro_suite.load(name, *problem.args), dense_mass=dense)
-    mcmc = numpyro.infer.MCMC(kernel, num_warmup=WARMUP, num_samples=KEPT, progress_bar=False)
-    samples, seconds = timed(
-        lambda: mcmc.run(jax.random.PRNGKey(0)) or jax.block_until_ready(mcmc.get_samples())
-    )
-    compiling = reached = 0
-    for start, end in sorted(spans):  # they nest
-        compiling, reached = compiling + max(0, end - max(start, reached)), max(reached, end)
-    size = least_ess(samples, problem.reference)
-    return size / seconds, size / (seconds - compiling)
+def ours(name):
+    problem, runs = (suite if name in suite.MODELS else structured).load(name), []
+    for seed in SEEDS:
+        result, seconds = adaptive_run(problem.model, problem.args, seed)
+        errors, rate = (
+            adaptive.errors(result, problem.reference),
+            least_ess(result, problem.reference) / seconds,
+        )
+        runs.append((rate, seconds, *errors, result.diagnostics.reliable, result.provenance.method))
+        del result
+    rates, seconds, means, sds, reliable, methods = zip(*runs, strict=True)
+    methods = " or ".join(dict.fromkeys(method.split()[0] for method in methods))
+    medians = map(statistics.median, (rates, seconds))
+    return Ours(*medians, max(means), max(sds), sum(reliable), methods, peak_megabytes())
 
 
-class NumPyro:
-    """Runs in a process of its own, so that a call can be given up once it cannot win."""
-
-    pool = None
-
-    def rates(self, name):
-        """The better of two mass matrices."""
-        best = (0.0, 0.0)
-        for dense in (True, False):
-            if self.pool is None:
-                self.pool = multiprocessing.get_context("spawn").Pool(1)
-                self.pool.apply(
-                    numpyro_run, ("eight_schools_noncentered", False)
-                )  # first imports are not timed
-            try:  # an ESS of 1.5 times the draws is beyond what NUTS reaches on the suite
-                found = self.pool.apply_async(numpyro_run, (name, dense)).get(
-                    15 + 1.5 * KEPT / best[0] if best[0] else None
-                )
-                best = tuple(map(max, best, found))
-            except multiprocessing.TimeoutError:
-                self.close()
-        return best
-
-    def close(self):
-        if self.pool:
-            self.pool.terminate()
-        self.pool = None
+def _warm_up():
+    """Neither side pays for its first imports."""
+    model = grouped.Hierarchy.simulated("logistic", 50).model
+    adaptive_run(model, (), 0, target_ess=100)
 
 
-def pyro_rate(problem, start, limit):
-    """Pyro's NUTS, at a tenth of the length and from a posterior draw; None if it takes over `limit`."""
-    deadline = time.perf_counter() + limit
-
-    def watch(*_):
-        if time.perf_counter() > deadline:
-            raise TimeoutError
-
-    values = {name: value[0] for name, value in start.resample(1, seed=0).items()}
-    kernel = pyro.infer.NUTS(
-        problem.model,
-        max_plate_nesting=1,
-        full_mass=sum(x.numel() for x in values.values()) < 10,
-        init_strategy=init_to_value(values=values),
-    )
-    mcmc = pyro.infer.MCMC(kernel, KEPT // 10, WARMUP // 10, hook_fn=watch, disable_progbar=True)
-    pyro.set_rng_seed(0)
-    try:
-        with drawable_improper_priors():
-            _, seconds = timed(lambda: mcmc.run(*problem.args))
-    except TimeoutError:
-        return None
-    samples = mcmc.get_samples()
-    return least_ess(samples, samples) / seconds
+def best_mass_matrix(numpyro, name):
+    dense = numpyro(name, dense_mass=True)
+    # An ESS of 1.5 times the draws is beyond what NUTS reaches on the suite.
+    diagonal = numpyro(name, limit=15 + 1.5 * peers.KEPT / dense.whole) or dense
+    return peers.Rates(max(dense.whole, diagonal.whole), max(dense.compiled, diagonal.compiled))
 
 
-def main(names):
-    warm = suite.load("kilpisjarvi")  # neither side pays for its first imports
-    ours(warm, 1)
-    peer = NumPyro()
-    print("| Model | Seconds | Worst mean, sd | ESS/s | × NumPyro | × without its compiling | × Pyro |")
-    print("|---|--:|--:|--:|--:|--:|--:|")
-    ratios = []
+def median_of_seeds(numpyro, name):
+    runs, accept = [numpyro(name, 0)], 0.8
+    if runs[0].divergences >= DIVERGENT:
+        runs = [numpyro(name, 0, target_accept_prob=(accept := 0.95))]
+    runs += [numpyro(name, seed, target_accept_prob=accept) for seed in SEEDS[1:]]
+    return peers.Rates(*map(statistics.median, zip(*runs, strict=True)))
+
+
+def _table(names, run, numpyro_rates):
+    columns = "Model", "Method", "Reliable", "Worst mean, sd", "Worst sd", "Seconds", "ESS/s"
+    print(f"| {' | '.join(columns)} | × NumPyro | Without its compiling | × nutpie | Without its compiling |")
+    print(f"|---|---|{'--:|' * 9}")
+    numpyro, nutpie = peers.Process(peers.numpyro_rates), peers.Process(peers.nutpie_rates)
+    ratios, megabytes = {"NumPyro": [], "nutpie": []}, 0
     for name in names:
-        problem = suite.load(name)
-        rate, seconds, error, reliable, result = ours(problem, 1 if name == "accel_gp" else SEEDS)
-        ratios.append([rate / theirs for theirs in peer.rates(name)])
-        slow = pyro_rate(problem, result, PYRO_SECONDS)
-        cells = [f"{seconds:.2f}", f"{error:.3f}{'' if reliable else ' (unreliable)'}", f"{rate:,.0f}"]
-        cells += [*(f"{ratio:.1f}" for ratio in ratios[-1]), f"{rate / slow:,.0f}" if slow else "–"]
-        print(f"| {name} | {' | '.join(cells)} |", flush=True)
-    peer.close()
-    for label, kept in (
-        ("all", ratios),
-        ("all but accel_gp", [r for n, r in zip(names, ratios, strict=True) if n != "accel_gp"]),
-    ):
-        whole, compiled = map(statistics.geometric_mean, zip(*kept, strict=True))
-        print(f"\nGeometric mean of {label}: {whole:.1f}× NumPyro, {compiled:.1f}× without its compile time")
+        found = run(name)
+        cells = [
+            name,
+            found.methods,
+            f"{found.reliable} of {len(SEEDS)}",
+            f"{found.mean:.3f}",
+            f"{found.sd:.0%}",
+        ]
+        cells += [f"{found.seconds:.2f}", f"{found.rate:,.0f}"]
+        theirs = numpyro_rates(numpyro, name), nutpie(name) if name in WITH_NUTPIE else None
+        for rates, listed in zip(theirs, ratios.values(), strict=True):
+            listed += [[found.rate / rate for rate in rates[:2]]] if rates else []
+            cells += [f"{ratio:.1f}" for ratio in listed[-1]] if rates else ["", ""]
+        megabytes = max(megabytes, found.megabytes)
+        print(f"| {' | '.join(cells)} |", flush=True)
+    numpyro.close(), nutpie.close()
+    for peer, listed in filter(lambda item: item[1], ratios.items()):
+        whole, compiled = map(statistics.geometric_mean, zip(*listed, strict=True))
+        print(f"\nGeometric mean: {whole:.1f}× {peer}, {compiled:.1f}× without its compiling")
+    print(f"\nOur peak memory: {megabytes:,.0f} MB")
+
+
+def _beside_nuts(names, numpyro_rates):
+    with fresh_process() as process:
+        process.submit(_warm_up).result()
+        _table(names, lambda name: process.submit(ours, name).result(), numpyro_rates)
+
+
+def small(names):
+    """Small posteriors, beside NUTS."""
+    _beside_nuts([name for name in names if name in suite.MODELS], best_mass_matrix)
+
+
+def large(names):
+    """Large posteriors, beside NUTS."""
+    _beside_nuts([name for name in names if name in structured.MODELS], median_of_seeds)
+
+
+def _hierarchy(family, groups, dtype):
+    torch.set_default_dtype(dtype)
+    _warm_up()
+    before, problem, runs = peak_megabytes(), grouped.Hierarchy.simulated(family, groups), []
+    for seed in SEEDS if groups <= 1000 else SEEDS[:1]:
+        result, seconds = adaptive_run(problem.model, (), seed)
+        runs.append((result.log_evidence, seconds, least_ess(result, grouped.SITES) / seconds))
+        del result
+    return *zip(*runs, strict=True), peak_megabytes() - before
+
+
+def _series(centred):
+    result, seconds = adaptive_run(grouped.volatility(2500, centred), (), 0)
+    verdict = "reliable" if result.diagnostics.reliable else "unreliable"
+    return f"{verdict}, by {result.provenance.method}, in {seconds:.0f} s; log Z {result.log_evidence}"
+
+
+def groups(_):
+    """Hierarchies of growing size against quadrature, and a long series."""
+    print("| Family | Groups | Type | Reliable | Worst log Z, MCSEs | MCSE | Seconds | MB | × NumPyro |")
+    print(f"|---|--:|---|{'--:|' * 6}")
+    numpyro = peers.Process(peers.numpyro_rates)
+    for family in ("logistic", "poisson"):
+        for size in (100, 1000, 10_000):
+            truth = grouped.Hierarchy.simulated(family, size).truth()[0]
+            for dtype in (torch.float64, torch.float32):
+                with fresh_process() as process:
+                    found, seconds, rates, megabytes = process.submit(
+                        _hierarchy, family, size, dtype
+                    ).result()
+                theirs = (
+                    median_of_seeds(numpyro, (family, size))
+                    if (size, dtype) == (1000, torch.float64)
+                    else None
+                )
+                cells = [
+                    f"{family} | {size:,} | {str(dtype).removeprefix('torch.')}",
+                    f"{sum(each.reliable for each in found)} of {len(found)}",
+                    f"{max(abs(float(each) - truth) / float(each.mcse) for each in found):.1f}",
+                    f"{max(float(each.mcse) for each in found):.3f}",
+                    f"{statistics.median(seconds):.1f} | {megabytes:,.0f}",
+                    f"{statistics.median(rates) / theirs.whole:.0f}" if theirs else "",
+                ]
+                print(f"| {' | '.join(cells)} |", flush=True)
+    numpyro.close()
+    for centred in (True, False):
+        print(f"\nVolatility of 2,500 steps, {'centred' if centred else 'with cumsum'}: {_series(centred)}")
+
+
+def _first_and_later(name):
+    problem = suite.load(name)
+    return [adaptive_run(problem.model, problem.args, 0)[1] for _ in range(2)]
+
+
+def first_run(names):
+    """The first run in a fresh process, against the second: medians of three processes."""
+    print("| Model | First, s | Second, s | Ratio |\n|---|--:|--:|--:|")
+    for name in [name for name in names if name in suite.MODELS and name != "accel_gp"]:
+        runs = []
+        for _ in range(3):
+            with fresh_process() as process:
+                runs.append(process.submit(_first_and_later, name).result())
+        first, second = map(statistics.median, zip(*runs, strict=True))
+        print(f"| {name} | {first:.2f} | {second:.2f} | {first / second:.2f} |", flush=True)

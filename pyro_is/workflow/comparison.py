@@ -41,7 +41,7 @@ def _evidence(name: str, result: Any) -> Evidence:
     else:
         evidence, data = result.log_evidence, result.provenance.data
     reasons = tuple(f"In {name}: {reason}" for reason in evidence.reasons)
-    return Evidence(**vars(evidence) | {"reasons": reasons, "data": data})
+    return replace(Evidence(**vars(evidence)), reasons=reasons, data=data)
 
 
 def _other_data(evidences: Mapping[str, Evidence]) -> tuple[str, ...]:

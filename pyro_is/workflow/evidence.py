@@ -59,7 +59,9 @@ def evidence(
         eps = max(torch.finfo(float_dtype(site.value)).eps for site in replay.first.values())
         mcse = found.mcse.fmax(ROUNDING_UNITS * eps * (1 + found.value.abs()))
         found = replace(found, mcse=mcse, reasons=(*posterior.diagnostics.reasons, *found.reasons))
-    result = Evidence(**vars(found) | {"reasons": (*replay.problems, *found.reasons)}, data=replay.facts.data)
+    result = replace(
+        Evidence(**vars(found)), reasons=(*replay.problems, *found.reasons), data=replay.facts.data
+    )
     result.warn_if_unreliable()
     return result
 

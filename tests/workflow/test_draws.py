@@ -47,7 +47,9 @@ CONTAINERS = {
 }
 
 
-@pytest.mark.parametrize("container", [pytest.param(x, marks=[pytest.mark.slow] * (x == "jax")) for x in CONTAINERS])
+@pytest.mark.parametrize(
+    "container", [pytest.param(x, marks=[pytest.mark.slow] * (x == "jax")) for x in CONTAINERS]
+)
 def test_every_container_gives_the_same_result(container):
     x, y = conjugate.data()
     beta = chains(x, y)

@@ -72,7 +72,7 @@ def climb(
 def climb_without(density: JointDensity, table: StateTable, count: int, budget: Budget) -> Climb:
     """From the heaviest state, with each of the `count` elements that matter most forced to another value.
 
-    This finds what else could explain the data, such as the parts of a total, however deep the valley between.
+    This finds what else could explain the data, such as the parts of a total, however deep the valley.
     """
     best = table.heaviest(1)
     owners, values = _changes(density, best.states, SCATTERED)

@@ -59,9 +59,12 @@ class JointCoordinates(Coordinates):
         self.upper = torch.where((upper == upper[0]).all(0), upper[0], REACH).clamp(max=REACH)
 
     def trace(
-        self, row: Mapping[str, Tensor], *, stored: bool = False
+        self, row: Mapping[str, Tensor], *, stored: bool = False, last: str | None = None
     ) -> tuple[dict[str, Site], dict[str, Tensor]]:
-        """A state outside its bounds is run at the nearest one inside, with a log Jacobian of -inf."""
+        """A state outside its bounds is run at the nearest one inside, with a log Jacobian of -inf.
+
+        The run goes on past `last`, since discrete sites may follow it.
+        """
         point, given = row[""][: self.space.dim], row[""][self.space.dim :].detach()
         state, values = given.maximum(self.lower).minimum(self.upper), {}
         parts = state.split([shape.numel() for shape in self._shapes.values()])
@@ -116,7 +119,7 @@ def _ends(site: Site) -> list[Tensor]:
 
 
 class JointDensity(FlatDensity):
-    """The log joint of points `(N, free + elements)`, of which the first `free` coordinates are continuous."""
+    """The log joint of points `(N, free + elements)`, whose first `free` coordinates are continuous."""
 
     def __init__(self, space: LatentSpace, compile: bool | str) -> None:
         """Raises `StructureVaries` unless the model has the same latents in each run, some being discrete."""

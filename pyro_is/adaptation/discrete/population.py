@@ -24,7 +24,7 @@ LEAPS, ACCEPTED = 3, 0.65
 
 
 def _wrapped(values: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
-    """Values that pass a bound come back from the other, or are mirrored if there is none: a symmetric step."""
+    """Values past a bound come back from the other, or are mirrored if there is none: a symmetric step."""
     mirrored = values.maximum(2 * lower - 1 - values).minimum(2 * upper + 1 - values.maximum(lower))
     return torch.where(upper - lower < REACH / 2, lower + (values - lower) % (upper - lower + 1), mirrored)
 
@@ -109,7 +109,7 @@ class Population:
         if tunes or self._metric is None:
             self._metric = self._fitted_metric(states, gradients)
         switches, usual, scales = self._metric
-        steps = torch.where(states[:, switches] == usual, *scales) * self._step_size
+        steps = torch.where(states[:, switches] == usual, scales[0], scales[1]) * self._step_size
         steps, start = steps * 6 ** -torch.rand_like(points[:, :1]), torch.randn_like(points)
         momentum = start
         for _ in range(leaps):

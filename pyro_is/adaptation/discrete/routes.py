@@ -18,7 +18,6 @@ from pyro_is.programs.sites import kept_values
 from pyro_is.programs.supports import has_atom
 
 
-
 def solve(space: LatentSpace, guide: Proposal, budget: Budget, request: Request) -> Solution:
     """The result of the first method that applies."""
     for method in _methods(space, guide, budget, request):

@@ -19,7 +19,7 @@ ELEMENTS = 2**22  # of the Hessians that are held at once
 
 
 class Scales(NamedTuple):
-    """For each state, a root of the inverse Hessian: diagonal, but for a `block` on the `coupled` coordinates.
+    """A root of each state's inverse Hessian: diagonal, but for a `block` on the `coupled` coordinates.
 
     The coefficient of a predictor that is left out meets no other, so the block is often small.
     """

@@ -27,7 +27,7 @@ JITTER_SHAPE = 6  # it costs a seventh of the ESS
 def jittered(log_weights: Tensor) -> Tensor:
     """The weights times independent Gamma factors with mean one, which leaves them proper.
 
-    The weights of a table's states nearly tie, and beside them a few harmless ones would pass for a heavy tail.
+    A table's weights nearly tie, and beside them a few harmless ones would pass for a heavy tail.
     """
     return log_weights + log_weights.new_empty(JITTER_SHAPE, len(log_weights)).exponential_().mean(0).log()
 

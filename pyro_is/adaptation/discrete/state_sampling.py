@@ -1,4 +1,4 @@
-"""Results for a joint density: by importance sampling where a proposal fits, and otherwise by Markov chains."""
+"""Results for a joint density: by importance sampling where a proposal fits, or else by Markov chains."""
 
 import math
 from collections.abc import Callable
@@ -86,7 +86,7 @@ def sample_states(
 
 
 def _starts(density: JointDensity, guide: Proposal, budget: Budget) -> tuple[Tensor, Tensor] | None:
-    """Draws that have density, with it: of the prior and any guide, or else of a guide fitted to reach some."""
+    """Draws that have density, with it: of the prior and any guide, or of a guide fitted to reach some."""
     density.log_prob(density.coordinates.starting_points(guide, 8))
     size = budget.trial_size(STARTS_IN_A_LOOP if density.batched.looped else STARTS)
 

@@ -240,7 +240,7 @@ class StateSearch:
         return ess_fraction
 
     def _missed_states(self) -> Tensor:
-        """Climb from fresh states, of the prior and from anywhere, and keep what has mass but gets no draws."""
+        """Climb from fresh states, of the prior and from anywhere. Keep what has mass but gets no draws."""
         assert self.proposal is not None
         density, count = self.density, max(2, CLIMBERS // self._thrift)
         points = self._starts[torch.randint(len(self._starts), (count,))]

@@ -30,7 +30,7 @@ def distinct(states: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class StateTable(NamedTuple):
-    """States in the order of their keys, with the modes of the continuous latents and Laplace's log masses."""
+    """States sorted by key, with the modes of the continuous latents and Laplace's log masses."""
 
     keys: Tensor
     states: Tensor

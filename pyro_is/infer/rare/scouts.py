@@ -24,7 +24,7 @@ NEGLIGIBLE = 1e-3  # of the probability
 LEAST_SHARE = 0.1  # of the draws, for regions that were added
 MOST_ADDITIONS = 6
 STILL_FINDING = (
-    "The search was still finding regions of the event when it ended. Allow a larger max_seconds, or estimate "
+    "The search was still finding regions of the event when it ended. Raise max_seconds, or estimate "
     "each way that the event can happen on its own."
 )
 

@@ -221,7 +221,9 @@ class Integral:
         """The log joint and the log prior of each unit, with its discrete latents summed out."""
         total, size = None, len(next(iter(draws.values())))
         for combination in range(int(self._counts.max())):
-            inputs = self._with_labels(draws, combination) | ({} if free is None else {FREE: free})
+            inputs = self._with_labels(draws, combination)
+            if free is not None:
+                inputs[FREE] = free
             self._given.expect(inputs, size if free is None else 10**5)
             found = self._given(inputs).values
             both = defined(torch.stack([found["joint"], found["prior"]]))
