@@ -48,7 +48,7 @@ def _for_peers(problem):
 
 
 def nautilus(problem, limit, seed=0, vectorized=True, n_eff=10_000, **options):
-    """Its stated error is 1 / √ESS. The draws of its exploration are discarded, as it advises for evidence."""
+    """Its stated error is 1 / √ESS. The draws of its exploration are discarded, which removes a bias."""
     from nautilus import Sampler
 
     sampler = Sampler(*_for_peers(problem), problem.dim, vectorized=vectorized, seed=seed, **options)

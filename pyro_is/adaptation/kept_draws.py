@@ -63,7 +63,7 @@ def reduced(
     kept = rows._replace(
         points=points if density.dim <= LARGEST_DENSE else points.new_empty(len(points), 0), samples=samples
     )
-    typical = telling_rows(log_weights, max(4, min(TYPICAL, TYPICAL_ELEMENTS // density.dim)))
+    typical = telling_rows(log_weights, max(4, min(TYPICAL, TYPICAL_ELEMENTS // (1 + density.dim))))
     return Reduced(kept, rows.select(telling_rows(log_weights, SPOT_CHECKS)), points[typical])
 
 

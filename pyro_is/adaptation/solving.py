@@ -62,11 +62,10 @@ class _Unadapted(Trial):
 
     method: ClassVar[str] = "importance sampling"
 
-    def draw(self, size: int) -> tuple[Tensor, Tensor]:
+    def _draw(self, size: int) -> tuple[Tensor, Tensor]:
         points = torch.randn(size, self.density.dim, dtype=torch.float64)
-        return points, self.density.raw_log_prob(points) + (points.square() + math.log(2 * math.pi)).sum(
-            1
-        ) / 2
+        log_densities = -(points.square() + math.log(2 * math.pi)).sum(1) / 2
+        return points, self.density.raw_log_prob(points) - log_densities
 
 
 def sample_density(

@@ -8,12 +8,16 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
+from pyro_is.adaptation.proposals.modes import is_rounding_noise
 from pyro_is.density.flat_density import FlatDensity
+from pyro_is.weights.arrays import defined
 from pyro_is.weights.ess import effective_sample_size
 from pyro_is.weights.pareto import smooth
 
 TRIAL_SIZE, LARGE_TRIAL_SIZE = 2000, 10_000
 LOOPED_WORK = 3e6
+UNREACHED = math.log(300)  # the weight, over the mean weight, of a place that too few draws would reach
+SUSPECT = 20.0  # nats above all but a hundredth of the weights, from which one is checked for rounding
 # Levels of the ESS fraction.
 EVEN = 0.6  # it is worth drawing from, whatever the trial says of its tail
 GOOD = 0.25  # nothing is left to gain
@@ -52,6 +56,14 @@ class Trial:
 
     def draw(self, size: int) -> tuple[Tensor, Tensor]:
         """Fresh points, and log weights that are NaN or +inf where the model's density is."""
+        points, log_weights = self._draw(size)
+        top = defined(log_weights).topk(min(size, 2 + size // 100))
+        if len(suspects := top.indices[top.values > top.values[-1] + SUSPECT]) and top.values[-1] > -math.inf:
+            log_probs = self.density.log_prob(points[suspects])
+            log_weights[suspects[is_rounding_noise(self.density, points[suspects], log_probs)]] = -math.inf
+        return points, log_weights
+
+    def _draw(self, size: int) -> tuple[Tensor, Tensor]:
         raise NotImplementedError
 
     @property

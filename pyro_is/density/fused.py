@@ -130,7 +130,7 @@ class Fusion:
         )
 
     def _lowered(self, tape: Tape | None) -> Expression | None:
-        if tape is None:
+        if tape is None or not self.dim:
             return None
         graph = Graph()
         point = graph.input(self.dim)

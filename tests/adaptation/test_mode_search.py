@@ -108,7 +108,7 @@ def test_a_heavy_tail_under_a_flat_prior_is_proper():
     def model():
         pyro.sample("y", dist.Cauchy(pyro.sample("loc", FLAT), 2.0), obs=torch.tensor(5.0))
 
-    assert_estimates(run(model).log_evidence, 0.0, 0.02)
+    assert_estimates(run(model, target_ess=4000).log_evidence, 0.0, 0.02)
 
 
 @pytest.mark.slow

@@ -28,7 +28,7 @@ def test_tapes_match_the_model_at_other_sizes(name, load_problem):
     density = density_of(problem.model, *problem.args)
     points = 0.5 * torch.randn(23, density.dim)
     density.with_gradient(torch.randn(9, density.dim))
-    assert density.is_traced and density.notice is None
+    assert density._value.tape and density.notice is None
     expected = density._gradient.eager({"": points}, 23)
     value, gradient = density.with_gradient(points)
     torch.testing.assert_close(value, expected["value"], rtol=1e-8, atol=1e-8)

@@ -41,6 +41,7 @@ from pyro_is.weights.resampling import resample_indices
 STARTS, STARTS_IN_A_LOOP, FEWEST_STARTS = 2000, 200, 20
 CHAINS, CHAIN_LEAPS, KEPT_SWEEPS, MOST_DOUBLINGS = 128, 8, 64, 8
 GUIDE_DRAWS = 500
+LIGHT_K = 0.45
 Draw = Callable[[int], tuple[Tensor, Tensor]]
 
 
@@ -75,7 +76,10 @@ def sample_states(
     is_poor = ess_fraction < POOR or search.doubt == SEVERAL_MODES
     if search.proposal and not (is_poor and may_go_on):
         solution = _from_proposal(search, ess_fraction, request)
-        if solution.result.diagnostics.reliable or solution.result.provenance.problems:
+        found = solution.result.diagnostics
+        # A search cannot show how far a heavy tail reaches, so chains get their turn before it is trusted.
+        is_light = search.is_exhaustive or found.pareto_k < LIGHT_K
+        if (found.reliable and is_light) or solution.result.provenance.problems:
             return solution
     if not chains or density.batched.looped or budget.spent() > ADAPTING + GRACE:
         return solution

@@ -35,7 +35,7 @@ LOG_RATIO, LOG_GAIN = ("", "log_ratio"), ("", "log_gain")
 
 
 class TraceParticles:
-    """They follow prior · likelihood^β, where a `SitewiseGuide` without fits stands for flat priors."""
+    """They follow reference^(1 − β) · target^β. The reference is the prior, made proper and less sparse."""
 
     def __init__(self, space: LatentSpace, budget: Budget) -> None:
         self._space, self._budget, self._prior = space, budget, SitewiseGuide(space.target)
@@ -104,6 +104,7 @@ class TraceParticles:
                 return None
             prior, key = unwrap(self._prior.proposal_for(name, fn)), _key(name, fn)
             prior = prior.expand(fn.shape()[: len(fn.shape()) - len(prior.event_shape)])
+            prior = _evened(prior, 1 / (2 * self._elements + 2))
             value, is_fresh = sample(prior), torch.ones((), dtype=torch.bool)
             if key in row:
                 is_picked = torch.rand(prior.batch_shape, device=value.device) < rate
@@ -130,6 +131,19 @@ class TraceParticles:
             LOG_RATIO: log_joint(sites, score_padding=True) - log_prior,
             LOG_GAIN: add_terms(gains),
         }
+
+
+def _evened(prior: Any, least: float) -> Any:
+    """With a choice of two raised to the `least` probability, so that rare rivals have particles."""
+
+    def raised(probs: Tensor) -> Tensor:
+        return torch.where((probs > 0) & (probs < 1), probs.clamp(least, 1 - least), probs)
+
+    if type(prior) is dist.Bernoulli:
+        return dist.Bernoulli(raised(prior.probs))
+    if type(prior) is dist.ZeroInflatedDistribution:
+        return dist.ZeroInflatedDistribution(prior.base_dist, gate=raised(prior.gate))
+    return prior
 
 
 def _key(name: str, fn: Any) -> tuple[Any, ...]:

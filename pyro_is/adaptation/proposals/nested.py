@@ -21,13 +21,14 @@ from pyro_is.weights.arrays import defined
 
 MOST_CROSSED = 8  # globals, up to which fits are quadratic in them and not only linear
 ANCHORS_PER_FEATURE = 2.5
+REACH = 2.0  # radii, up to which the polynomial is followed
 ELEMENTS = 2**18  # of the locals in one batch
 
 
 class Interpolant:
     """The fits as a polynomial in the globals, near one mode, by least squares on fits at some anchors.
 
-    Beyond `radius` standard deviations it stays level, and its fits count as rough.
+    Beyond `radius` standard deviations its fits count as rough, and further out it stays level.
     """
 
     def __init__(self, conditionals: Conditionals, centre: Tensor, factor: Tensor, fit: Tensor) -> None:
@@ -50,7 +51,7 @@ class Interpolant:
         return ((outer - self.centre) @ self._whiten).norm(dim=1) / self.radius
 
     def __call__(self, outer: Tensor) -> Tensor:
-        white = (outer - self.centre) @ self._whiten / self.distances(outer).clamp(min=1)[:, None]
+        white = (outer - self.centre) @ self._whiten / (self.distances(outer) / REACH).clamp(min=1)[:, None]
         return torch.addmm(self._base, self._features(white), self._slopes)
 
     def _features(self, white: Tensor) -> Tensor:

@@ -29,33 +29,35 @@ from pyro_is.weights.ess import effective_sample_size, tempered
 
 PRIOR_SHARE = 0.2  # of the draws have some element from its prior
 SMOOTHING = 20  # draws of the prior that are added to a histogram
+SEPARATE = 2.0  # the gap between two peaks over the sum of their scales; 1.7 for the halves of a uniform
 LOG_WEIGHT, VIOLATIONS, SCORE = ("", "log_weight"), ("", "violations"), ("", "score")
 _FINITE = dist.Bernoulli | dist.Categorical | dist.OneHotCategorical
 
 
-class _Defended(dist.TorchDistribution):
-    """`fitted`, or with probability `share` the prior, for each batch element."""
+class _Blend(dist.TorchDistribution):
+    """`fitted`, or with probability `share` the `other`, for each batch element."""
 
     arg_constraints: dict[str, Any] = {}
 
-    def __init__(self, fitted: Any, prior: Any, share: float) -> None:
-        self.fitted, self.prior, self.share = fitted, prior, share
-        self.has_atom = has_atom(prior)
-        super().__init__(prior.batch_shape, prior.event_shape, validate_args=False)
+    def __init__(self, fitted: Any, other: Any, share: float | Tensor) -> None:
+        self.fitted, self.other, self.share = fitted, other, share
+        self.has_atom = has_atom(other)
+        super().__init__(other.batch_shape, other.event_shape, validate_args=False)
 
     @property
     def support(self) -> Any:
-        return support_of(self.prior)
+        return support_of(self.other)
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
-        usual, rare = (sample(fn.expand_by(sample_shape)) for fn in (self.fitted, self.prior))
+        usual, rare = (sample(fn.expand_by(sample_shape)) for fn in (self.fitted, self.other))
         shape = (*sample_shape, *self.batch_shape, *[1] * len(self.event_shape))
         return torch.where(torch.rand(shape, device=rare.device) < self.share, rare, usual.to(rare.dtype))
 
     def log_prob(self, value: Tensor) -> Tensor:
         usual = log_density(self.fitted, value) if has_atom(self.fitted) else self.fitted.log_prob(value)
-        usual = usual.nan_to_num(-math.inf, neginf=-math.inf) + math.log1p(-self.share)
-        return torch.logaddexp(usual, log_density(self.prior, value, masked=False) + math.log(self.share))
+        share = torch.as_tensor(self.share).to(usual)
+        usual = usual.nan_to_num(-math.inf, neginf=-math.inf) + (-share).log1p()
+        return torch.logaddexp(usual, log_density(self.other, value, masked=False) + share.log())
 
 
 class RoundedLogistic(dist.TorchDistribution):
@@ -84,8 +86,8 @@ class SitewiseGuide(Messenger):
     """A Pyro guide that runs the model, with each latent's prior replaced by a fitted distribution.
 
     A finite choice keeps its prior's dependence on earlier sites, and gets a fitted factor for each value. A
-    count gets a rounded logistic, and a continuous site a Student-t in unconstrained space. A point mass
-    at zero gets a fitted probability.
+    count gets a rounded logistic, and a continuous element one or two Student-ts in unconstrained space. A
+    point mass at zero gets a fitted probability.
     """
 
     def __init__(
@@ -129,11 +131,13 @@ class SitewiseGuide(Messenger):
             transform = bijection(name, base)
             shape = transform.inverse_shape(fn.shape())
             loc, scale = (torch.zeros(shape), torch.full(shape, 2.0)) if fit is None else fit[:2]
-            noise = dist.StudentT(4 + self._elements / 2, loc, scale).to_event(transform.domain.event_dim)
-            fitted = dist.TransformedDistribution(noise, transform)
+            noise = dist.StudentT(df := 4 + self._elements / 2, loc, scale)
+            if fit is not None and len(fit) > 3:
+                noise = _Blend(dist.StudentT(df, *fit[2:4]), dist.StudentT(df, *fit[4:6]), fit[6])
+            fitted = dist.TransformedDistribution(noise.to_event(transform.domain.event_dim), transform)
             if fit is not None and has_atom(base):
                 fitted = dist.ZeroInflatedDistribution(fitted, gate=fit[2])
-        defended = fitted if flat else _Defended(fitted, base, PRIOR_SHARE / self._elements)
+        defended = fitted if flat else _Blend(fitted, base, PRIOR_SHARE / self._elements)
         return defended.to_event(len(fn.event_shape) - len(base.event_shape))
 
     def widened(self, factor: float) -> "SitewiseGuide":
@@ -141,7 +145,9 @@ class SitewiseGuide(Messenger):
         return SitewiseGuide(
             self.target,
             {
-                key: fit if key in self.finite else torch.cat([fit[:1], factor * fit[1:2], fit[2:]])
+                key: fit
+                if key in self.finite
+                else torch.stack([row * factor ** (place % 2) for place, row in enumerate(fit)])
                 for key, fit in self.fits.items()
             },
             self.finite,
@@ -175,11 +181,27 @@ class SitewiseGuide(Messenger):
                 fit = _spike_and_slab(chosen, mean, weights, ess)
             else:
                 spread = torch.tensordot(weights, (chosen - mean).square(), 1).sqrt()
-                fit = torch.stack([mean, (spread * (1 + 3 / ess)).clamp(min=1e-12)])
+                fit = _with_peaks(
+                    torch.stack([mean, (spread * (1 + 3 / ess)).clamp(min=1e-12)]), chosen, weights
+                )
             fits[key] = fit.to(values.dtype)
         return SitewiseGuide(
             self.target, fits, self.finite | {key for key, kind in draws.values if kind == "finite"}
         )
+
+
+def _with_peaks(whole: Tensor, features: Tensor, weights: Tensor) -> Tensor:
+    """If some element's draws lie in two peaks, then also each one's moments, and the upper one's share."""
+    weights, is_upper = weights.reshape(-1, *[1] * (features.dim() - 1)), features > whole[0]
+    peaks, share = [], (weights * is_upper).sum(0)
+    for side in (weights * ~is_upper / (1 - share), weights * is_upper / share):
+        loc, ess = (side * features).sum(0), 1 / side.square().sum(0)
+        spread = (side * (features - loc).square()).sum(0).sqrt() * (1 + 3 / ess)
+        peaks.append(torch.stack([loc, spread.where((ess > 3) & (spread > 0), math.nan)]))
+    if not (is_split := peaks[1][0] - peaks[0][0] > SEPARATE * (peaks[0][1] + peaks[1][1])).any():
+        return whole
+    share = share.nan_to_num(0.5).clamp(0.05, 0.95)
+    return torch.cat([whole, *(peak.where(is_split, whole) for peak in peaks), share[None]])
 
 
 def _spike_and_slab(features: Tensor, mean: Tensor, weights: Tensor, ess: Tensor) -> Tensor:

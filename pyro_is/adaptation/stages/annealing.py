@@ -124,7 +124,7 @@ class AnnealedTrial(Trial):
     annealer: Annealer
     method: ClassVar[str] = "annealed importance sampling"
 
-    def draw(self, size: int) -> tuple[Tensor, Tensor]:
+    def _draw(self, size: int) -> tuple[Tensor, Tensor]:
         return self.annealer.draw(size)
 
     @property

@@ -57,7 +57,7 @@ class NestedTrial(Trial):
     copula: Copula
     method: ClassVar[str] = "nested importance sampling"
 
-    def draw(self, size: int) -> tuple[Tensor, Tensor]:
+    def _draw(self, size: int) -> tuple[Tensor, Tensor]:
         _, outer, log_densities = self.copula.draw(size)
         inner, log_estimates, sums = self.integral.draw(outer)
         log_weights = log_estimates - log_densities
@@ -99,10 +99,10 @@ class NestedTrial(Trial):
 
     def __str__(self) -> str:
         nested, rule = self.integral.nested, self.integral.rule
-        groups = f"{nested.count:,} group{'s' * (nested.count > 1)}"
         shape = f"of up to {nested.block}" if nested.block else f"of bandwidth {nested.partition.bandwidth}"
-        sizes = f"{len(nested.partition.globals)} globals, {groups} {shape}, {rule.draws} draws each"
-        return f"{sizes}, {super().__str__()}"
+        counts = {"global": len(nested.partition.globals), "group": nested.count, "draw": rule.draws}
+        outer, groups, draws = (f"{count:,} {name}{'s' * (count != 1)}" for name, count in counts.items())
+        return f"{outer}, {groups} {shape}, {draws} each, {super().__str__()}"
 
 
 def fit_nested(search: Search) -> Iterator[Trial]:

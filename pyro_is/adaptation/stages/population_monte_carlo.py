@@ -3,7 +3,6 @@
 Weighted EM on a mixture's own draws maximises Σ w̄ log q, which lowers KL(p‖q).
 """
 
-import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -12,17 +11,14 @@ from torch import Tensor
 
 from pyro_is.adaptation.budget import Budget
 from pyro_is.adaptation.proposals.fitted_guide import FittedGuide
-from pyro_is.adaptation.proposals.modes import is_rounding_noise
 from pyro_is.adaptation.proposals.student_mixture import Mixture
 from pyro_is.adaptation.search import Search
 from pyro_is.adaptation.trials import LARGE_TRIAL_SIZE, TRIAL_SIZE, USABLE, Trial
 from pyro_is.density.flat_density import FlatDensity
-from pyro_is.weights.arrays import defined
 from pyro_is.weights.pareto import smooth
 
 MOST_REFITS, MOST_STALLS = 8, 2
 PROGRESS = 0.05  # in merit, without which a refit has stalled
-SUSPECT = 20.0  # nats above all but a hundredth of the weights, from which one is checked for rounding
 ADDED_COMPONENTS = (2, 3, 4, 6)  # by round
 
 
@@ -35,16 +31,9 @@ class Pilot(Trial):
     method: ClassVar[str] = "importance sampling"
     draws_per_ess: ClassVar[int] = 4
 
-    def draw(self, size: int) -> tuple[Tensor, Tensor]:
+    def _draw(self, size: int) -> tuple[Tensor, Tensor]:
         points = self.mixture.sample(size)
-        log_probs = self.density.raw_log_prob(points)
-        log_weights = log_probs - self.mixture.log_prob(points)
-        top = defined(log_weights).topk(min(size, 2 + size // 100))
-        if len(suspects := top.indices[top.values > top.values[-1] + SUSPECT]) and top.values[-1] > -math.inf:
-            log_weights[
-                suspects[is_rounding_noise(self.density, points[suspects], log_probs[suspects])]
-            ] = -math.inf
-        return points, log_weights
+        return points, self.density.raw_log_prob(points) - self.mixture.log_prob(points)
 
     def guide(self) -> Callable[..., Any]:
         return FittedGuide(self.density, self.mixture.undefended())

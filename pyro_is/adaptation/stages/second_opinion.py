@@ -1,6 +1,5 @@
 """Weighing the tempered particles against the fitted proposal, and mending it where it lacks them."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -12,11 +11,10 @@ from pyro_is.adaptation.proposals.student_mixture import Mixture, floored
 from pyro_is.adaptation.proposals.transport import Transport
 from pyro_is.adaptation.search import Search
 from pyro_is.adaptation.stages.population_monte_carlo import Pilot, try_out
-from pyro_is.adaptation.trials import LARGE_TRIAL_SIZE, Trial
+from pyro_is.adaptation.trials import LARGE_TRIAL_SIZE, UNREACHED, Trial
 from pyro_is.weights.ess import log_mean_weight, tempered
 from pyro_is.weights.pareto import smooth
 
-UNREACHED = math.log(300)  # the weight, over the mean weight, of a place that too few draws would reach
 MOST_ADDED, ROUNDS = 6, 3
 MISSED = 0.003  # the share of the mass in such places from which the first proposal is wrong
 

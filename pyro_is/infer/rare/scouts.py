@@ -12,6 +12,7 @@ from torch import Tensor
 
 from pyro_is.adaptation.budget import Budget
 from pyro_is.adaptation.proposals.student_mixture import Mixture
+from pyro_is.adaptation.trials import UNREACHED
 from pyro_is.infer.rare.levels import Evaluate, Particles
 from pyro_is.infer.rare.regions import PILOT_SIZE, Weigh, fit_regions
 from pyro_is.weights.ess import effective_sample_size, log_mean_weight
@@ -19,7 +20,7 @@ from pyro_is.weights.ess import effective_sample_size, log_mean_weight
 SCOUTS, TRIES = 256, 8000
 WIDEST = 10.0  # standard deviations
 NARROWING_STEPS, SETTLING_STEPS, ACCEPTED = 60, 50, 0.35
-UNREACHED, OUTLIERS = 3.5, 8  # nats above the mean weight, and how many of a pilot's weights may lie beyond
+OUTLIERS = 8  # of a pilot's weights, which may be chance hits of a missed region
 NEGLIGIBLE = 1e-3  # of the probability
 LEAST_SHARE = 0.1  # of the draws, for regions that were added
 MOST_ADDITIONS = 6
@@ -66,9 +67,9 @@ def with_missed_regions(
         ess_fraction = float(effective_sample_size(log_weights)) / PILOT_SIZE
         if additions == MOST_ADDITIONS or not budget.may_adapt():
             break
-        bound = max(float(log_mean_weight(log_weights)) + UNREACHED, float(log_weights.topk(OUTLIERS)[0][-1]))
-        log_mass = float(log_mean_weight(log_weights.clamp(max=bound)))
-        found = search()
+        usual = log_weights[log_weights.isfinite()].sort().values[-OUTLIERS:][0]
+        log_mass = float(log_mean_weight(log_weights.clamp(max=usual)))
+        bound, found = max(log_mass + UNREACHED, float(usual) + 1), search()
         if (
             not len(found.points)
             or not (is_missed := found.log_probs - mixture.log_prob(found.points) > bound).any()
