@@ -70,7 +70,7 @@ class VmapRules(RandomFills):
             classes = kwargs.get("num_classes", args[1] if len(args) > 1 else -1)
             if classes > 0:
                 return (args[0][..., None] == torch.arange(classes, device=args[0].device)).long()
-        if name in ("numpy", "__array__") or func == _GET_DATA:
+        if name in ("numpy", "__array__", "__float__", "item") or func == _GET_DATA:
             return args[0].detach() if name == "__get__" else func(args[0].detach(), *args[1:], **kwargs)
         if func is torch.special.log_ndtr and is_batched(args[0]):
             return _log_ndtr(args[0])

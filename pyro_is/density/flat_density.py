@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyro_is.batching.batched import Batched
+from pyro_is.batching.batched import LOOP_CHUNK, Batched
 from pyro_is.batching.checkpoints import checkpoint
 from pyro_is.batching.tracing.traced import Traced
 from pyro_is.density.coordinates import Coordinates
@@ -132,7 +132,8 @@ class FlatDensity:
 
     @property
     def _untraced_chunk_size(self) -> int:
-        return max(1, (self.batched.chunk_size or 64) // self.discrete.size)
+        size = LOOP_CHUNK if self.batched.looped else self.batched.chunk_size or LOOP_CHUNK
+        return max(1, size // self.discrete.size)
 
     def evaluated(self, points: Tensor, with_gradient: bool) -> dict[str, Tensor]:
         """The "value" and any "gradient" at points without the transport."""

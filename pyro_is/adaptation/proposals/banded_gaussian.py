@@ -22,6 +22,12 @@ MOST_STEPS, MOST_REFITTING_STEPS = 50, 6
 SETTLED, SETTLED_FOR_DRAWS = 1e-7, 0.5  # nats that a step may still gain
 SPREAD_DRAWS = 128
 COUNTS = (2, 4, 8, 16, 32)
+SEARCHED, PROFILED, DRAWN = (
+    300,
+    10,
+    4000,
+)  # points of the globals: in the search, for each one's margin, and drawn
+CHAIN_GRADIENTS = 1.5e6  # what Markov chains would spend on a long series or a field
 NARROW_BAND = 3  # up to which colours simply take turns
 
 
@@ -46,6 +52,13 @@ class BandedGaussian:
     def rules(self) -> dict[Rule, float]:
         """Draws come in antithetic pairs, which cancel the skew."""
         return {Rule(count, True): count + 3 * (2 * len(self._masks) + 1) for count in COUNTS}
+
+    @property
+    def is_affordable(self) -> bool:
+        """Whether fitting and drawing should cost less than chains, which many globals or a wide band deny."""
+        dim, factoring = self.nested.dim, self.size * self._bandwidth**2 / self.nested.work / 3
+        fits = (SEARCHED + PROFILED * dim) * (dim + 1) + DRAWN
+        return 3 * fits * (2 * len(self._masks) + 1 + factoring) < CHAIN_GRADIENTS
 
     def at(self, inner: Tensor) -> Tensor:
         return torch.cat([inner, torch.full_like(inner, math.log(TINY))], 1)

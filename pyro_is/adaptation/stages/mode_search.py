@@ -34,7 +34,8 @@ MOST_ROUNDS = 40
 ROUNDS_TO_REST = 2  # after which a search ends in which no start has come to rest, as on a long bent ridge
 MOST_ELEMENTS = 2**22  # of a round's candidates, and of the gradients for its Hessians
 MOST_REMEMBERED = 3 * MOST_MODES
-HESSIAN_WORK_OF_SEARCH = 3e6  # gradients times dimensions, beyond which chains search more cheaply
+SEARCH_WORK = 1.2e8  # for gradients and their Hessians, beyond which chains search more cheaply
+PERSISTENCE = 8  # by which that grows while ending the search would make the result unreliable
 
 
 def incomplete(unseen: float) -> str:
@@ -87,9 +88,8 @@ def find_modes(search: Search, density: FlatDensity) -> tuple[Modes | None, floa
                 found = add(starts)
             unseen = unseen_share(found) if budget.may_adapt() or found.hits.any() else 1.0
             count = min(2 * count, max(count, 2000 // density.dim), 400)
-            is_costly = (budget.evaluations - before) * density.dim > HESSIAN_WORK_OF_SEARCH * MOST_ROUNDS / (
-                1 + density.dim / 4
-            )
+            work = (budget.evaluations - before) * density.dim * (1 + density.dim / 4)
+            is_costly = work > SEARCH_WORK * (PERSISTENCE if unseen > DOUBTFUL else 1)
             is_restless = not found.hits[found.log_importances > -MATERIAL].any()
             if is_costly or (
                 unseen < UNSEEN and not (is_restless and round_ + 1 < ROUNDS_TO_REST and density.dim <= 20)

@@ -112,6 +112,8 @@ def fit_nested(search: Search) -> Iterator[Trial]:
     families: list[Conditionals] = (
         [BlockGaussians(nested)] if nested.block else [BandedGaussian(nested, on) for on in (True, False)]
     )
+    if isinstance(families[0], BandedGaussian) and not families[0].is_affordable:
+        return
     modes, fits, unseen = _marginal_modes(search, nested, families[0])
     if modes is None or _has_local_modes(search, nested, families[0], modes.points[:1], fits[:1]):
         return
