@@ -18,6 +18,7 @@ from pyro_is.weights.ess import effective_sample_size
 from pyro_is.weights.estimators import Column
 
 METHODS = ("snis", "psis", "truncated", "standard")
+FEW_VALUES = 32
 
 
 def float_dtype(values: Tensor) -> torch.dtype:
@@ -89,11 +90,18 @@ class Estimator:
                 moments = moments._replace(bias=moments.bias + f @ (used - self.raw))
             count = estimators.contributing_draws(used * (f - moments.value[:, None]))
         constant = lowest.masked_fill(lowest != highest, math.nan)
-        table = torch.stack(
-            Column(moments, pareto.two_tailed_pareto_k(self.raw * f), constant, count).fields()
-        )
+        own_k = pareto.two_tailed_pareto_k(self.raw * f)
+        if _is_vouched(self.provenance, method):  # a few steps of a quantity are no tail of its own
+            heavy = (own_k > 0).nonzero()[:, 0]
+            own_k[heavy[(f[heavy].sort(1).values.diff() != 0).sum(1) < FEW_VALUES]] = -math.inf
+        table = torch.stack(Column(moments, own_k, constant, count).fields())
         table[1:, undefined], table[0, undefined] = math.nan, plain[undefined]
         return table
+
+
+def _is_vouched(provenance: Provenance, method: str) -> bool:
+    """Whether a search of the discrete latents vouches for where their mass is."""
+    return bool(provenance.stages and provenance.discrete_sites) and method != "standard"
 
 
 def judged(
@@ -112,8 +120,7 @@ def judged(
     """
     value, mcse, bias, sizes, skew, own_k, constant, contributing = table.reshape(8, *like.shape)
     undefined, fixed = mcse.isnan(), ~constant.isnan()
-    # Where a search of discrete latents vouches for the mass, a rare outcome gets a wider bar and no alarm.
-    is_vouched = bool(provenance.stages and provenance.discrete_sites) and method != "standard"
+    is_vouched = _is_vouched(provenance, method)  # a rare outcome then gets a wider bar and no alarm
     rare = torch.zeros_like(fixed)
     if provenance.mixing:  # a chain repeats itself in the tails, which mimics a heavy one
         own_k = verdict.least_pareto_k(own_k, size, sizes / size)

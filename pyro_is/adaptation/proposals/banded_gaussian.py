@@ -55,7 +55,7 @@ class BandedGaussian:
 
     @property
     def is_affordable(self) -> bool:
-        """Whether fitting and drawing should cost less than chains, which many globals or a wide band deny."""
+        """Whether fitting and drawing cost less than chains, as with few globals and a narrow band."""
         dim, factoring = self.nested.dim, self.size * self._bandwidth**2 / self.nested.work / 3
         fits = (SEARCHED + PROFILED * dim) * (dim + 1) + DRAWN
         return 3 * fits * (2 * len(self._masks) + 1 + factoring) < CHAIN_GRADIENTS

@@ -122,12 +122,19 @@ def rises_to(density: FlatDensity, points: Tensor, peak: Tensor) -> Tensor:
     return (heights.diff(dim=0) > 0).all(0)
 
 
-def climb(density: FlatDensity, points: Tensor, budget: Budget, known: Modes | None = None) -> Modes:
+def climb(
+    density: FlatDensity,
+    points: Tensor,
+    budget: Budget,
+    known: Modes | None = None,
+    worth: Tensor | None = None,
+) -> Modes:
     """Newton's method on all points at once. Points that meet are merged, and those that stall are done.
 
     So is a point that, after some steps, is on the slope of the highest mode that is `known` or was reached.
+    Each start counts as one hit, or as its `worth`.
     """
-    hits, done = points.new_ones(len(points)), list[Modes]()
+    hits, done = points.new_ones(len(points)) if worth is None else worth, list[Modes]()
     steps = max(FEWEST_STEPS, min(MOST_STEPS, MOST_HESSIAN_WORK // density.dim))
     for step in range(steps):
         log_probs, gradients, precision = curvature(density, points)

@@ -30,6 +30,7 @@ UNSEEN = 2e-3  # the share of the mass, or of a variance, that the search may le
 DOUBTFUL = 0.02  # the same share, from which a search that had to end makes the result unreliable
 FEWEST_STARTS, MOST_STARTS = 8, 48  # of the first round
 CANDIDATES_PER_START, GROWTH = 20, 4
+RELATED_HITS = 2
 MOST_ROUNDS = 40
 ROUNDS_TO_REST = 2  # after which a search ends in which no start has come to rest, as on a long bent ridge
 MOST_ELEMENTS = 2**22  # of a round's candidates, and of the gradients for its Hessians
@@ -51,7 +52,7 @@ def unseen_share(modes: Modes) -> float:
     if not (is_settled := modes.hits > 0).any():
         return 0.0
     shares, hits = modes.log_importances[is_settled].exp(), modes.hits[is_settled]
-    ruggedness = 1 + float((hits == 1).sum()) / (len(hits) + 3)
+    ruggedness = 1 + float((hits <= 1).sum()) / (len(hits) + 3)
     dropped = shares.sort(descending=True).values[MOST_MODES:].sum()
     return min(1.0, float(shares @ (-hits / ruggedness).exp() + dropped))
 
@@ -66,8 +67,11 @@ def find_modes(search: Search, density: FlatDensity) -> tuple[Modes | None, floa
     def affordable(wanted: float) -> int:
         return int(min(wanted, MOST_ELEMENTS / density.dim, max(16, budget.evaluations_left / 20)))
 
-    def add(starts: Tensor) -> Modes:
-        new = climb(density, starts, budget, found)
+    def add(starts: Tensor, related: Tensor) -> Modes:
+        """The `related` starts come from one search, so their agreeing says little."""
+        worth = torch.ones_like(torch.cat([starts, related])[:, 0])
+        worth[len(starts) :] = min(1.0, RELATED_HITS / max(1, len(related)))
+        new = climb(density, torch.cat([starts, related]), budget, found, worth)
         modes = without_false_modes(density, (new if found is None else join(found, new)).merged(1.0))
         return modes.select(modes.log_importances.argsort(descending=True)[:MOST_REMEMBERED])
 
@@ -76,16 +80,15 @@ def find_modes(search: Search, density: FlatDensity) -> tuple[Modes | None, floa
         log_probs, size = density.log_prob(candidates), affordable(GROWTH * size)
         if log_probs.isfinite().any():
             starts = _by_rank(candidates, log_probs, count, is_first=found is None)
-            if found is None:
-                starts = torch.cat(
-                    [starts, _tempered_starts(search, density, candidates, log_probs, count // 4)]
-                )
-            found = add(starts)
+            tempered = (
+                starts[:0] if found else _tempered_starts(search, density, candidates, log_probs, count // 4)
+            )
+            found = add(starts, tempered)
             cheap = min(32_000, 2 * density.chunk_size + 100)
             if budget.may_adapt() and len(
                 starts := _unexplained_starts(density, found, affordable(cheap), count // 4)
             ):
-                found = add(starts)
+                found = add(starts, starts[:0])
             unseen = unseen_share(found) if budget.may_adapt() or found.hits.any() else 1.0
             count = min(2 * count, max(count, 2000 // density.dim), 400)
             work = (budget.evaluations - before) * density.dim * (1 + density.dim / 4)
