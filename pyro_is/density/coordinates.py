@@ -15,7 +15,7 @@ from pyro_is.batching.batched import Batched
 from pyro_is.batching.sampling import sample
 from pyro_is.density.enumeration import StructureVaries
 from pyro_is.density.latent_space import LatentSpace, bijection
-from pyro_is.density.shares import is_shares, log_shares, value_of
+from pyro_is.density.shares import is_shares, log_jacobian_of, log_shares, value_of
 from pyro_is.internals import is_batched
 from pyro_is.programs.early_exit import until
 from pyro_is.programs.precision import in_float64
@@ -70,7 +70,7 @@ class Coordinates:
             if is_shares(fn):
                 affine = self._standardising(name, fn)
                 log_parts[name] = log_shares(fn, affine(free) if affine else free)
-                log_jacobians[name] = total(log_parts[name])
+                log_jacobians[name] = log_jacobian_of(log_parts[name])
                 if affine:
                     log_jacobians[name] = log_jacobians[name] + total(affine.log_abs_det_jacobian(free, free))
                 return value_of(fn, log_parts[name], block.site.value.dtype if stored else free.dtype)

@@ -3,6 +3,7 @@
 Under Beta(0.02, 0.02), a quarter of the mass lies closer to 1 than float64 can tell.
 """
 
+import math
 from typing import Any
 
 import pyro.distributions as dist
@@ -10,6 +11,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid, pad
 
+from pyro_is.programs.gamma_families import LARGEST_SHAPE
+from pyro_is.programs.sites import total
 from pyro_is.programs.supports import unwrap
 
 _FAMILIES = {
@@ -23,11 +26,16 @@ def is_shares(fn: Any) -> bool:
 
 
 def log_shares(fn: Any, free: Tensor) -> Tensor:
-    """At the coordinates of torch's sigmoid or stick-breaking map. Their sum is that map's log Jacobian."""
+    """At the coordinates of torch's sigmoid or stick-breaking map."""
     if isinstance(unwrap(fn), torch.distributions.Beta):
         return logsigmoid(torch.stack([free, -free], -1))
     logits = free - torch.arange(free.shape[-1], 0, -1).to(free).log()
     return pad(logsigmoid(logits), (0, 1)) + pad(logsigmoid(-logits).cumsum(-1), (1, 0))
+
+
+def log_jacobian_of(logs: Tensor) -> Tensor:
+    """Of that map. The prior cancels it, so beyond some size it would leave only rounding, and is -inf."""
+    return total(torch.where(logs < -LARGEST_SHAPE, -math.inf, logs))
 
 
 def value_of(fn: Any, logs: Tensor, dtype: torch.dtype) -> Tensor:

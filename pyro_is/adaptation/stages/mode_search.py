@@ -31,6 +31,7 @@ DOUBTFUL = 0.02  # the same share, from which a search that had to end makes the
 FEWEST_STARTS, MOST_STARTS = 8, 48  # of the first round
 CANDIDATES_PER_START, GROWTH = 20, 4
 RELATED_HITS = 2
+MOST_COMPARED, NEIGHBOURS = 800, 6  # candidates, and those about each that a peak must top
 MOST_ROUNDS = 40
 ROUNDS_TO_REST = 2  # after which a search ends in which no start has come to rest, as on a long bent ridge
 MOST_ELEMENTS = 2**22  # of a round's candidates, and of the gradients for its Hessians
@@ -79,7 +80,8 @@ def find_modes(search: Search, density: FlatDensity) -> tuple[Modes | None, floa
         candidates = candidate_points(density, search.guide, affordable(size))
         log_probs, size = density.log_prob(candidates), affordable(GROWTH * size)
         if log_probs.isfinite().any():
-            starts = _by_rank(candidates, log_probs, count, is_first=found is None)
+            peaks = _local_peaks(candidates, log_probs)[: count // 4]
+            starts = torch.cat([peaks, _by_rank(candidates, log_probs, count - len(peaks), found is None)])
             tempered = (
                 starts[:0] if found else _tempered_starts(search, density, candidates, log_probs, count // 4)
             )
@@ -124,6 +126,17 @@ def _by_rank(candidates: Tensor, log_probs: Tensor, count: int, is_first: bool) 
     places, spare = torch.linspace(0, 1, count, dtype=torch.float64), max(0.0, 0.8 * len(order) - count)
     ranks = places**3 * spare if is_first else (1 + spare) ** places - 1
     return candidates[order[(ranks + torch.arange(count)).long()]]
+
+
+def _local_peaks(candidates: Tensor, log_probs: Tensor) -> Tensor:
+    """Lesser candidates that are higher than their neighbours, highest first (Törn and Viitanen, 1992)."""
+    points = candidates[log_probs.topk(min(MOST_COMPARED, int(log_probs.isfinite().sum()))).indices]
+    offsets = points - points[0]
+    places = (offsets / offsets.abs().median(0).values).nan_to_num(0.0).clamp(-1e6, 1e6)
+    distances = torch.cdist(places, places)
+    is_higher = torch.ones_like(distances, dtype=torch.bool).tril(-1)
+    nearest_higher = distances.masked_fill(~is_higher, math.inf).amin(1, keepdim=True)
+    return points[1:][((distances < nearest_higher).sum(1) > NEIGHBOURS)[1:]]
 
 
 def _tempered_starts(
