@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 
 from tqdm.auto import tqdm
 
@@ -79,6 +79,10 @@ class Budget:
             self.interrupted = True
         finally:
             self._adapting = before
+
+    def while_adapting(self) -> AbstractContextManager[None]:
+        """End a block without grace, which leaves its stage the time to use what came before."""
+        return self.enforced(self._adapting)
 
     @contextmanager
     def stage(self, name: str) -> Iterator[list[str]]:

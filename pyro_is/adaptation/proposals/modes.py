@@ -26,7 +26,7 @@ MOST_HESSIAN_WORK = 1200  # gradients for each start. Beyond that, chains find t
 FEWEST_STEPS = 12
 OWN_STEPS = 3  # after each so many, points are checked for being on a known slope
 SETTLED = 1e-3  # nats that a step may still gain at a mode
-MOST_MODES = 96
+MOST_MODES, MODE_ELEMENTS = 96, 1200  # in few dimensions, as many more as have that many coordinates
 NEGLIGIBLE = 14.0  # nats below the largest mass, by Laplace's approximation
 MATERIAL = 7.0
 VALLEY_PLACES = (0.02, 0.07, 0.17, 0.31, 0.48, 0.66, 0.87)  # on the way from a mode to a higher one
@@ -40,6 +40,11 @@ class Modes(NamedTuple):
     log_probs: Tensor
     factors: Tensor
     hits: Tensor
+
+    @property
+    def capacity(self) -> int:
+        """The most modes that a mixture can hold."""
+        return max(MOST_MODES, MODE_ELEMENTS // max(2, self.points.shape[1]))
 
     @property
     def log_masses(self) -> Tensor:
@@ -62,7 +67,7 @@ class Modes(NamedTuple):
             self.log_masses.nan_to_num(-1e300, neginf=-1e300),
             self.log_importances.sort(descending=True),
         )
-        order = order[: min(MOST_MODES, int((importances >= -NEGLIGIBLE).sum()))]
+        order = order[: min(self.capacity, int((importances >= -NEGLIGIBLE).sum()))]
         return Mixture.of_masses(masses[order].softmax(0), self.points[order], self.factors[order])
 
     def merged(self, radius: float) -> "Modes":
@@ -93,7 +98,7 @@ def without_false_modes(density: FlatDensity, modes: Modes) -> Modes:
     if len(modes.points) < 2:
         return modes
     lower, scaled = (
-        1 + modes.log_masses[1:].argsort(descending=True)[:MOST_MODES],
+        1 + modes.log_masses[1:].argsort(descending=True)[: modes.capacity],
         modes.points / modes.factors[0].norm(dim=1),
     )
     is_not_higher = torch.arange(len(scaled)) >= lower[:, None]

@@ -6,6 +6,7 @@ found by the chance of finding it (Horvitz and Thompson, 1952) gives the unseen 
 """
 
 import math
+from contextlib import nullcontext
 
 import torch
 from torch import Tensor
@@ -22,6 +23,7 @@ from pyro_is.adaptation.proposals.modes import (
     rises_to,
     without_false_modes,
 )
+from pyro_is.adaptation.proposals.student_mixture import is_ordinary
 from pyro_is.adaptation.search import Search
 from pyro_is.density.flat_density import FlatDensity
 from pyro_is.programs.proposal import Proposal
@@ -32,10 +34,10 @@ FEWEST_STARTS, MOST_STARTS = 8, 48  # of the first round
 CANDIDATES_PER_START, GROWTH = 20, 4
 RELATED_HITS = 2
 MOST_COMPARED, NEIGHBOURS = 800, 6  # candidates, and those about each that a peak must top
-MOST_ROUNDS = 40
+MOST_PLACED = 50_000  # candidates that are matched with the known modes
+MOST_ROUNDS, EMPTY_ROUNDS = 40, 8  # in all, and without any density
 ROUNDS_TO_REST = 2  # after which a search ends in which no start has come to rest, as on a long bent ridge
 MOST_ELEMENTS = 2**22  # of a round's candidates, and of the gradients for its Hessians
-MOST_REMEMBERED = 3 * MOST_MODES
 SEARCH_WORK = 1.2e8  # for gradients and their Hessians, beyond which chains search more cheaply
 PERSISTENCE = 8  # by which that grows while ending the search would make the result unreliable
 
@@ -54,57 +56,101 @@ def unseen_share(modes: Modes) -> float:
         return 0.0
     shares, hits = modes.log_importances[is_settled].exp(), modes.hits[is_settled]
     ruggedness = 1 + float((hits <= 1).sum()) / (len(hits) + 3)
-    dropped = shares.sort(descending=True).values[MOST_MODES:].sum()
-    return min(1.0, float(shares @ (-hits / ruggedness).exp() + dropped))
+    return min(1.0, float(shares @ (-hits / ruggedness).exp()) + _dropped_share(modes))
+
+
+def _dropped_share(modes: Modes) -> float:
+    """Of the modes that a mixture has no room for. No further search can lower it."""
+    shares = modes.log_importances[modes.hits > 0].exp()
+    return float(shares.sort(descending=True).values[modes.capacity :].sum())
 
 
 def find_modes(search: Search, density: FlatDensity) -> tuple[Modes | None, float]:
     """The modes (None if no candidate has any density), and the share of the mass that may be unseen."""
-    budget, found, unseen, before = search.budget, None, 1.0, search.budget.evaluations
-    count = max(FEWEST_STARTS, int(min(MOST_STARTS, 400 // density.dim) * budget.thrift**2))
-    count = int(min(count, max(2, budget.evaluations_left / (density.dim + len(STEP_LENGTHS)) / 40)))
-    size = CANDIDATES_PER_START * count
-
-    def affordable(wanted: float) -> int:
-        return int(min(wanted, MOST_ELEMENTS / density.dim, max(16, budget.evaluations_left / 20)))
-
-    def add(starts: Tensor, related: Tensor) -> Modes:
-        """The `related` starts come from one search, so their agreeing says little."""
-        worth = torch.ones_like(torch.cat([starts, related])[:, 0])
-        worth[len(starts) :] = min(1.0, RELATED_HITS / max(1, len(related)))
-        new = climb(density, torch.cat([starts, related]), budget, found, worth)
-        modes = without_false_modes(density, (new if found is None else join(found, new)).merged(1.0))
-        return modes.select(modes.log_importances.argsort(descending=True)[:MOST_REMEMBERED])
-
+    budget, rounds, unseen, before = search.budget, _Rounds(search, density), 1.0, search.budget.evaluations
     for round_ in range(MOST_ROUNDS):
-        candidates = candidate_points(density, search.guide, affordable(size))
-        log_probs, size = density.log_prob(candidates), affordable(GROWTH * size)
-        if log_probs.isfinite().any():
-            peaks = _local_peaks(candidates, log_probs)[: count // 4]
-            starts = torch.cat([peaks, _by_rank(candidates, log_probs, count - len(peaks), found is None)])
-            tempered = (
-                starts[:0] if found else _tempered_starts(search, density, candidates, log_probs, count // 4)
-            )
-            found = add(starts, tempered)
-            cheap = min(32_000, 2 * density.chunk_size + 100)
-            if budget.may_adapt() and len(
-                starts := _unexplained_starts(density, found, affordable(cheap), count // 4)
-            ):
-                found = add(starts, starts[:0])
+        with nullcontext() if rounds.found is None else budget.while_adapting():
+            rounds.search()
+        if (found := rounds.found) is not None:
             unseen = unseen_share(found) if budget.may_adapt() or found.hits.any() else 1.0
-            count = min(2 * count, max(count, 2000 // density.dim), 400)
             work = (budget.evaluations - before) * density.dim * (1 + density.dim / 4)
             is_costly = work > SEARCH_WORK * (PERSISTENCE if unseen > DOUBTFUL else 1)
             is_restless = not found.hits[found.log_importances > -MATERIAL].any()
-            if is_costly or (
-                unseen < UNSEEN and not (is_restless and round_ + 1 < ROUNDS_TO_REST and density.dim <= 20)
-            ):
+            may_rest = is_restless and round_ + 1 < ROUNDS_TO_REST and density.dim <= 20
+            if is_costly or (unseen < UNSEEN + 2 * _dropped_share(found) and not may_rest):
                 break
-        elif round_ > 7:
+        if not budget.may_adapt() or (found is None and round_ >= EMPTY_ROUNDS):
             break
-        if not budget.may_adapt():
-            break
+    found = rounds.found
     return (found, unseen) if found is not None and found.log_masses.isfinite().any() else (None, 1.0)
+
+
+class _Rounds:
+    """Rounds of ever more candidates, from the most promising of which Newton's method starts."""
+
+    def __init__(self, search: Search, density: FlatDensity) -> None:
+        self._search, self._density, budget = search, density, search.budget
+        count = max(FEWEST_STARTS, int(min(MOST_STARTS, 400 // density.dim) * budget.thrift**2))
+        self._count = int(
+            min(count, max(2, budget.evaluations_left / (density.dim + len(STEP_LENGTHS)) / 40))
+        )
+        self._size = CANDIDATES_PER_START * self._count
+        self.found: Modes | None = None
+
+    def search(self) -> None:
+        search, density, count = self._search, self._density, self._count
+        candidates = candidate_points(density, search.guide, self._affordable(self._size))
+        log_probs, self._size = density.log_prob(candidates), self._affordable(GROWTH * self._size)
+        if not log_probs.isfinite().any():
+            return
+        peaks = _local_peaks(candidates, log_probs)[: count // 4]
+        if self.found is None:
+            starts = torch.cat([peaks, _by_rank(candidates, log_probs, count - len(peaks), is_first=True)])
+            found = self._climb(starts, _tempered_starts(search, density, candidates, log_probs, count // 4))
+        else:
+            fresh, self.found = _highest_elsewhere(candidates, log_probs, count // 2, self.found)
+            found = self._climb(torch.cat([peaks, fresh, _by_rank(candidates, log_probs, count // 2, False)]))
+        cheap = self._affordable(min(32_000, 2 * density.chunk_size + 100))
+        if search.budget.may_adapt() and len(
+            starts := _unexplained_starts(density, found, cheap, count // 4)
+        ):
+            self._climb(starts)
+        self._count = min(2 * count, max(count, 2000 // density.dim), 400)
+
+    def _affordable(self, wanted: float) -> int:
+        spare = max(16, self._search.budget.evaluations_left / 20)
+        return int(min(wanted, MOST_ELEMENTS / self._density.dim, spare))
+
+    def _climb(self, starts: Tensor, related: Tensor | None = None) -> Modes:
+        """The `related` starts come from one search, so their agreeing says little."""
+        points = starts if related is None else torch.cat([starts, related])
+        worth = torch.ones_like(points[:, 0])
+        worth[len(starts) :] = min(1.0, RELATED_HITS / max(1, len(points) - len(starts)))
+        new = climb(self._density, points, self._search.budget, self.found, worth)
+        modes = without_false_modes(self._density, (join(self.found, new) if self.found else new).merged(1.0))
+        self.found = modes.select(modes.log_importances.argsort(descending=True)[: 3 * modes.capacity])
+        return self.found
+
+
+def _highest_elsewhere(
+    candidates: Tensor, log_probs: Tensor, count: int, known: Modes
+) -> tuple[Tensor, Modes]:
+    """The highest candidates that lie at no known mode.
+
+    A higher one that lies at a mode would have been a start had that been unknown, so it counts as a hit.
+    """
+    dim, hits, fresh = candidates.shape[1], known.hits.clone(), list[Tensor]()
+    whiteners = torch.linalg.solve_triangular(known.factors, torch.eye(dim).to(candidates), upper=False)
+    order = log_probs.topk(min(MOST_PLACED, int(log_probs.isfinite().sum()))).indices
+    for points in candidates[order].split(max(16, MOST_ELEMENTS // 16 // known.points.numel())):
+        distances, nearest = (whiteners @ (points.T - known.points[..., None])).square().sum(1).min(0)
+        is_fresh = ~is_ordinary(distances, dim)
+        is_wanted = is_fresh.cumsum(0) <= count - sum(map(len, fresh))
+        hits += nearest[is_wanted & ~is_fresh].bincount(minlength=len(hits)) * (hits > 0)
+        fresh.append(points[is_wanted & is_fresh])
+        if not is_wanted.all():
+            break
+    return torch.cat(fresh), known._replace(hits=hits)
 
 
 def candidate_points(density: FlatDensity, guide: Proposal, size: int) -> Tensor:
