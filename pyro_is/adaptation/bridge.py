@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from pyro_is.results.estimate import Estimate
-from pyro_is.weights.arrays import defined
+from pyro_is.weights.arrays import defined, normals
 from pyro_is.weights.convergence import SHORTEST_CHAIN, relative_efficiency
 from pyro_is.weights.design import Design
 from pyro_is.weights.gaussianising import fit_gaussianiser
@@ -60,7 +60,7 @@ def bridge_sampling(
 
     def proposed(count: int) -> Tensor:
         sizes = [min(step, count - start) for start in range(0, count, step)]
-        return torch.cat([log_ratios(fitted.new_empty(n, dim).normal_()) for n in sizes])
+        return torch.cat([log_ratios(normals(fitted, n, dim)) for n in sizes])
 
     own = torch.cat([log_ratios(warp.forward(part.double())[0]) for part in scored.flatten(0, 1).split(step)])
     if not own.isfinite().all():

@@ -18,7 +18,7 @@ from pyro_is.density.discrete import check_sites_agree, summation_of
 from pyro_is.density.enumeration import Enumeration, StructureVaries, check_structure, with_table
 from pyro_is.density.fused import Fusion, differentiate
 from pyro_is.density.latent_space import LatentSpace
-from pyro_is.density.shares import is_shares
+from pyro_is.density.shares import is_rounded, is_shares
 from pyro_is.density.variable_elimination import VariableElimination
 from pyro_is.programs.audit import has_hidden_randomness, telling_rows
 from pyro_is.programs.sites import Site, kept_values
@@ -52,7 +52,7 @@ class FlatDensity:
         self._gradient = Traced(partial(differentiate, self._value))
         self.fusion = Fusion(self._value, self.dim, compile)
         self.batched = Batched(self._parts, "The model")
-        self._values = Batched(self._kept_values, None)
+        self._values, self._scored = (Batched(partial(self._kept_values, on), None) for on in (False, True))
 
     @staticmethod
     def of(space: LatentSpace, compile: bool | str = False) -> "FlatDensity":
@@ -108,7 +108,7 @@ class FlatDensity:
     def expect(self, size: int) -> None:
         """Compile the density, if that is asked for or that many evaluations repay it."""
         with torch.random.fork_rng(), torch.no_grad():
-            points = torch.randn(min(size, self.chunk_size), self.dim, dtype=torch.float64)
+            points = torch.randn(min(size, self.chunk_size), self.dim, dtype=torch.float32).double()
             if not self._fuses(self._value, points, size, size / len(points)):
                 self._value.plan({"": points}, len(points), size / len(points))
 
@@ -181,12 +181,18 @@ class FlatDensity:
                 parts = points.split(self._untraced_chunk_size)
                 drawn = [self.discrete.draw(self._by_combination(part)) for part in parts]
                 rows |= {name: torch.cat([part[name] for part in drawn]) for name in self.discrete.table}
-            self._values.expect(rows, len(points))
-            found = self._values(rows).values
-            joint = found.pop("")
+            values = self._scored if self._needs_scoring else self._values
+            values.expect(rows, len(points))
+            found = values(rows).values
+            joint, sites = found.pop(""), self.space.prototype
+            found = {name: x.to(sites[name].value.dtype) for name, x in found.items()}
             if not self._needs_scoring:
                 joint = joint + (latest[2] if latest else self._in_chunks(self._value, points)["value"])
-        return {name: x.to(self.space.prototype[name].value.dtype) for name, x in found.items()}, joint
+                rounded = [is_rounded(found[name]) for name in self.space.blocks if is_shares(sites[name].fn)]
+                if rounded and (chosen := torch.stack(rounded).any(0)).any():
+                    self._scored.expect(rows := {"": points[chosen]}, int(chosen.sum()))
+                    joint[chosen] = self._scored(rows).values[""].to(joint)
+        return found, joint
 
     def function_of_sites(self, function: Callable[[dict[str, Site]], Tensor]) -> Callable[[Tensor], Tensor]:
         """A function of one run's sites, as a function of many points. It runs in float64."""
@@ -253,11 +259,11 @@ class FlatDensity:
     def _needs_scoring(self) -> bool:
         """Whether the log joint differs from this density by more than the Jacobian."""
         latents = (site for site in self.space.prototype.values() if site.is_latent)
-        return any(site.is_discrete or site.is_padded or is_shares(site.fn) for site in latents)
+        return any(site.is_discrete or site.is_padded for site in latents)
 
-    def _kept_values(self, row: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        last = None if self._needs_scoring else next(reversed(kept_values(self.space.prototype)), None)
+    def _kept_values(self, scored: bool, row: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        last = None if scored else next(reversed(kept_values(self.space.prototype)), None)
         sites, log_jacobians = self.coordinates.trace(row, stored=True, last=last)
         with self.coordinates.precision():
-            rest = log_joint(sites) if self._needs_scoring else -add_terms(list(log_jacobians.values()))
+            rest = log_joint(sites) if scored else -add_terms(list(log_jacobians.values()))
         return {"": rest} | kept_values(sites)

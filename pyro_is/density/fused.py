@@ -15,7 +15,7 @@ from pyro_is.batching.fusion.graph import Array, Graph, Unfusable
 from pyro_is.batching.fusion.kernels import Kernel
 from pyro_is.batching.fusion.lowering import lower
 from pyro_is.batching.tracing.tape import Function, Tape
-from pyro_is.batching.tracing.traced import CHECKED_DRAWS, STEP_WORK, Traced, agree
+from pyro_is.batching.tracing.traced import CHECKED_DRAWS, STEP_WORK, Traced, agree, collector_paused
 from pyro_is.weights.arrays import defined
 
 # Work is counted in elements that a tape writes, each about a nanosecond.
@@ -104,6 +104,7 @@ class Fusion:
         assert kernel is not None
         return _results(kernel, {"": points}, len(points))
 
+    @collector_paused()
     def _checked(self, points: Tensor, with_gradient: bool) -> Kernel | None:
         if not (self.compile and points.is_cpu and compiler()) or (found := self._shortest) is None:
             return None

@@ -45,6 +45,12 @@ def value_of(fn: Any, logs: Tensor, dtype: torch.dtype) -> Tensor:
     return shares.clamp(limits.tiny, 1 - limits.eps / 2).to(dtype).to(logs.dtype)
 
 
+def is_rounded(values: Tensor) -> Tensor:
+    """Which of many values lie so near the boundary that storing them changed their density."""
+    limits = torch.finfo(values.dtype)
+    return ((values < 2 * limits.tiny) | (values > 1 - 1e5 * limits.eps)).reshape(len(values), -1).any(1)
+
+
 def shares_of(fn: Any, value: Tensor) -> tuple[Tensor, Tensor]:
     """The concentration and the share of each part."""
     base = unwrap(fn)

@@ -81,3 +81,8 @@ def interpolate(x: Tensor, knots: Tensor, values: Tensor) -> Tensor:
     cell = (torch.searchsorted(knots, x) - 1).clamp(0, knots.shape[-1] - 2)
     left, right, lower, upper = (part.gather(-1, cell + step) for part in (knots, values) for step in (0, 1))
     return lower + (x - left) / (right - left).clamp(min=1e-300) * (upper - lower)
+
+
+def normals(like: Tensor, *shape: int) -> Tensor:
+    """Standard normal draws, by default of that tensor's shape. Torch makes them far faster in float32."""
+    return like.new_empty(shape or like.shape, dtype=torch.float32).normal_().to(like.dtype)

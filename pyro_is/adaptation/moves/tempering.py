@@ -5,14 +5,17 @@ They move by differential evolution (ter Braak, 2006), without gradients. So the
 ridges, where Newton's method goes by basins. They only point at mass, and never enter an estimate.
 """
 
+from bisect import bisect_left
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from pyro_is.adaptation.budget import Budget
 from pyro_is.adaptation.moves.metropolis import metropolis
 from pyro_is.density.flat_density import FlatDensity
+from pyro_is.weights.arrays import normals
 from pyro_is.weights.resampling import resample_indices
 
 PARTICLES, STEPS = 192, 20
@@ -45,7 +48,7 @@ def temper(
         log_ratios = particles.log_probs - particles.log_references
         # Whatever the ESS says, β rises geometrically to reach one with a quarter of the steps to spare.
         least = beta ** (1 - 1 / max(1, left - steps // 4)) if beta else 0.0
-        rise = min(max(_rise(log_ratios), least - beta), 1 - beta)
+        rise = min(max(_rise(log_ratios), least - beta), 1 - beta) if beta < 1 else 0.0
         if rise > 0 or len(log_ratios) != size:
             chosen, beta = resample_indices(rise * log_ratios, size), beta + rise
             particles = Particles(*(part[chosen] for part in particles))
@@ -60,10 +63,13 @@ def temper(
 
 def _rise(log_ratios: Tensor) -> float:
     """The largest rise of β, among powers of two, that keeps enough of the ESS."""
-    rises = 0.5 ** torch.arange(64).to(log_ratios)
-    weights = (rises[:, None] * (log_ratios - log_ratios.max())).exp_()
-    keeps = weights.sum(1).square() >= KEPT_ESS * len(log_ratios) * weights.square().sum(1)
-    return float(rises[min(63, int((~keeps).sum()))])
+    falls = (log_ratios - log_ratios.max()).cpu().numpy()
+
+    def keeps(halvings: int) -> bool:
+        weights = np.exp((0.5**halvings * falls).clip(min=-100))
+        return bool(weights.sum() ** 2 >= KEPT_ESS * len(falls) * (weights @ weights))
+
+    return 0.5 ** bisect_left(range(63), True, key=keeps)
 
 
 def _jumps(points: Tensor, scale: Tensor) -> Tensor:
@@ -73,4 +79,4 @@ def _jumps(points: Tensor, scale: Tensor) -> Tensor:
     first, second = points[torch.randint(size, (2, size))]
     differences = (first - second) * torch.where(kind < 0.1, 1.0, 2.4 / (2 * dim) ** 0.5 * 30**-length)
     is_moved = (kind > 0.85) | ((own * dim).long() == torch.arange(dim))
-    return torch.where(kind < 0.6, differences, torch.randn_like(points) * is_moved * scale * 1000**-length)
+    return torch.where(kind < 0.6, differences, normals(points) * is_moved * scale * (-7 * length).exp())

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from pyro_is.adaptation.geometry.metric import Metric
 from pyro_is.adaptation.moves.metropolis import metropolis
+from pyro_is.weights.arrays import normals
 
 DIVERGENT = 1000.0  # the error in the energy from which a trajectory has diverged, as in Stan
 JITTER = 0.7, 1.15  # of each chain's step size
@@ -70,7 +71,7 @@ class Leapfrog:
             * (JITTER[0] + (JITTER[1] - JITTER[0]) * jitter)
             * torch.where(kind < SHORT_SHARE, SHORT, 1.0)
         )
-        noise = torch.randn_like(start.points)
+        noise = normals(start.points)
         energy = noise.square().sum(1) / 2 - start.log_probs
         momentum = self.metric.root(noise, -1).addcmul_(step, start.gradients, value=0.5)
         points, log_probs, gradients = start

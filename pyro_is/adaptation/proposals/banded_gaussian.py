@@ -14,7 +14,7 @@ from torch import Tensor
 from pyro_is.adaptation.geometry.nested_density import NestedDensity
 from pyro_is.adaptation.geometry.quasi_newton import Ascent
 from pyro_is.adaptation.proposals.conditionals import Rule
-from pyro_is.weights.arrays import defined
+from pyro_is.weights.arrays import defined, normals
 
 REACH = math.sqrt(3)
 TINY = 1e-4  # the spread at which differences are derivatives, and the step in the globals
@@ -89,7 +89,7 @@ class BandedGaussian:
 
     def draw(self, outer: Tensor, fits: Tensor, rule: Rule, rough: Tensor) -> tuple[Tensor, Tensor]:
         fits, _, factors = self._newton(outer, fits, MOST_REFITTING_STEPS, SETTLED_FOR_DRAWS)
-        noise = torch.randn(len(outer), rule.draws // 2, self.size, dtype=torch.float32).double()
+        noise = normals(outer, len(outer), rule.draws // 2, self.size)
         solved = [_spread(factor, rows.T).T for factor, rows in zip(factors, noise.numpy(), strict=True)]
         offsets = torch.from_numpy(np.stack(solved))
         terms = (torch.from_numpy(factors[:, None, :, 0]).log() - math.log(2 * math.pi) / 2).addcmul(

@@ -13,7 +13,7 @@ from pyro_is.adaptation.geometry.nested_density import NestedDensity
 from pyro_is.adaptation.geometry.quasi_newton import Ascent
 from pyro_is.adaptation.proposals.conditionals import Rule
 from pyro_is.adaptation.proposals.lattices import lattice_draws
-from pyro_is.weights.arrays import defined
+from pyro_is.weights.arrays import defined, normals
 
 REACH = math.sqrt(3)  # of the sigma points, in standard deviations
 MOST_STEPS, MOST_REFITTING_STEPS, UNDAMPED_STEPS = 40, 8, 4
@@ -82,7 +82,7 @@ class BlockGaussians:
         if rule.draws > 1:
             noise, log_densities = lattice_draws(rule.draws, torch.rand_like(locs))
         else:
-            noise = torch.randn_like(locs, dtype=torch.float32).double()[:, None]
+            noise = normals(locs)[:, None]
             log_densities = -(noise.square().sum(2) + self.block * math.log(2 * math.pi)) / 2
         inner = torch.addcmul(locs[:, None], factors[:, None, :, 0], noise[:, :, :1])
         for column in range(1, self.block):

@@ -76,8 +76,8 @@ class Modes(NamedTuple):
         gaps = ordered.points[None] - ordered.points[:, None]
         distance = torch.linalg.solve_triangular(ordered.factors, gaps.mT, upper=False).norm(dim=1)
         near = (torch.maximum(distance, distance.T / 3) < radius).cpu().numpy()
-        owners = np.full(len(near), -1)
-        for index in range(len(near)):
+        owners = np.where(near.sum(0) + near.sum(1) > 2 * near.diagonal(), -1, np.arange(len(near)))
+        for index in np.flatnonzero(owners < 0).tolist():
             if owners[index] < 0:
                 owners[(owners < 0) & near[index]] = owners[index] = index
         places = torch.from_numpy(owners).to(self.hits.device)

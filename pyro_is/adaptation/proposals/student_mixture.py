@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from pyro_is.internals import is_batched
+from pyro_is.weights.arrays import normals
 
 DEFENCE_WEIGHT, DEFENCE_SCALE = 0.05, 1.5
 STRETCH_WEIGHT, STRETCH = 0.15, 3.5
@@ -79,10 +80,10 @@ class Mixture:
         choice = (component[:, None] >= self.weights.cumsum(0)[:-1]).sum(1)
         defensive = kind < DEFENCE_WEIGHT
         df = torch.where(defensive, self.defence_df, self.locs.new_tensor(self.df))
-        radius = (df / torch.distributions.Chi2(df).sample()).sqrt() * torch.where(
+        radius = (df / torch.distributions.Chi2(df, validate_args=False).sample()).sqrt() * torch.where(
             defensive, DEFENCE_SCALE, 1.0
         )
-        points = self.locs.new_empty(size, dim).normal_() * radius[:, None]
+        points = normals(self.locs, size, dim) * radius[:, None]
         axes = self.factors[choice, (axis * dim).long()]
         along = (points * axes).sum(1) / axes.square().sum(1)
         points = points + ((STRETCH - 1) * along * (kind > 1 - STRETCH_WEIGHT))[:, None] * axes

@@ -104,7 +104,7 @@ class Transport:
         mode, log_scales = features @ self._modes, self._log_scales_at(features)
         scaled = noise * log_scales.exp()
         sheared = (scaled @ self._shears).unflatten(-1, (self._loadings.shape[1], -1))
-        scaled = scaled + ((features @ self._loadings)[..., None, :] @ sheared)[..., 0, :]
+        scaled = scaled + ((features @ self._loadings)[..., None] * sheared).sum(-2)
         moved = torch.cat([hubs, mode + scaled @ self._reference.T], -1)[..., self._order]
         return moved, log_scales.sum(-1) + self._reference.diagonal().log().sum()
 

@@ -33,7 +33,7 @@ DOUBTFUL = 0.02  # the same share, from which a search that had to end makes the
 FEWEST_STARTS, MOST_STARTS = 8, 48  # of the first round
 CANDIDATES_PER_START, GROWTH = 20, 4
 RELATED_HITS = 2
-MOST_COMPARED, NEIGHBOURS = 800, 6  # candidates, and those about each that a peak must top
+MOST_COMPARED, NEIGHBOURS = 400, 6  # candidates, and those about each that a peak must top
 MOST_PLACED = 50_000  # candidates that are matched with the known modes
 MOST_ROUNDS, EMPTY_ROUNDS = 40, 8  # in all, and without any density
 ROUNDS_TO_REST = 2  # after which a search ends in which no start has come to rest, as on a long bent ridge
@@ -179,10 +179,9 @@ def _local_peaks(candidates: Tensor, log_probs: Tensor) -> Tensor:
     points = candidates[log_probs.topk(min(MOST_COMPARED, int(log_probs.isfinite().sum()))).indices]
     offsets = points - points[0]
     places = (offsets / offsets.abs().median(0).values).nan_to_num(0.0).clamp(-1e6, 1e6)
-    distances = torch.cdist(places, places)
-    is_higher = torch.ones_like(distances, dtype=torch.bool).tril(-1)
-    nearest_higher = distances.masked_fill(~is_higher, math.inf).amin(1, keepdim=True)
-    return points[1:][((distances < nearest_higher).sum(1) > NEIGHBOURS)[1:]]
+    gaps = torch.addmm(places.square().sum(1), places, places.T, alpha=-2)  # squared, less a row's constant
+    nearest_higher = (gaps + torch.full_like(gaps, math.inf).triu_()).amin(1, keepdim=True)
+    return points[1:][(gaps.lt_(nearest_higher).sum(1) > NEIGHBOURS)[1:]]
 
 
 def _tempered_starts(

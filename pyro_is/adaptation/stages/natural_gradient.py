@@ -17,6 +17,7 @@ from pyro_is.adaptation.search import Search
 from pyro_is.adaptation.stages.population_monte_carlo import Pilot, try_out
 from pyro_is.adaptation.trials import Trial
 from pyro_is.density.flat_density import FlatDensity
+from pyro_is.weights.arrays import normals
 
 MOST_STEPS = 300
 MOST_NECKS = 3
@@ -58,7 +59,7 @@ def _natural_gradient(density: FlatDensity, locs: Tensor, factors: Tensor, budge
     """Long steps until the fits stop gaining, then a few short ones that average out the noise."""
     dim, short_steps, heights = locs.shape[1], 0, []
     for step in range(MOST_STEPS):
-        noise = locs.new_empty(len(locs), max(64, 2 * dim), dim).normal_()
+        noise = normals(locs, len(locs), max(64, 2 * dim), dim)
         noise = torch.cat([noise, -noise], 1)
         log_probs, gradients = density.with_gradient((locs[:, None] + noise @ factors.mT).flatten(0, 1))
         log_probs, gradients = log_probs.reshape(noise.shape[:2]), gradients.reshape(noise.shape)

@@ -76,6 +76,8 @@ class Graph:
         """An array as it is, or numbers as constants. Equal numbers among them get one id."""
         if isinstance(values, Array):
             return values
+        if isinstance(values, int | float) and values in self._numbers:
+            return Array(self, self._numbers[values])
         values = np.asarray(values, dtype=np.float64)
         if not values.size:
             return Array(self, np.zeros(values.shape, dtype=np.int64))
@@ -100,9 +102,9 @@ class Graph:
 
     def sources(self, ids: Ids) -> Iterator[tuple[Node, Ids | slice]]:
         """The nodes behind a flat array, each with the places in the array that it fills."""
-        if not len(ids) or (highest := ids.max()) <= 0:
+        if not len(ids) or (highest := _highest(ids)) <= 0:
             return
-        if ids.min() >= (node := self.node_of(highest)).start:
+        if _lowest(ids) >= (node := self.node_of(highest)).start:
             yield node, slice(None)
             return
         owners = np.searchsorted(self._starts, ids, "right") - 1
@@ -122,7 +124,7 @@ class Graph:
     def add_node(self, op: str, args: tuple[Ids, ...], size: int, detail: Any = None) -> Node:
         """Append a node, unless an equal one is there. Each argument is made all constant or all computed."""
         args = tuple(
-            (ids if op in PRIMITIVES and ids.max() <= 0 else self.stored(ids)).copy() for ids in args
+            (ids if op in PRIMITIVES and _highest(ids) <= 0 else self.stored(ids)).copy() for ids in args
         )
         key = (op, *(hash(ids.tobytes()) for ids in args)) if op in PRIMITIVES else None
         if (known := self._known.get(key)) and all(map(np.array_equal, known.args, args)):
@@ -138,7 +140,7 @@ class Graph:
 
     def stored(self, ids: Ids) -> Ids:
         """The same flat array, with its constants other than zero copied into a node."""
-        if ids.min() >= 0:
+        if _lowest(ids) >= 0:
             return ids
         distinct, places = np.unique(ids[ids < 0], return_inverse=True)
         ids = ids.copy()
@@ -148,6 +150,10 @@ class Graph:
     def apply(self, op: str, *operands: Any) -> "Array":
         """A primitive, with broadcasting. What is constant, repeated or without effect is not computed."""
         args = [self.array(operand).ids for operand in operands]
+        if all(ids.size == 1 for ids in args):  # as in a model's own loop, where numpy's calls are the cost
+            return Array(
+                self, self._apply(op, [ids.ravel() for ids in args]).reshape(max(ids.shape for ids in args))
+            )
         shape = np.broadcast_shapes(*(ids.shape for ids in args))
         if 0 in shape:
             return Array(self, np.zeros(shape, dtype=np.int64))
@@ -155,18 +161,18 @@ class Graph:
         return Array(self, self._apply(op, flat).reshape(shape))
 
     def _apply(self, op: str, args: list[Ids]) -> Ids:
-        constant = [ids.max() <= 0 for ids in args]
+        constant = [_highest(ids) <= 0 for ids in args]
         if all(constant):
             found = PRIMITIVES[op].function(*(torch.from_numpy(self.values(ids)) for ids in args))
             return self.array(found.numpy()).ids
         if op == "where" and constant[0]:
             return np.where(args[0] != 0, args[1], args[2])
-        if op == "add" and not ((args[0] != 0) & (args[1] != 0)).any():
+        if op == "add" and not np.count_nonzero(args[0] * args[1]):
             return args[0] + args[1]
         for place, neutral in enumerate(_NEUTRAL.get(op, ())):
             if constant[place] and neutral is not None and (self.values(args[place]) == neutral).all():
                 return args[1 - place]
-        if op == "mul" and np.array_equal(args[0], args[1]):
+        if op == "mul" and args[0][0] == args[1][0] and np.array_equal(args[0], args[1]):
             op, args = "square", args[:1]
         if (order := self._order_of(args)) is not None:
             rows, places = order
@@ -227,6 +233,14 @@ class Graph:
         return Array(self, node.ids.reshape(operand.ids.shape))
 
 
+def _highest(ids: Ids) -> int:
+    return ids.item() if ids.size == 1 else ids.max()
+
+
+def _lowest(ids: Ids) -> int:
+    return ids.item() if ids.size == 1 else ids.min()
+
+
 def distinct_rows(columns: list[Ids]) -> tuple[Ids, Ids]:
     """One row of each kind, and each row's kind."""
     key = np.zeros(len(columns[0]), dtype=np.int64)
@@ -246,7 +260,7 @@ class Array:
 
     @property
     def is_constant(self) -> bool:
-        return bool((self.ids <= 0).all())
+        return not self.ids.size or bool(_highest(self.ids) <= 0)
 
     def apply(self, op: str, *others: Any) -> "Array":
         return self.graph.apply(op, self, *others)

@@ -16,7 +16,7 @@ from pyro_is.batching.fusion.graph import Array, Graph, Ids, Node
 from pyro_is.batching.fusion.loops import program
 from pyro_is.batching.fusion.primitives import PRIMITIVES
 
-SPECIALISING_WORK, SPECIALISING_NODE_WORK = 1.5e9, 3e6  # multiplications in the time that compiling takes
+SPECIALISING_WORK, SPECIALISING_NODE_WORK = 3e9, 4e6  # multiplications in the time that compiling takes
 WORK_BETWEEN_CHECKPOINTS = 2e8
 TORCH_ELEMENTS = 2**17  # of the widest node, in a batch that torch runs
 ALIGNMENT = 64  # bytes, of the widest vectors

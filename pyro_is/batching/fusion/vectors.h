@@ -35,7 +35,11 @@ INLINE V v_max(V a, V b) { return choose((a < b) | (b != b), b, a); }
 INLINE V v_min(V a, V b) { return choose((b < a) | (b != b), b, a); }
 
 INLINE int any(M mask) {
-#if LANES == 4
+#if LANES == 8
+    unsigned short found;
+    __asm__("vptestmq %1, %1, %0" : "=k"(found) : "v"(mask));
+    return found != 0;
+#elif LANES == 4
     return __builtin_ia32_movmskpd256((V)mask);
 #else
     __INT64_TYPE__ found = 0;
@@ -50,7 +54,10 @@ SHARED V by_lane(double (*function)(double), V x) {
 }
 
 INLINE V v_sqrt(V x) {
-#if LANES == 4
+#if LANES == 8
+    __asm__("vsqrtpd %1, %0" : "=v"(x) : "v"(x));
+    return x;
+#elif LANES == 4
     return __builtin_ia32_sqrtpd256(x);
 #else
     for (int lane = 0; lane < LANES; lane++) x[lane] = __builtin_sqrt(x[lane]);

@@ -1,7 +1,9 @@
 """Choosing between a function, its tape, and the tape compiled. Each is checked against the one before."""
 
+import gc
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -29,6 +31,18 @@ def check_compile(compile: bool | str) -> bool | str:
     return compile
 
 
+@contextmanager
+def collector_paused() -> Iterator[None]:
+    """Tapes and graphs are many small, lasting objects, which would set off passes of the collector."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 class Traced:
     """A function of `(rows, size)` that runs from a tape once `trace` has succeeded.
 
@@ -50,6 +64,7 @@ class Traced:
         """Without the tape, which cannot be pickled. A fitted proposal holds one, and goes to workers."""
         return vars(Traced(self.eager, self.compile))
 
+    @collector_paused()
     def trace(self, rows: Mapping[Any, Tensor], source: Function | None = None) -> None:
         """Record the function, and use its tape if that agrees on `rows`.
 
