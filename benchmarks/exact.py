@@ -74,6 +74,33 @@ def crossed(rows, columns, spread=0.5):
     return model, *over_log_scale(lambda scale: scale**2 * shared + torch.eye(len(y)), y)
 
 
+def counted_walk(steps):
+    """Counts whose log rate is a random walk: the model, its log evidence, and the mean of log(scale)."""
+    generator = torch.Generator().manual_seed(steps)
+    y = torch.poisson((1 + 0.15 * torch.randn(steps, generator=generator).cumsum(0)).exp(), generator)
+
+    def model():
+        scale = pyro.sample("scale", dist.LogNormal(0.0, 1.0))
+        with pyro.plate("time", steps):
+            level = 1 + scale * pyro.sample("step", dist.Normal(0.0, 1.0)).cumsum(0)
+            pyro.sample("y", dist.Poisson(level.exp()), obs=y)
+
+    # A filter on a grid of levels, for each scale on a grid.
+    levels, grid = (torch.arange(*ends, dtype=torch.float64) for ends in ((-5, 6, 0.02), (-3.6, 0, 0.1)))
+    heights, likelihoods = (
+        dist.Normal(0.0, 1.0).log_prob(grid),
+        dist.Poisson(levels.exp()).log_prob(y[:, None]).exp(),
+    )
+    for index, scale in enumerate(grid.exp()):
+        moves = 0.02 * dist.Normal(levels[:, None], scale).log_prob(levels).exp()
+        masses = ((levels - 1).abs() < 0.01).double()
+        for row in likelihoods:
+            masses = masses @ moves * row
+            heights[index] += masses.sum().log()
+            masses /= masses.sum()
+    return model, float(heights.logsumexp(0)) + math.log(0.1), float(heights.softmax(0) @ grid)
+
+
 def dense_skewed(dim):
     """Skewed coordinates about one location, tied by a dense matrix. log Z and the mean of `v` are 0."""
     mixing = torch.linalg.qr(torch.randn(dim, dim, generator=torch.Generator().manual_seed(dim))).Q

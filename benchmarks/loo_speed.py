@@ -3,7 +3,6 @@
 python -m benchmarks.loo_speed [rows] [draws]
 """
 
-import resource
 import sys
 import time
 
@@ -13,16 +12,13 @@ import pyro.distributions as dist
 import torch
 
 import pyro_is
+from benchmarks.timing import peak_megabytes
 
 
 def model(x, y):
     beta = pyro.sample("beta", dist.Normal(torch.zeros(x.shape[1]), 1.0).to_event(1))
     with pyro.plate("rows", len(x)):
         pyro.sample("y", dist.Normal(x @ beta, 1.0), obs=y)
-
-
-def peak_megabytes():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
 
 def main(rows=20_000, draws=4000):

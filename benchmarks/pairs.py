@@ -6,6 +6,7 @@ ESS is in the hundreds. A name's k is the true shape of the weights' tail.
 
 import math
 from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import pyro
@@ -13,7 +14,7 @@ import pyro.distributions as dist
 import torch
 
 import pyro_is
-from benchmarks import exact, rare_events
+from benchmarks import exact, grouped, rare_events
 
 
 class Pair(NamedTuple):
@@ -87,6 +88,26 @@ def adaptive(build, f, mean, share, sampler=pyro_is.AdaptiveSampler, dtype=torch
     return Pair(run, True, dtype, share)
 
 
+def large(build, f):
+    """`build()` gives a model, its log evidence, and the mean of `f`. It is built once in each process."""
+    build = cache(build)
+
+    def run(seed):
+        model, log_z, mean = build()
+        return both(pyro_is.AdaptiveSampler(model, seed=seed, progress=False).run(), mean, f, log_z)
+
+    return Pair(run, True)
+
+
+def hierarchy():
+    problem = grouped.Hierarchy.simulated("logistic", 100)
+    return problem.model, *problem.truth()
+
+
+def log_scale(draw):
+    return draw["scale"].log()
+
+
 def rare(name, share):
     model, score, threshold, truth = rare_events.PROBLEMS[name]
     return Pair(
@@ -156,5 +177,8 @@ PAIRS = {
     "annealed, gamma": adaptive(
         lambda: (dist.Gamma(torch.full((6,), 0.7), 1.0), 0.0), first, 0.7, 0.15, pyro_is.AnnealedSampler
     ),
+    "nested, 100 groups": large(hierarchy, "scale"),
+    "banded, 100 steps": large(lambda: exact.counted_walk(100), log_scale),
+    "chains, 50 dimensions": large(lambda: (*exact.dense_skewed(50), 0.0), "v"),
     "rare event": rare("normal_1", 0.25),
 }

@@ -83,6 +83,7 @@ def loops_delegated(executor: Any) -> Iterator[None]:
 
     def evaluate(density: FlatDensity, points: Tensor, with_gradient: bool) -> dict[str, Tensor]:
         if (key := density.coordinates) not in sessions:
+            density.batched.announce()
             sessions[key] = stack.enter_context(Workers(_Evaluation(density), executor))
         size = min(math.ceil(len(points) / sessions[key].count), LARGEST_LOOPED_BLOCK)
         parts = list(

@@ -154,10 +154,14 @@ class Batched:
             return Columns(1, {key: value[None] for key, value in result.items()}, {})
 
         columns = concatenate(map(run, range(size)), size)
+        self.announce()
+        return columns
+
+    def announce(self) -> None:
+        """Warn of a loop, once. Copies that are made afterwards stay silent."""
         if self.cause and self.label and not self._announced:
             self._announced = True
             warn_of_loop(self.label, self.cause)
-        return columns
 
 
 def run_once(function: Callable[..., Any], *args: Any) -> Any:
