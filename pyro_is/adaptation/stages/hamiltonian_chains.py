@@ -19,10 +19,8 @@ from pyro_is.density.flat_density import FlatDensity
 from pyro_is.weights.convergence import relative_efficiency
 
 FEWEST_CHAINS, MOST_CHAINS = 16, 64
-ISLANDS, ISLAND_CALLS = (
-    (4, 8),
-    10,
-)  # sizes, and the work of a batch over that of a call from which each is used
+ISLAND = 8  # chains, which fill the widest vectors of a kernel
+ISLAND_CALLS = 10  # the work of an island's gradients over that of a call, from which chains go in islands
 EXPECTED_GRADIENTS = 100_000
 DESCENTS, DESCENT = 3, (12, 6)  # windows, with their iterations and the steps in each
 FIRST_WINDOWS = ((12, 16), (14, 32), (18, 64))  # iterations, and the most steps in each
@@ -93,7 +91,7 @@ class ChainRun:
     def _advance(self, population: Population, iterations: int, most_draws: float, run: Run) -> None:
         """In islands, which workers can take, as far as smaller batches cost little more."""
         count, (call, each) = len(population.chains.points), self.density.fusion.cost(with_gradient=True)
-        size = next((size for size in ISLANDS if size * each > ISLAND_CALLS * call), count)
+        size = ISLAND if ISLAND * each > ISLAND_CALLS * call else count
         while iterations > 0:
             length = min(iterations, math.ceil(BLOCK_WORK / (population.steps * (call + size * each))))
             done = self.transitions // count

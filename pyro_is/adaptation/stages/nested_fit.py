@@ -92,7 +92,7 @@ class NestedTrial(Trial):
 
     @property
     def is_usable(self) -> bool:
-        """A nested draw costs many evaluations, and a small trial flatters a proposal for many globals."""
+        """A nested draw costs many evaluations, and with many globals the weights have a long tail."""
         return super().is_usable and self.ess_fraction > (
             GOOD if self.integral.dim > MOST_SPLIT_DIM else USABLE
         )
@@ -278,41 +278,38 @@ def _means(integral: NestedIntegral, modes: Modes, fits: Tensor, variance: float
     return modes._replace(points=points, log_probs=heights)
 
 
+def _tried(search: Search, integral: NestedIntegral, copula: Copula, size: int) -> tuple[NestedTrial, Tensor]:
+    """A trial, with the scores of its draws."""
+    scores, outer, log_densities = copula.draw(search.budget.trial_size(size))
+    return NestedTrial(
+        integral.nested.density, integral.log_prob(outer) - log_densities, integral, copula
+    ), scores
+
+
 def _refitted(search: Search, integral: NestedIntegral, copula: Copula, ceiling: float) -> Iterator[Trial]:
     """Population Monte Carlo on the globals. `ceiling` is the ESS fraction that the rule allows."""
-    nested, best = integral.nested, None
-    size = int(
-        min(
-            TRIAL_SIZE,
-            max(
-                SMALLEST_TRIAL,
-                TRIAL_WORK / nested.work / (integral.conditionals.rules[integral.rule] + OVERHEAD),
-            ),
-        )
-    )
+    cost = integral.nested.work * (integral.conditionals.rules[integral.rule] + OVERHEAD)
+    size, best = int(min(TRIAL_SIZE, max(SMALLEST_TRIAL, TRIAL_WORK / cost))), None
+    has_many = integral.dim > MOST_SPLIT_DIM
     for round_ in range(MOST_REFITS):
-        scores, outer, log_densities = copula.draw(search.budget.trial_size(size))
-        log_weights, mixture = integral.log_prob(outer) - log_densities, copula.mixture
-        trial = NestedTrial(nested.density, log_weights, integral, copula)
-        yield trial
-        is_stalled = round_ > 1 and not trial.beats(best)
-        best = trial if trial.beats(best) else best
-        is_efficient = trial.ess_fraction > EFFICIENT * ceiling and trial.pareto_k < GOOD_K
-        is_too_few = trial.ess_fraction * size < integral.dim**2 / 2  # for a refit to do more good than harm
+        trial, scores = _tried(search, integral, copula, size)
         if (
-            is_efficient
-            or is_stalled
-            or (is_too_few and trial.ess_fraction > USABLE)
-            or not search.budget.may_adapt()
-        ):
+            has_many and trial.is_usable and size < TRIAL_SIZE
+        ):  # few draws flatter a proposal for many globals
+            trial, scores = _tried(search, integral, copula, size := TRIAL_SIZE)
+        yield trial
+        is_stalled, fraction = round_ > 1 and not trial.beats(best), trial.ess_fraction
+        best = trial if trial.beats(best) else best
+        is_efficient = fraction > EFFICIENT * ceiling and trial.pareto_k < GOOD_K
+        is_too_few = fraction * size < integral.dim**2 / 2  # for a refit to do more good than harm
+        is_hopeless = not fraction or (fraction < NOISE and (round_ or (is_too_few and has_many)))
+        if is_efficient or is_stalled or is_hopeless or (is_too_few and fraction > USABLE):
             break
-        if trial.ess_fraction < NOISE and (round_ or is_too_few and integral.dim > MOST_SPLIT_DIM):
+        if not search.budget.may_adapt():
             break
-        if not trial.ess_fraction:
-            break
-        if round_ and integral.dim <= MOST_SPLIT_DIM:
-            mixture = mixture.split(scores, log_weights, 2)
-        copula = replace(
-            copula, mixture=mixture.refitted(scores, tempered(smooth(log_weights)[0], 0.1), steps=5)
+        mixture = (
+            copula.mixture.split(scores, trial.log_weights, 2) if round_ and not has_many else copula.mixture
         )
+        log_weights = tempered(smooth(trial.log_weights)[0], 0.1)
+        copula = replace(copula, mixture=mixture.refitted(scores, log_weights, steps=5))
         size = min(2 * TRIAL_SIZE, math.ceil(1.5 * size))
