@@ -215,7 +215,7 @@ def _leading_axes(rows: Tensor) -> Tensor:
     if rows.shape[1] <= MOST_DENSE:
         return torch.linalg.eigh(rows.T @ rows).eigenvectors
     basis = rows[:: math.ceil(len(rows) / MOST_RANK)].T
-    for _ in range(3):
+    for _ in range(2):
         basis = torch.linalg.qr(rows.T @ (rows @ basis)).Q
     projected = rows @ basis
     return basis @ torch.linalg.eigh(projected.T @ projected).eigenvectors

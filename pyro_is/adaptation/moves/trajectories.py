@@ -50,7 +50,10 @@ class Leapfrog:
 
     def __init__(self, evaluate: Evaluate, metric: Metric) -> None:
         self.evaluate, self.metric = evaluate, metric
-        self._diagonal, self._axes = metric.scales.square(), metric.axes * metric.scales[:, None]
+        self._diagonal, self._axes = (
+            metric.scales.square(),
+            (metric.axes * metric.scales[:, None]).contiguous(),
+        )
         self._rest = (self._axes * (metric.variances - 1)).T.contiguous()
         is_dense = 2 * len(metric.variances) >= len(metric.scales)
         self._dense = self._diagonal.diag() + self._axes @ self._rest if is_dense else None

@@ -31,7 +31,7 @@ INFORMED = 4.0  # the posterior's precision over the prior's, from which a site 
 TOLERATED_DIVERGENCES, MOST_DIVERGENCES = 0.004, 0.01  # shares of the transitions: to retune, and to distrust
 APART = 1.5  # the gap between a chain's mean and the others', over the sum of their standard deviations
 MOST_DRAWS_PER_ESS = 200
-STORED_PER_ESS = 6
+STORED_PER_ESS, FEWEST_STORED = 5, 100  # draws, and those of each chain
 MOST_JUDGED = 2000  # coordinates whose ESS decides when to stop
 HOPELESS_ESS = 2.0  # for each chain, after `HOPELESS_ITERATIONS`
 HOPELESS_ITERATIONS = 3000
@@ -109,14 +109,17 @@ class ChainRun:
                 self.divergences + sum(divergences),
             )
             iterations -= length
-            while len(self.draws) * count >= most_draws:
-                self.draws, self._thinning = self.draws[1::2], 2 * self._thinning
+            self._thin(most_draws)
+
+    def _thin(self, most_draws: float) -> None:
+        while len(self.draws) >= 2 * FEWEST_STORED and len(self.draws) * len(self.draws[0]) >= most_draws:
+            self.draws, self._thinning = self.draws[1::2], 2 * self._thinning
 
     def _sample(self, population: Population, target_ess: float, run: Run) -> None:
         count = len(population.chains.points)
         wanted = max(50, math.ceil(target_ess / count / 2))
         while wanted > 0:
-            self._advance(population, wanted, 2 * max(STORED_PER_ESS * target_ess, 100 * count), run)
+            self._advance(population, wanted, 2 * STORED_PER_ESS * target_ess, run)
             is_clear = (
                 self.divergences - math.sqrt(self.divergences) > TOLERATED_DIVERGENCES * self.transitions
             )
@@ -130,6 +133,8 @@ class ChainRun:
                 break
             shortfall = max(max(target_ess, 30 * count) / self.ess, 2 * bool(self._apart))
             wanted = math.ceil(done * min(max(shortfall - 0.95, 0.15), 2)) if shortfall > 1 else 0
+            if wanted:  # judging and keeping draws that nearly repeat each other costs as much as making them
+                self._thin(STORED_PER_ESS * self.ess)
 
     def take_points(self) -> Tensor:
         """`(chains, draws, D)`: the draws, or the chains' present states if there are none yet."""
