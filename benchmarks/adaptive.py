@@ -1,4 +1,4 @@
-"""`AdaptiveSampler` at its defaults, against reference posteriors and exact evidence.
+"""`AdaptiveSampler` at its defaults, against exact evidence, or on named models of the suite.
 
 python -m benchmarks.adaptive [--seeds N] [--stages] [problem ...]
 """
@@ -61,7 +61,7 @@ def row(name, options):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser()
-    parser.add_argument("problems", nargs="*", default=[*EXACT, *suite.MODELS])
+    parser.add_argument("problems", nargs="*", default=list(EXACT))
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--stages", action="store_true", help="print what each stage achieved")
     options = parser.parse_args()

@@ -26,15 +26,13 @@ def microseconds(call, size):
     return 1e6 * best / size
 
 
-def ours(problem):
-    """From the tape, and compiled."""
-    density = FlatDensity.of(LatentSpace(Target(problem.model), problem.args, {}), compile=True)
+def ours(problem, compile):
+    density = FlatDensity.of(LatentSpace(Target(problem.model), problem.args, {}), compile)
     density.log_prob(torch.zeros(8, density.dim))
     points = 0.3 * torch.randn(density.chunk_size, density.dim)
-    traced = microseconds(lambda: density.raw_log_prob(points), len(points))
     density.expect(len(points))
     assert density.notice is None, density.notice
-    return traced, microseconds(lambda: density.raw_log_prob(points), len(points))
+    return microseconds(lambda: density.raw_log_prob(points), len(points))
 
 
 def theirs(name, problem):
@@ -58,7 +56,7 @@ def main(names):
     ratios = []
     for name in [name for name in names if name in suite.MODELS]:
         problem = suite.load(name)
-        (traced, compiled), jax = ours(problem), theirs(name, problem)
+        traced, compiled, jax = ours(problem, False), ours(problem, True), theirs(name, problem)
         ratios.append((traced / jax, compiled / jax))
         print(f"| {name} | {traced:.3g} | {compiled:.3g} | {jax:.3g} | {compiled / jax:.2f} |", flush=True)
     traced, compiled = map(statistics.geometric_mean, zip(*ratios, strict=True))

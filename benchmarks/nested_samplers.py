@@ -90,24 +90,23 @@ def black_box(dim):
 
 def looped(_):
     """Evaluations of a NumPy likelihood for a log Z error of 0.05: medians of three seeds."""
-    print("| Dimensions | Sampler | Evaluations | Stated error | Worst error | Seconds |")
-    print("|--:|---|--:|--:|--:|--:|")
+    print("| Dimensions | Sampler | Evaluations | Stated error | Worst error |")
+    print("|--:|---|--:|--:|--:|")
     for dim in (4, 10):
         problem = black_box(dim)
         samplers = {
             "pyro_is": lambda seed, p=problem: ours(p, seed, target_ess=WANTED_ESS),
-            "nautilus": lambda seed, p=problem: nautilus(p, math.inf, seed, False, WANTED_ESS),
             "nautilus, 500 live points": lambda seed, p=problem: nautilus(
                 p, math.inf, seed, False, WANTED_ESS, n_live=500
             ),
             "dynesty": lambda seed, p=problem: dynesty(p, math.inf, seed),
         }
         for name, sampler in samplers.items():
-            errors, stated, seconds, evaluations, flaws = zip(*map(sampler, range(3)), strict=True)
+            errors, stated, _, evaluations, flaws = zip(*map(sampler, range(3)), strict=True)
             cells = [
                 f"{dim} | {name}{f', {len(list(filter(None, flaws)))} unreliable' * any(flaws)}",
                 f"{statistics.median(evaluations):,} | {statistics.median(stated):.3f}",
-                f"{max(map(abs, errors)):.3f} | {statistics.median(seconds):.1f}",
+                f"{max(map(abs, errors)):.3f}",
             ]
             print(f"| {' | '.join(cells)} |", flush=True)
 
@@ -115,7 +114,7 @@ def looped(_):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser()
     parser.add_argument("problems", nargs="*", default=list(PROBLEMS))
-    parser.add_argument("--limit", type=float, default=30, help="seconds, for each run of a peer")
+    parser.add_argument("--limit", type=float, default=20, help="seconds, for each run of a peer")
     options = parser.parse_args()
     set_up()
     print(

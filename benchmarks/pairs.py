@@ -96,7 +96,7 @@ def large(build, f):
         model, log_z, mean = build()
         return both(pyro_is.AdaptiveSampler(model, seed=seed, progress=False).run(), mean, f, log_z)
 
-    return Pair(run, True)
+    return Pair(run, True, seed_share=0.5)
 
 
 def hierarchy():

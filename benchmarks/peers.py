@@ -61,7 +61,7 @@ def numpyro_rates(name, seed=0, **options):
 
 
 def nutpie_rates(name):
-    """One chain, with nutpie's own warm-up. The median of three seeds, which share one compiling."""
+    """One chain, with nutpie's own warm-up. The better of its diagonal and low-rank mass matrices."""
     import nutpie
 
     from benchmarks import pymc_models
@@ -69,13 +69,12 @@ def nutpie_rates(name):
     problem = (suite if name in suite.MODELS else structured).load(name)
     compiled, compiling = timed(lambda: nutpie.compile_pymc_model(pymc_models.load(name, *problem.args)))
     found = []
-    for seed in range(3):
-        trace, seconds = timed(
-            partial(nutpie.sample, compiled, draws=KEPT, chains=1, seed=seed + 1, progress_bar=False)
-        )
+    for adaptation in ("diag", "low_rank"):
+        options = {"draws": KEPT, "chains": 1, "seed": 1, "adaptation": adaptation, "progress_bar": False}
+        trace, seconds = timed(partial(nutpie.sample, compiled, **options))
         size = least_ess({site: trace.posterior[site][0] for site in problem.reference}, problem.reference)
         found.append((size / (compiling + seconds), size / seconds))
-    return Rates(*np.median(found, axis=0))
+    return Rates(*np.max(found, axis=0))
 
 
 class Process:

@@ -94,6 +94,22 @@ def test_a_priors_influence():
     )
 
 
+def test_county_rates():
+    names = example("county_rates")
+    cases, thousands = (names[name].double() for name in ("cases", "thousands"))
+    usual, spread = (
+        torch.cartesian_prod(torch.arange(1.15, 1.35, 0.01), torch.arange(0.13, 0.32, 0.01)).double().T
+    )
+    z, normal = torch.arange(-6, 6, 0.15).double()[:, None], torch.distributions.Normal(0.0, 1.0)
+    rates = (usual + spread * z).exp()[..., None]
+    counties = torch.distributions.Poisson(rates * thousands).log_prob(cases) + normal.log_prob(z)[..., None]
+    prior = normal.log_prob(usual / 3) + normal.log_prob(spread) + math.log(2 / 3 * 0.01**2)
+    heights = (counties.logsumexp(0) + math.log(0.15)).sum(1) + prior
+    assert names["posterior"].provenance.method == "nested importance sampling"
+    assert_estimates(names["posterior"].log_evidence, heights.logsumexp(0), 0.02)
+    assert_estimates(names["posterior"].expectation("spread"), heights.softmax(0) @ spread, 0.001)
+
+
 @pytest.mark.slow
 def test_comparing_hierarchies():
     names = example("compare_hierarchies")
