@@ -17,7 +17,7 @@ plugins:
             merge_init_into_class: true
 nav:
   - index.md
-  - Sampling: [adaptive.md, models.md, audit.md, proposals.md, rare_events.md, planning.md, scale.md]
+  - Sampling: [adaptive.md, large.md, discrete.md, models.md, audit.md, proposals.md, rare_events.md, planning.md, scale.md]
   - Guides: [fitting.md, guides.md]
   - Results: [results.md, diagnostics.md, failures.md]
   - Workflow: [workflow.md, mcmc.md, comparison.md, examples.md]

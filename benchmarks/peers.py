@@ -69,9 +69,9 @@ def nutpie_rates(name):
     problem = (suite if name in suite.MODELS else structured).load(name)
     compiled, compiling = timed(lambda: nutpie.compile_pymc_model(pymc_models.load(name, *problem.args)))
     found = []
-    for adaptation in ("diag", "low_rank"):
-        options = {"draws": KEPT, "chains": 1, "seed": 1, "adaptation": adaptation, "progress_bar": False}
-        trace, seconds = timed(partial(nutpie.sample, compiled, **options))
+    sample = partial(nutpie.sample, compiled, draws=KEPT, chains=1, seed=1, progress_bar=False)
+    for low_rank in (False, True):
+        trace, seconds = timed(partial(sample, low_rank_modified_mass_matrix=low_rank))
         size = least_ess({site: trace.posterior[site][0] for site in problem.reference}, problem.reference)
         found.append((size / (compiling + seconds), size / seconds))
     return Rates(*np.max(found, axis=0))

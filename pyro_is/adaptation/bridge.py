@@ -81,6 +81,11 @@ def bridge_sampling(
     return _estimate(points, None if overlap >= LEAST_OVERLAP else reason, value, mcse, overlap, design)
 
 
+def missing_evidence(like: Tensor) -> Estimate:
+    """For chains whose run ended before their evidence was estimated."""
+    return _estimate(like, "The run ended before the evidence was estimated. Allow a larger budget.")
+
+
 def _halves(points: Tensor) -> tuple[Tensor, ...]:
     """Whole chains where there are enough, since those are independent."""
     return points.tensor_split(2, 0 if len(points) >= 4 else 1)

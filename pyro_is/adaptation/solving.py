@@ -8,7 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from pyro_is.adaptation.bridge import bridge_sampling
+from pyro_is.adaptation.bridge import bridge_sampling, missing_evidence
 from pyro_is.adaptation.budget import ADAPTING, DRAWING, GRACE, Budget
 from pyro_is.adaptation.delegation import BLOCK_WORK, delegated
 from pyro_is.adaptation.drawing import Batches
@@ -179,7 +179,8 @@ def _chained(search: Search, request: Request) -> Solution | None:
             budget.evaluations - before,
         )
         rows, points = _rows_of_chains(run.take_points(), kept, budget)
-    evidence, problems = None, [*kept.impropriety(search), *search.problems(search.noncentred), *problems]
+    evidence = missing_evidence(points)
+    problems = [*kept.impropriety(search), *search.problems(search.noncentred), *problems]
     with budget.enforced(DRAWING), budget.stage("Bridge sampling") as outcome:
         checkpoint()
         most = int(min(max(BRIDGE_SHARE * evaluations, FEWEST_BRIDGED), budget.evaluations_left / 2))

@@ -65,7 +65,8 @@ def test_ctrl_c_returns_the_best_result_so_far(build, share, monkeypatch):
     assert sum(stage.evaluations for stage in result.stages) < total and state.equal(torch.get_rng_state())
     if build() is base_model and share > 0.5:
         assert_estimates(result.log_evidence, BASE_LOG_Z, 0.01)
-    assert result.diagnostics.reliable or result.diagnostics.reasons
+    if build() is not base_model:
+        assert not result.log_evidence.reliable
 
 
 def test_a_stage_cannot_make_the_proposal_worse(monkeypatch):

@@ -116,3 +116,20 @@ def test_a_heavy_tail_under_a_flat_prior_is_proper():
 def test_evidence_problems(name):
     problem = evidence_problems.PROBLEMS[name]()
     assert_estimates(run(problem.model).log_evidence, problem.log_z, 0.06)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_beta_hierarchy_does_not_settle_where_its_shares_underflow(seed):
+    hits = torch.tensor([3.0, 5, 4, 9, 2, 6, 4, 7, 5, 3, 8, 4])
+
+    def model():
+        mean, size = pyro.sample("mean", dist.Beta(1.0, 1.0)), pyro.sample("size", dist.LogNormal(3.0, 1.0))
+        with pyro.plate("clinics", len(hits)):
+            rate = pyro.sample("rate", dist.Beta(size * mean, size * (1 - mean)))
+            pyro.sample("hits", dist.Binomial(30, rate), obs=hits)
+
+    grid = torch.cartesian_prod(torch.arange(0.005, 1, 0.01), torch.arange(-3, 9, 0.1)).double()
+    mean, log_size = grid.T[..., None]
+    marginal = dist.BetaBinomial(log_size.exp() * mean, log_size.exp() * (1 - mean), 30)
+    heights = marginal.log_prob(hits.double()).sum(1) + dist.Normal(3.0, 1.0).log_prob(log_size[:, 0])
+    assert_estimates(AdaptiveSampler(model, seed=seed).run().log_evidence, heights.logsumexp(0) + math.log(1e-3), 0.03)

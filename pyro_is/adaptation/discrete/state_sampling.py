@@ -7,6 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from pyro_is.adaptation.bridge import missing_evidence
 from pyro_is.adaptation.budget import ADAPTING, GRACE, Budget
 from pyro_is.adaptation.discrete.joint_density import JointDensity
 from pyro_is.adaptation.discrete.state_proposal import jittered
@@ -215,5 +216,6 @@ def _chained(search: StateSearch, evidence: Estimate | None, request: Request) -
     problems = [*doubts, *(problems if request.sites else ()), *_impropriety(kept, budget)]
     guide = _guide(density, run[:, :: KEPT_SWEEPS // 4].flatten(0, 1), budget)
     provenance = kept.provenance([], problems, proposal=guide, method="Markov chains with local moves")
+    evidence = evidence or missing_evidence(run)
     result = chain_samples(rows.samples, len(run), provenance, log_target=rows.log_target, evidence=evidence)
     return Solution(result, kept.witnesses())
