@@ -22,7 +22,7 @@ from pyro_is.errors import (
     check_positive,
     names,
 )
-from pyro_is.infer.rare.discrete import search_discrete
+from pyro_is.infer.rare.by_sites import search_discrete
 from pyro_is.infer.rare.smooth import Frozen, Search, search_smooth
 from pyro_is.programs.audit import redone
 from pyro_is.programs.isolation import isolated

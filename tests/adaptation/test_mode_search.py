@@ -132,4 +132,6 @@ def test_a_beta_hierarchy_does_not_settle_where_its_shares_underflow(seed):
     mean, log_size = grid.T[..., None]
     marginal = dist.BetaBinomial(log_size.exp() * mean, log_size.exp() * (1 - mean), 30)
     heights = marginal.log_prob(hits.double()).sum(1) + dist.Normal(3.0, 1.0).log_prob(log_size[:, 0])
-    assert_estimates(AdaptiveSampler(model, seed=seed).run().log_evidence, heights.logsumexp(0) + math.log(1e-3), 0.03)
+    assert_estimates(
+        AdaptiveSampler(model, seed=seed).run().log_evidence, heights.logsumexp(0) + math.log(1e-3), 0.03
+    )

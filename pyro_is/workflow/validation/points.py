@@ -21,7 +21,7 @@ from pyro_is.programs.supports import bounds, support_of
 from pyro_is.results.summary import element_names
 from pyro_is.seeding import seeded
 from pyro_is.workflow.draws.replaying import Replay
-from pyro_is.workflow.validation.conditionals import conditionals, has_conditionals
+from pyro_is.workflow.validation.joint_outcomes import conditionals, has_conditionals
 
 Sites = Mapping[str, Site]
 
