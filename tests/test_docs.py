@@ -81,9 +81,8 @@ def test_checking_an_svi_guide():
 def test_comparing_regressions():
     names = example("compare_regressions")
     assert names["evidence"].probabilities["air flow and temperature"].value > 0.9
-    assert (
-        int(names["scores"]["air flow and temperature"].initial_pareto_k.argmax()) == 20
-    )  # the known outlier
+    # The known outlier.
+    assert int(names["scores"]["air flow and temperature"].initial_pareto_k.argmax()) == 20
 
 
 def test_a_priors_influence():

@@ -8,6 +8,8 @@ import torch
 import pyro_is
 from tests.tutorial_models import MODELS
 
+LOOPED = "geometric_program"
+
 
 def assert_agree(estimate, reference, max_mcse):
     error = float(estimate.mcse.hypot(reference.mcse))
@@ -17,10 +19,12 @@ def assert_agree(estimate, reference, max_mcse):
     )
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name == LOOPED)) for name in MODELS]
+)
 def test_every_inference_class(name):
     warnings.filterwarnings("ignore", "The guide has no site")
-    looped = name == "geometric_program"
+    looped = name == LOOPED
     if looped:
         warnings.simplefilter("ignore", pyro_is.LoopWarning)
     model, own_guide = MODELS[name]()

@@ -184,9 +184,8 @@ def adapt(
     budget.densities.append(density)
     search = Search(density, guide, budget, largest_dense)
     with budget.enforced(ADAPTING):
-        search.starts = density.coordinates.starting_points(
-            guide, 8
-        )  # also shows which sites are hierarchical
+        # Also shows which sites are hierarchical.
+        search.starts = density.coordinates.starting_points(guide, 8)
         density.prepare(search.starts)
         search.is_prepared = True
         search.is_smooth = density.is_differentiable = has_true_gradient(density, search.starts)

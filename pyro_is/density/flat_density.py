@@ -155,9 +155,8 @@ class FlatDensity:
         if self.batched.looped and (elsewhere := ELSEWHERE.get()):
             return elsewhere(self, points, function is self._gradient)
         if not function.tried and self.fusion.has_declined(with_gradient=True):
-            function.trace(
-                {"": points}, function.eager
-            )  # from the value's tape, which is far shorter than the model
+            # From the value's tape, which is far shorter than the model.
+            function.trace({"": points}, function.eager)
         parts = [function({"": part}, len(part)) for part in points.split(self.chunk_size)]
         return parts[0] if len(parts) == 1 else {key: torch.cat([p[key] for p in parts]) for key in parts[0]}
 

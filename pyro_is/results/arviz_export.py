@@ -57,9 +57,8 @@ def export(
     is_old = arviz.__version__.startswith("0.")
 
     def plain(name: str) -> str:
-        return (
-            name if is_old else name.replace("/", "|")
-        )  # a DataTree reads the "/" of Pyro's scopes as a path
+        # A DataTree reads the "/" of Pyro's scopes as a path.
+        return name if is_old else name.replace("/", "|")
 
     arrays = {
         key: {plain(name): x.cpu().numpy() for name, x in group.items()}

@@ -110,8 +110,7 @@ def _best_weights(sigma: Tensor) -> Tensor:
     )
     spectrum, axes = torch.linalg.eigh(unit)
     along = (axes / scale[..., None]).sum(-2)
-    along = along * (
-        (spectrum > 1e-6) | (along.abs() > 1e-4 * along.norm(dim=-1, keepdim=True))
-    )  # not rounding
+    # Drop the directions that are only rounding.
+    along = along * ((spectrum > 1e-6) | (along.abs() > 1e-4 * along.norm(dim=-1, keepdim=True)))
     weights = (axes @ (along / spectrum.clamp(min=1e-12))[..., None])[..., 0] / scale
     return weights / weights.sum(-1, keepdim=True)

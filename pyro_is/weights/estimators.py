@@ -54,9 +54,8 @@ class Variance:
 
     def __call__(self, terms: Tensor) -> Tensor:
         if self._basis is not None:
-            leverage = (
-                self._basis.square().sum(1).clamp(max=0.99)
-            )  # a draw that steers the fit hides its error
+            # A draw that steers the fit hides its error.
+            leverage = self._basis.square().sum(1).clamp(max=0.99)
             terms = (terms - terms @ self._basis @ self._basis.T) / (1 - leverage)
         return self.design.variance(terms) if self.design else terms.square().sum(-1)
 

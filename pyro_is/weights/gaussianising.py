@@ -199,9 +199,8 @@ def _fit_funnel(points: Tensor) -> Layer:
     means = solver @ rows
     logs = ((rows - features @ means).square_() + 0.01).log_()
     solver = torch.linalg.pinv(features[:, : count + 1])[:count]
-    log_scales = (
-        0.55 * solver @ logs
-    )  # the floor under the squares flattens the slope of their log by a tenth
+    # The floor under the squares flattens the slope of their log by a tenth.
+    log_scales = 0.55 * solver @ logs
     noise = 0.55**2 * logs.var(0) * solver.square().sum(1, keepdim=True)
     log_scales *= (1 - 4 * noise / log_scales.square().clamp(min=1e-300)).clamp(min=0)
     means = means * scale

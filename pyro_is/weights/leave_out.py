@@ -30,9 +30,8 @@ class LeaveOut:
         self._tail_draws = torch.zeros(units, self._kept, dtype=torch.int32, device=log_weights.device)
         self._new_draws: list[Tensor] = []
         self._filled = self._kept
-        self._rest = log_weights.new_full(
-            (2, units), -math.inf
-        )  # the log sums of the others and their squares
+        # The log sums of the others and their squares.
+        self._rest = log_weights.new_full((2, units), -math.inf)
         self._lowest = log_weights.new_full((units,), math.inf)
         self._blocks = [
             slice(i, i + step) for step in [max(1, BLOCK_ELEMENTS // width)] for i in range(0, units, step)

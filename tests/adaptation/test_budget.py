@@ -85,6 +85,7 @@ def test_a_stage_cannot_make_the_proposal_worse(monkeypatch):
     assert result.stages[-2].name == "Spoiling" and result.diagnostics.ess_fraction > 0.7
 
 
+@pytest.mark.slow
 def test_a_hopeless_proposal_is_given_up():
     def model():
         x = pyro.sample("x", dist.Normal(torch.zeros(40), 1.0).to_event(1))

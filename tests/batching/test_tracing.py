@@ -99,6 +99,7 @@ def test_a_program_with_state_is_not_traced():
     assert "could not be traced" in str(result) and len(result.samples["call"].unique()) == 15
 
 
+@pytest.mark.slow
 def test_compiled_weights_match():
     compiled, plain = (run(base_model, base_guide, compile=choice) for choice in (True, False))
     torch.testing.assert_close(compiled.log_weights, plain.log_weights, rtol=1e-5, atol=1e-5)

@@ -127,6 +127,7 @@ def test_forward_kl_learns_a_mixtures_modes_and_weights():
     assert_right(model, guide, 0.0, {"x": 1.5})
 
 
+@pytest.mark.slow
 def test_a_trained_flow_follows_a_banana():
     def model():
         x = pyro.sample("x", dist.Normal(0.0, 1.0))

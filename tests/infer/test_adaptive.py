@@ -177,6 +177,7 @@ def test_a_likelihood_whose_gradient_is_lost():
     assert_estimates(run(model).log_evidence, truth, 0.03)
 
 
+@pytest.mark.slow
 def test_varying_structure_gets_a_fitted_proposal():
     def varying():
         if pyro.sample("u", dist.Normal(0.0, 1.0)) > 0:

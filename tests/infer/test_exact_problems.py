@@ -130,6 +130,7 @@ def test_mean_squared_error_over_every_pair_of_coin_flips(method, mse):
     assert error == pytest.approx(mse, abs=1e-7)
 
 
+@pytest.mark.slow
 def test_intervals_cover():
     hits = torch.zeros(2)
     for seed in range(300):

@@ -189,6 +189,7 @@ def test_a_cold_start_crosses_wildly_different_scales(family):
 
 
 @pytest.mark.parametrize("objective", ["reverse_kl", "forward_kl"])
+@pytest.mark.slow
 def test_a_guide_that_needs_the_loop(objective):
     def guide():
         normal_guide(-0.5)()

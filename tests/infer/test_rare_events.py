@@ -39,6 +39,7 @@ def test_unequal_regions_of_a_score_without_gradients():
     assert_estimates(run(NORMAL.expand([6]), score, 0.0), truth, 0.015 * truth)
 
 
+@pytest.mark.slow
 def test_a_score_in_plain_python():
     with pytest.warns(LoopWarning, match="The score"):
         estimate = run(NORMAL.expand([2]), lambda draw: max(draw["x"].tolist()), 2.0, relative_error=0.03)
@@ -56,6 +57,7 @@ def test_a_hierarchy_and_a_count():
         assert_estimates(run(model, "x", threshold), truth, 0.015 * truth)
 
 
+@pytest.mark.slow
 def test_a_markov_chain_too_long_to_enumerate():
     moves = torch.tensor([[0.7, 0.3], [0.3, 0.7]])
 

@@ -40,9 +40,8 @@ class Transition(NamedTuple):
 
 
 Evaluate = Callable[[Tensor], tuple[Tensor, Tensor]]
-Watch = Callable[
-    [int, Tensor, Callable[[], Tensor]], None
-]  # gets the steps so far, the points, and the acceptance
+# Gets the steps so far, the points, and the acceptance.
+Watch = Callable[[int, Tensor, Callable[[], Tensor]], None]
 
 
 class Leapfrog:

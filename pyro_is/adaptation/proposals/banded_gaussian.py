@@ -22,11 +22,8 @@ MOST_STEPS, MOST_REFITTING_STEPS = 50, 6
 SETTLED, SETTLED_FOR_DRAWS = 1e-7, 0.5  # nats that a step may still gain
 SPREAD_DRAWS = 128
 COUNTS = (2, 4, 8, 16, 32)
-SEARCHED, PROFILED, DRAWN = (
-    300,
-    10,
-    4000,
-)  # points of the globals: in the search, for each one's margin, and drawn
+# Points of the globals: in the search, for each one's margin, and drawn.
+SEARCHED, PROFILED, DRAWN = 300, 10, 4000
 CHAIN_GRADIENTS = 1.5e6  # what Markov chains would spend on a long series or a field
 NARROW_BAND = 3  # up to which colours simply take turns
 

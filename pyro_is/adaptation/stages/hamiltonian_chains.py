@@ -246,9 +246,8 @@ class ChainRun:
         lower, upper = rows[:, :: math.ceil(rows.shape[1] / 500)].quantile(
             rows.new_tensor([0.1, 0.9]), 1, True
         )
-        rows = rows.clamp(
-            3 * lower - 2 * upper, 3 * upper - 2 * lower
-        )  # a heavy tail's mean may have no ESS at all
+        # A heavy tail's mean may have no ESS at all.
+        rows = rows.clamp(3 * lower - 2 * upper, 3 * upper - 2 * lower)
         spreads, means = torch.std_mean(rows.unflatten(1, (chains, -1)), 2)
         gaps = (means - means.median(1, keepdim=True).values).abs() / (
             spreads + spreads.median(1, keepdim=True).values

@@ -12,9 +12,8 @@ from pyro_is.adaptation.trials import Trial
 def fit_at_modes(search: Search, *, noncentred: bool) -> Iterator[Trial]:
     """Nothing if no starting point has any density."""
     density, search.latest = search.noncentred if noncentred else search.centred, None
-    search.doubts[key := density.coordinates.noncentred] = incomplete(
-        1.0
-    )  # in case the budget ends the search
+    # In case the budget ends the search.
+    search.doubts[key := density.coordinates.noncentred] = incomplete(1.0)
     modes, unseen = find_modes(search, density)
     del search.doubts[key]
     if modes is not None:

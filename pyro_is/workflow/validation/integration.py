@@ -59,9 +59,8 @@ class Integral:
         self._predicted = self.replay.batched(
             lambda draw: {"": self.points.predictive(self._from_prior(draw))}
         )
-        self.noise = torch.zeros_like(
-            self.units, dtype=torch.float64
-        )  # by how much one draw moves an estimate
+        # By how much one draw moves an estimate.
+        self.noise = torch.zeros_like(self.units, dtype=torch.float64)
         if self.dim and not self.blind:
             found = self._kept(self.replay.at(self.replay.probes)).values[FREE].nan_to_num(0.0, 0.0, 0.0)
             self._centre = found.mean(0)
@@ -267,9 +266,8 @@ class Integral:
         fitted = [weigh(student())[0] for _ in range(fitted_draws)]
         blind = [weigh(self._fresh(draws).values[FREE])[0] for _ in range(prior_draws)]
         weight, chance = weigh(own)
-        stays = torch.where(
-            torch.rand_like(chance) < chance, blind[0], fitted[0]
-        )  # the draw displaces the other
+        # The draw displaces the other.
+        stays = torch.where(torch.rand_like(chance) < chance, blind[0], fitted[0])
         return _log_mean([weight, stays, *fitted[1:], *blind[1:]]), _log_mean(fitted + blind)
 
     def _laplace(self, draws: Draw, size: int, effort: int) -> tuple[Tensor, Tensor]:
