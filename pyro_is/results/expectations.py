@@ -91,9 +91,14 @@ class Estimator:
             count = estimators.contributing_draws(used * (f - moments.value[:, None]))
         constant = lowest.masked_fill(lowest != highest, math.nan)
         own_k = pareto.two_tailed_pareto_k(self.raw * f)
-        if _is_vouched(self.provenance, method):  # a few steps of a quantity are no tail of its own
-            heavy = (own_k > 0).nonzero()[:, 0]
-            own_k[heavy[(f[heavy].sort(1).values.diff() != 0).sum(1) < FEW_VALUES]] = -math.inf
+        if _is_vouched(self.provenance, method):
+            # A few steps of a quantity are no tail of its own, and a rare one gets a wider bar, not an alarm.
+            is_rare = count < verdict.MIN_CONTRIBUTING
+            is_stepped = (own_k > 0) | is_rare
+            is_stepped[is_stepped.clone()] = (f[is_stepped].sort(1).values.diff() != 0).sum(1) < FEW_VALUES
+            widening = torch.where(is_stepped & is_rare, (highest - lowest) / self.ess, 0.0)
+            moments = moments._replace(mcse=moments.mcse + widening)
+            own_k, count = own_k.masked_fill(is_stepped, -math.inf), count.masked_fill(is_stepped, math.inf)
         table = torch.stack(Column(moments, own_k, constant, count).fields())
         table[1:, undefined], table[0, undefined] = math.nan, plain[undefined]
         return table
@@ -120,8 +125,6 @@ def judged(
     """
     value, mcse, bias, sizes, skew, own_k, constant, contributing = table.reshape(8, *like.shape)
     undefined, fixed = mcse.isnan(), ~constant.isnan()
-    is_vouched = _is_vouched(provenance, method)  # a rare outcome then gets a wider bar and no alarm
-    rare = torch.zeros_like(fixed)
     if provenance.mixing:  # a chain repeats itself in the tails, which mimics a heavy one
         own_k = verdict.least_pareto_k(own_k, size, sizes / size)
     if method == "standard":
@@ -129,19 +132,13 @@ def judged(
     else:
         if ess < verdict.MIN_ESS:  # both variances in the quantity's own ESS are then noise
             sizes = sizes.clamp(max=ess)
-        rare = (
-            ((contributing < verdict.MIN_CONTRIBUTING) | ~(own_k < verdict.raw_limit(size)))
-            & event
-            & is_vouched
-        )
-        own_k = own_k.masked_fill(rare, -math.inf)
         shapes, least = own_k.maximum(own_k.new_tensor(weights_k)), torch.full_like(sizes, ess)
         value, sizes = torch.where(fixed, constant, value), sizes.masked_fill(fixed, ess)
         mcse, bias, skew = (x.masked_fill(fixed, 0.0) for x in (mcse, bias, skew))
         few = ~fixed & (contributing < verdict.MIN_CONTRIBUTING) & (ess >= verdict.MIN_CONTRIBUTING)
-        few, unseen = few & ~rare, fixed & event & (not is_vouched)
+        unseen = fixed & event & (not _is_vouched(provenance, method))
         # That all draws agree shows only that other values have a probability under about 1 / ESS.
-        mcse = mcse + (fixed | rare) * value.abs().clamp(min=1) / ess
+        mcse = mcse + fixed * value.abs().clamp(min=1) / ess
     mcse = mcse.masked_fill(unseen, 1 / ess)
     faults = {
         "The quantity is NaN or infinite in some draws that have weight.": undefined,

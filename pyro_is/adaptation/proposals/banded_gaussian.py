@@ -21,6 +21,7 @@ TINY = 1e-4  # the spread at which differences are derivatives, and the step in 
 MOST_STEPS, MOST_REFITTING_STEPS = 50, 6
 SETTLED, SETTLED_FOR_DRAWS = 1e-7, 0.5  # nats that a step may still gain
 SPREAD_DRAWS = 128
+WIDENING = 0.1  # the variance of the log weights that is spent on a wider Gaussian, to lighten their tail
 COUNTS = (2, 4, 8, 16, 32)
 # Points of the globals: in the search, for each one's margin, and drawn.
 SEARCHED, PROFILED, DRAWN = 300, 10, 4000
@@ -88,10 +89,10 @@ class BandedGaussian:
         fits, _, factors = self._newton(outer, fits, MOST_REFITTING_STEPS, SETTLED_FOR_DRAWS)
         noise = normals(outer, len(outer), rule.draws // 2, self.size)
         solved = [_spread(factor, rows.T).T for factor, rows in zip(factors, noise.numpy(), strict=True)]
-        offsets = torch.from_numpy(np.stack(solved))
-        terms = (torch.from_numpy(factors[:, None, :, 0]).log() - math.log(2 * math.pi) / 2).addcmul(
-            noise, noise, value=-0.5
-        )
+        width = 1 + math.sqrt(WIDENING / 2 / self.size)
+        offsets = torch.from_numpy(np.stack(solved)).mul_(width)
+        log_heights = torch.from_numpy(factors[:, None, :, 0]).log() - math.log(2 * math.pi * width**2) / 2
+        terms = log_heights.addcmul(noise, noise, value=-0.5)
         if self.nested.count == 1:
             by_group = terms.sum(2, keepdim=True)
         else:
