@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from pyro_is.adaptation.budget import DRAWING, Budget
-from pyro_is.adaptation.trials import NOISE, judge
+from pyro_is.adaptation.trials import NOISE
 from pyro_is.weights.arrays import defined
+from pyro_is.weights.ess import effective_sample_size
 
 MOST_DRAWS_PER_ESS = 200
 FEWEST_IN_BATCH, FEWEST_AT_ALL = 100, 2
@@ -68,6 +69,7 @@ class Batches(Generic[Part]):
 
     def _add(self, size: int) -> None:
         part, log_weights = self._draw(size)
-        ess = judge(defined(torch.cat([*self._log_weights, log_weights])))[0] * (self.count + size)
+        joined = defined(torch.cat([*self._log_weights, log_weights]))
+        ess = float(effective_sample_size(joined)) if joined.isfinite().any() else 0.0
         self.parts, self._log_weights = [*self.parts, part], [*self._log_weights, log_weights]
         self.count, self.ess = self.count + size, ess if math.isfinite(ess) else 0.0

@@ -116,9 +116,8 @@ def _may_be_curved(search: Search) -> bool:
     best = search.best
     if not isinstance(best, Pilot) or not search.is_smooth or (best.is_good and best.pareto_k < LIGHT_K):
         return False
-    if (
-        best.mixture.material.any() and best.ess_fraction > USABLE and _has_modes(search)
-    ):  # a transport follows one mode
+    # A transport follows one mode.
+    if best.mixture.material.any() and best.ess_fraction > USABLE and _has_modes(search):
         return False
     return (
         search.dim > 1
@@ -188,9 +187,12 @@ def adapt(
         search.starts = density.coordinates.starting_points(guide, 8)
         density.prepare(search.starts)
         search.is_prepared = True
-        search.is_smooth = density.is_differentiable = has_true_gradient(density, search.starts)
-        budget.thrift = _thrift(density)
-        search.has_chains = chains and search.is_smooth and not density.batched.looped
+        # The one that the first stage uses, since the other may never need a tape.
+        first = search.noncentred if density.dim <= LARGEST_UNNESTED else density
+        search.is_smooth = has_true_gradient(first, search.starts)
+        first.is_differentiable = density.is_differentiable = search.is_smooth
+        budget.thrift = _thrift(first)
+        search.has_chains = chains and search.is_smooth and not first.batched.looped
     for step in STEPS:
         take(step, search)
     return search

@@ -108,9 +108,9 @@ class FlatDensity:
     def expect(self, size: int) -> None:
         """Compile the density, if that is asked for or that many evaluations repay it."""
         with torch.random.fork_rng(), torch.no_grad():
-            points = torch.randn(min(size, self.chunk_size), self.dim, dtype=torch.float32).double()
-            if not self._fuses(self._value, points, size, size / len(points)):
-                self._value.plan({"": points}, len(points), size / len(points))
+            chunk, points = min(size, self.chunk_size), torch.randn(LOOP_CHUNK, self.dim, dtype=torch.float64)
+            if not self._fuses(self._value, points, size, size / chunk):
+                self._value.plan({"": points[torch.arange(chunk) % len(points)]}, chunk, size / chunk)
 
     def expect_gradients(self, points: Tensor, size: int) -> None:
         """The same for that many gradients, in batches like these points."""

@@ -115,9 +115,8 @@ class Pairing:
         terms = Terms({}, {})
         for name, site in guide.items():
             if site.observed:
-                if (
-                    name not in model and not site.is_deterministic
-                ):  # a factor; messenger guides rerun the rest
+                # A factor; messenger guides rerun the rest.
+                if name not in model and not site.is_deterministic:
                     terms.proposal[name] = site.log_prob()
             elif name in model or site.is_delta or is_auxiliary(site, model):
                 terms.proposal[name] = site.draw_log_prob()

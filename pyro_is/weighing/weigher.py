@@ -172,9 +172,8 @@ class Weigher:
                 result["value", name] = site.value
             elif site.is_latent:
                 result["dropped", name] = site.value
-            if site.is_latent and (
-                site.drawn or site.is_padded
-            ):  # the weight has another term for it, or none
+            # The weight has another term for it, or none.
+            if site.is_latent and (site.drawn or site.is_padded):
                 result["joint", name] = _prior_density(site)
             if site.is_latent and site.drawn:
                 self.report.from_prior[name] = None

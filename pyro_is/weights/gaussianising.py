@@ -149,7 +149,8 @@ def _candidates(points: Tensor, gradients: Tensor | None) -> Iterator[Callable[[
         return fitted
 
     yield from (build(), build(_fit_skew), build(_fit_funnel, _fit_skew))
-    if gradients is not None:
+    # In many dimensions, moments are too noisy to compete with gradients.
+    if gradients is not None and points.shape[1] <= MOST_DENSE:
         yield from _candidates(points, None)
 
 

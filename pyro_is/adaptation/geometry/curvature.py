@@ -48,7 +48,7 @@ def scale_factors(precision: Tensor) -> Tensor:
     identity = torch.eye(precision.shape[1]).to(precision)
     factors = torch.linalg.solve_triangular(flipped.flip(1, 2).mT, identity, upper=False)
     indefinite = (info != 0) | ~(factors.abs().amax((1, 2)) < 3e4)
-    if indefinite.any():
+    if len(indefinite := indefinite.nonzero()[:, 0]):
         spectrum, axes = torch.linalg.eigh(scaled[indefinite])
         factors[indefinite] = lower_factor(axes * spectrum.abs().clamp(min=1e-9).rsqrt()[:, None])
     return scale[..., None] * factors

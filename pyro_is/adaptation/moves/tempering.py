@@ -38,13 +38,14 @@ def temper(
     size, steps = max(16, int(PARTICLES * effort)), max(8, int(STEPS * effort))
     centre = points.median(0).values
     scale = (1.5 * (points - centre).abs().median(0).values).clamp(min=1e-12)
+    width = scale * REFERENCE_DF**0.5
 
     def log_reference(x: Tensor) -> Tensor:
-        return -(REFERENCE_DF + 1) / 2 * (((x - centre) / scale).square() / REFERENCE_DF).log1p().sum(1)
+        return (x - centre).div_(width).square_().log1p_().sum(1).mul_(-(REFERENCE_DF + 1) / 2)
 
     alive = log_probs.isfinite()
     particles, beta = Particles(points[alive], log_probs[alive], log_reference(points[alive])), 0.0
-    for left in reversed(range(steps)):
+    for left, pairs, shares, noise in zip(reversed(range(steps)), *_jumps(steps, size, scale), strict=True):
         log_ratios = particles.log_probs - particles.log_references
         # Whatever the ESS says, β rises geometrically to reach one with a quarter of the steps to spare.
         least = beta ** (1 - 1 / max(1, left - steps // 4)) if beta else 0.0
@@ -54,10 +55,12 @@ def temper(
             particles = Particles(*(part[chosen] for part in particles))
         if not budget.may_adapt():
             break
-        moved = particles.points + _jumps(particles.points, scale)
+        first, second = particles.points[pairs]
+        moved = (particles.points + noise).addcmul_(shares, first - second)
         proposed = Particles(moved, density.log_prob(moved), log_reference(moved))
-        gains = (new - old for new, old in zip(proposed[1:], particles[1:], strict=True))
-        particles = metropolis(proposed, particles, beta * next(gains) + (1 - beta) * next(gains))[0]
+        gains = (proposed.log_probs - particles.log_probs).mul_(beta)
+        gains.add_(proposed.log_references - particles.log_references, alpha=1 - beta)
+        particles = metropolis(proposed, particles, gains)[0]
     return particles
 
 
@@ -72,11 +75,15 @@ def _rise(log_ratios: Tensor) -> float:
     return 0.5 ** bisect_left(range(63), True, key=keeps)
 
 
-def _jumps(points: Tensor, scale: Tensor) -> Tensor:
-    """Differences of other particles, whole or shortened; or steps of any size in one coordinate or all."""
-    size, dim = points.shape
-    kind, length, own = points.new_empty(3, size, 1).uniform_()
-    first, second = points[torch.randint(size, (2, size))]
-    differences = (first - second) * torch.where(kind < 0.1, 1.0, 2.4 / (2 * dim) ** 0.5 * 30**-length)
+def _jumps(steps: int, size: int, scale: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """For each step and particle: two other particles, a share of their difference, and noise.
+
+    A jump is either that difference, whole or shortened, or noise of any size in one coordinate or all.
+    """
+    dim, (kind, length, own) = len(scale), scale.new_empty(3, steps, size, 1).uniform_()
+    shares = torch.where(kind < 0.1, 1.0, 2.4 / (2 * dim) ** 0.5 * (-3.4 * length).exp()) * (kind < 0.6)
     is_moved = (kind > 0.85) | ((own * dim).long() == torch.arange(dim))
-    return torch.where(kind < 0.6, differences, normals(points) * is_moved * scale * (-7 * length).exp())
+    noise = (
+        normals(scale, steps, size, dim).mul_(is_moved).mul_(scale).mul_((-7 * length).exp() * (kind >= 0.6))
+    )
+    return torch.randint(size, (steps, 2, size)), shares, noise

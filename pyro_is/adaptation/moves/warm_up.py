@@ -18,7 +18,7 @@ from pyro_is.adaptation.moves.trajectories import Chains, Evaluate, Leapfrog
 ACCEPTANCES = (0.8, 0.9, 0.95, 0.98, 0.99, 0.997)  # to aim for; the next is taken while trajectories diverge
 MOST_STEPS = 512  # of a trajectory, on average
 LENGTHS = sorted({round(1.4**power) for power in range(21)})  # at which jumps are measured
-OVERHEAD = 2  # of a transition, in leapfrog steps
+OVERHEAD = 4  # of a transition and of judging its draw, in leapfrog steps
 MOST_WATCHED = 1000  # coordinates whose jumps are measured
 MOST_KEPT = 2**22  # elements of a window's draws
 
@@ -132,13 +132,14 @@ class _Jumps:
     def best_duration(self, points: Tensor) -> float | None:
         """A jump of 2 (1 − ρ) variances stands for an autocorrelation time of (1 + ρ) / (1 − ρ)."""
         variances = self._features(points).var((0, 1)).clamp(min=1e-300)
-        costs = {}
-        for count, durations in self._durations.items():
-            if len(durations) >= 3:
-                moved = (self._sums[count] / len(durations) / variances / 2).clamp(1e-9, 1.0)
-                slowest = ((2 - moved) / moved).pow(6).mean() ** (1 / 6)
-                costs[sum(durations) / len(durations)] = float(slowest) * (count + OVERHEAD)
+        costs, seen = {}, {count: found for count, found in self._durations.items() if len(found) >= 3}
+        for count, durations in seen.items():
+            # Trajectories have random lengths, so a half turn, which keeps every square, does no harm.
+            near = [self._sums[n] / len(seen[n]) for n in seen if count / 1.7 < n < count * 1.5]
+            moved = (sum(near) / len(near) / variances / 2).clamp(1e-9, 1.0)
+            slowest = ((2 - moved) / moved).pow(6).mean() ** (1 / 6)
+            costs[sum(durations) / len(durations)] = float(slowest) * (count + OVERHEAD)
         # Jumps overrate short trajectories, which miss slow drifts. So take the longest good one.
         return max(
-            (duration for duration, cost in costs.items() if cost < 1.15 * min(costs.values())), default=None
+            (duration for duration, cost in costs.items() if cost < 1.2 * min(costs.values())), default=None
         )

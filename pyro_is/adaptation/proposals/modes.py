@@ -59,7 +59,8 @@ class Modes(NamedTuple):
         return (shares[:, None] + squares.nan_to_num(0.0, 0.0)).log_softmax(0).amax(1).maximum(shares)
 
     def select(self, index: Tensor) -> "Modes":
-        return Modes(*(part[index] for part in self))
+        rows = index.nonzero()[:, 0] if index.dtype == torch.bool else index
+        return Modes(*(part.index_select(0, rows) for part in self))
 
     def as_mixture(self) -> Mixture:
         """A component at each mode with mass."""
@@ -72,10 +73,13 @@ class Modes(NamedTuple):
 
     def merged(self, radius: float) -> "Modes":
         """Without the points that lie within `radius` standard deviations of a higher one."""
+        if len(self.points) == 1:
+            return self
         ordered = self.select(self.log_probs.argsort(descending=True))
         gaps = ordered.points[None] - ordered.points[:, None]
-        distance = torch.linalg.solve_triangular(ordered.factors, gaps.mT, upper=False).norm(dim=1)
-        near = (torch.maximum(distance, distance.T / 3) < radius).cpu().numpy()
+        white = torch.linalg.solve_triangular(ordered.factors, gaps.mT, upper=False)
+        squares = white.square_().sum(1).cpu().numpy()
+        near = (squares < radius**2) & (9 * radius**2 > squares.T)
         owners = np.where(near.sum(0) + near.sum(1) > 2 * near.diagonal(), -1, np.arange(len(near)))
         for index in np.flatnonzero(owners < 0).tolist():
             if owners[index] < 0:

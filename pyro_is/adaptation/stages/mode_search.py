@@ -202,14 +202,14 @@ def _unexplained_starts(density: FlatDensity, found: Modes, size: int, count: in
     known = found.select(found.log_masses.argsort(descending=True)[:MOST_MODES])
     reach = known.points.abs().amax(0) + 1
     noise = torch.randn(size, density.dim, dtype=torch.float32, device=reach.device)
-    candidates = (noise * noise.new_empty(size, 1).uniform_(0.4, 1.2)) * reach
+    candidates = noise.mul_(noise.new_empty(size, 1).uniform_(0.4, 1.2)).to(reach).mul_(reach)
     whiteners = torch.linalg.solve_triangular(known.factors, torch.eye(density.dim).to(reach), upper=False)
-    parts = zip(known.points, known.log_probs, whiteners, strict=True)
-    explained = torch.stack(
-        [peak - (whiten @ (candidates - at).T).square_().sum(0) / 2 for at, peak, whiten in parts]
-    ).amax(0)
-    top = known.log_probs.max() + 5
-    fall = ((top - density.log_prob(candidates)) / (top - explained)).nan_to_num(math.inf, math.inf)
-    starts = candidates[fall.topk(min(count, int((fall < 0.98).sum())), largest=False).indices]
+    top, expected = known.log_probs.max() + 5, torch.full_like(candidates[:, 0], math.inf)
+    for at, peak, whiten in zip(known.points, known.log_probs, whiteners, strict=True):
+        squares = torch.addmm(-whiten @ at[:, None], whiten, candidates.T).square_().sum(0)
+        expected = expected.minimum(squares.div_(2).add_(top - peak))
+    fall = (top - density.raw_log_prob(candidates)).div_(expected).nan_to_num_(math.inf, math.inf, math.inf)
+    rows = (fall < 0.98).nonzero()[:, 0]
+    starts = candidates[rows[fall[rows].topk(min(count, len(rows)), largest=False).indices]]
     # A known mode's own heavy tail is no find: from there the density only rises on the way to that mode.
     return starts[~rises_to(density, starts, known.points[0])] if len(starts) else starts

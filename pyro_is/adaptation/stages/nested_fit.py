@@ -107,6 +107,7 @@ class NestedTrial(Trial):
 
 def fit_nested(search: Search) -> Iterator[Trial]:
     """Ever better nested proposals; none if the model has no such structure, or some group has two modes."""
+    search.centred.log_prob(search.starts[:2])  # which records its tape, if no stage has
     if (nested := NestedDensity.of(search.centred)) is None:
         return
     families: list[Conditionals] = (
@@ -293,15 +294,15 @@ def _refitted(search: Search, integral: NestedIntegral, copula: Copula, ceiling:
     has_many = integral.dim > MOST_SPLIT_DIM
     for round_ in range(MOST_REFITS):
         trial, scores = _tried(search, integral, copula, size)
-        if (
-            has_many and trial.is_usable and size < TRIAL_SIZE
-        ):  # few draws flatter a proposal for many globals
+        # Few draws flatter a proposal for many globals.
+        if has_many and trial.is_usable and size < TRIAL_SIZE:
             trial, scores = _tried(search, integral, copula, size := TRIAL_SIZE)
         yield trial
         is_stalled, fraction = round_ > 1 and not trial.beats(best), trial.ess_fraction
         best = trial if trial.beats(best) else best
         is_efficient = fraction > EFFICIENT * ceiling and trial.pareto_k < GOOD_K
-        is_too_few = fraction * size < integral.dim**2 / 2  # for a refit to do more good than harm
+        # For a refit to do more good than harm.
+        is_too_few = fraction * size < integral.dim**2 / (1 if has_many else 2)
         is_hopeless = not fraction or (fraction < NOISE and (round_ or (is_too_few and has_many)))
         if is_efficient or is_stalled or is_hopeless or (is_too_few and fraction > USABLE):
             break
