@@ -20,7 +20,7 @@ from pyro_is.weights.convergence import relative_efficiency
 
 FEWEST_CHAINS, MOST_CHAINS = 16, 64
 ISLAND = 8  # chains, which fill the widest vectors of a kernel
-ISLAND_CALLS = 10  # the work of an island's gradients over that of a call, from which chains go in islands
+ISLAND_CALLS = 40  # the work of an island's gradients over that of a call, from which chains go in islands
 EXPECTED_GRADIENTS = 100_000
 DESCENTS, DESCENT = 3, (12, 6)  # windows, with their iterations and the steps in each
 FIRST_WINDOWS = ((12, 16), (14, 32), (18, 64))  # iterations, and the most steps in each
