@@ -12,6 +12,7 @@ from pyro_is.density.flat_density import FlatDensity
 from pyro_is.results.provenance import Stage
 
 # Shares of the budget.
+TELLING = 0.05  # before which the pace says more of starting workers than of the model
 ADAPTING = 0.5  # after which no proposal is improved
 GRACE = 0.1  # that a stage has to finish its step, before it is ended at the next checkpoint
 DRAWING = 0.9  # after which no draws are made: the rest is for judging them
@@ -41,10 +42,13 @@ class Budget:
     @property
     def evaluations_left(self) -> float:
         """For a model that runs in a loop, where one batch can take minutes, also those that time allows."""
-        left = self._evaluations - self.evaluations
-        if not self.evaluations or not any(density.batched.looped for density in self.densities):
+        left, share = (
+            self._evaluations - self.evaluations,
+            (time.perf_counter() - self._start) / self._seconds,
+        )
+        if not self.evaluations or share < TELLING or not any(each.batched.looped for each in self.densities):
             return left
-        return min(left, self.evaluations * (self._seconds / (time.perf_counter() - self._start) - 1))
+        return min(left, self.evaluations * (1 / share - 1))
 
     def trial_size(self, wanted: int) -> int:
         """As many of the `wanted` trial draws as the budget can spare."""

@@ -93,10 +93,9 @@ class Estimator:
         own_k = pareto.two_tailed_pareto_k(self.raw * f)
         if _is_vouched(self.provenance, method):
             # A few steps of a quantity are no tail of its own, and a rare one gets a wider bar, not an alarm.
-            is_rare = count < verdict.MIN_CONTRIBUTING
-            is_stepped = (own_k > 0) | is_rare
+            is_stepped = (own_k > 0) | (count < verdict.MIN_CONTRIBUTING)
             is_stepped[is_stepped.clone()] = (f[is_stepped].sort(1).values.diff() != 0).sum(1) < FEW_VALUES
-            widening = torch.where(is_stepped & is_rare, (highest - lowest) / self.ess, 0.0)
+            widening = torch.where(is_stepped, (highest - lowest) / self.ess, 0.0)
             moments = moments._replace(mcse=moments.mcse + widening)
             own_k, count = own_k.masked_fill(is_stepped, -math.inf), count.masked_fill(is_stepped, math.inf)
         table = torch.stack(Column(moments, own_k, constant, count).fields())

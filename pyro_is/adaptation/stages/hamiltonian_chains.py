@@ -17,6 +17,7 @@ from pyro_is.adaptation.trials import NOISE
 from pyro_is.density.coordinates import Coordinates
 from pyro_is.density.flat_density import FlatDensity
 from pyro_is.weights.convergence import relative_efficiency
+from pyro_is.weights.gaussianising import MOST_DENSE
 
 FEWEST_CHAINS, MOST_CHAINS = 16, 64
 ISLAND = 8  # chains, which fill the widest vectors of a kernel
@@ -32,6 +33,7 @@ TOLERATED_DIVERGENCES, MOST_DIVERGENCES = 0.004, 0.01  # shares of the transitio
 APART = 1.5  # the gap between a chain's mean and the others', over the sum of their standard deviations
 MOST_DRAWS_PER_ESS = 200
 STORED_PER_ESS, FEWEST_STORED = 5, 100  # draws, and those of each chain
+DRAWS_PER_DIM = 6  # without which bridge sampling cannot fit its covariance
 MOST_JUDGED = 2000  # coordinates whose ESS decides when to stop
 HOPELESS_ESS = 2.0  # for each chain, after `HOPELESS_ITERATIONS`
 HOPELESS_ITERATIONS = 3000
@@ -62,8 +64,9 @@ class ChainRun:
     def warm_up(self) -> None:
         """Tune until the chains agree within a window, and few of their trajectories diverge."""
         self.population = population = self._started(self._starts())
-        for _ in range(DESCENTS):
-            self._learn_from(population.descend(*DESCENT))
+        # A chain that is still on its way may be bound for another mode, so none is replaced at first.
+        for left in reversed(range(DESCENTS)):
+            self._learn_from(population.descend(*DESCENT), replaces=not left)
         for index, (iterations, most_steps) in enumerate(FIRST_WINDOWS):
             self._learn_from(window := population.tune(iterations, most_steps))
             if index == 1 and not self._jumps and self._recentred(window):
@@ -117,7 +120,8 @@ class ChainRun:
 
     def _sample(self, population: Population, target_ess: float, run: Run) -> None:
         count = len(population.chains.points)
-        wanted = max(50, math.ceil(target_ess / count / 2))
+        fewest = max(target_ess / 2, DRAWS_PER_DIM * min(self.density.dim, MOST_DENSE))
+        wanted = first = max(50, math.ceil(fewest / count))
         while wanted > 0:
             self._advance(population, wanted, 2 * STORED_PER_ESS * target_ess, run)
             is_clear = (
@@ -125,7 +129,7 @@ class ChainRun:
             )
             if is_clear and self.search.budget.may_adapt() and population.be_more_cautious():
                 self.draws, self.transitions, self.divergences, self._thinning = [], 0, 0, 1
-                wanted = max(50, math.ceil(target_ess / count / 2))
+                wanted = first
                 continue
             done, self.ess = self.transitions // count, self._least_ess()
             is_hopeless = done >= HOPELESS_ITERATIONS and (self.ess < HOPELESS_ESS * count or self._apart)
@@ -188,7 +192,7 @@ class ChainRun:
         )
         return points[order[torch.arange(count) % max(1, int(log_probs.isfinite().sum()))]]
 
-    def _learn_from(self, window: Window) -> bool:
+    def _learn_from(self, window: Window, replaces: bool = True) -> bool:
         """Refit the metric, and put copies of other chains in place of the stragglers. Were there any?
 
         A chain's mass is its mean log density plus its entropy, which the size of its gradients shows. So a
@@ -205,7 +209,10 @@ class ChainRun:
         kept = masses >= masses.topk(2).values[1] - STRAGGLER - 2 * math.sqrt(points.shape[2])
         kept = kept.nonzero()[:, 0]
         self.population.refit(Chains(*(part[:, kept] for part in window.states)), by_chain=bool(self._jumps))
-        self.population.chains = self.population.chains.select(kept[torch.arange(len(masses)) % len(kept)])
+        if replaces:
+            self.population.chains = self.population.chains.select(
+                kept[torch.arange(len(masses)) % len(kept)]
+            )
         return len(kept) < len(masses)
 
     def _recentred(self, window: Window) -> bool:
