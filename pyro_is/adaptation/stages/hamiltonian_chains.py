@@ -26,6 +26,7 @@ EXPECTED_GRADIENTS = 100_000
 DESCENTS, DESCENT = 3, (12, 6)  # windows, with their iterations and the steps in each
 FIRST_WINDOWS = ((12, 16), (14, 32), (18, 64))  # iterations, and the most steps in each
 WINDOW, GROWTH, MOST_WINDOWS = 30, 1.5, 9
+WARMING_UNTIL = 0.6  # the share of the budget by which a further window must be able to end
 SETTLED = 0.6  # the share of a coordinate's variance that may lie between the chains, over a window
 STRAGGLER = 15.0  # nats of mass below the best chain, plus twice the root of the dimension
 INFORMED = 4.0  # the posterior's precision over the prior's, from which a site is better centred
@@ -73,15 +74,14 @@ class ChainRun:
                 population = self.population
                 self._learn_from(population.descend(*DESCENT))
         for index in range(MOST_WINDOWS):
-            window = population.tune(round(WINDOW * GROWTH**index))
+            budget = self.search.budget
+            before, window = budget.spent(), population.tune(round(WINDOW * GROWTH**index))
             is_replaced = self._learn_from(window)
             for _ in range(WINDOW):
                 population.chains = Mover(population.leapfrog, self._jumps).jumped(population.chains)
             diverges = window.divergent > 2 * TOLERATED_DIVERGENCES and population.be_more_cautious()
-            if (
-                not (is_replaced or diverges or (_between(window) > SETTLED and not self._jumps))
-                or not self.search.budget.may_adapt()
-            ):
+            is_unsettled = is_replaced or diverges or (_between(window) > SETTLED and not self._jumps)
+            if not is_unsettled or (now := budget.spent()) + GROWTH * (now - before) > WARMING_UNTIL:
                 break
         population.tune(WINDOW)
 
