@@ -95,7 +95,9 @@ class Estimator:
             # A few steps of a quantity are no tail of its own, and a rare one gets a wider bar, not an alarm.
             is_stepped = (own_k > 0) | (count < verdict.MIN_CONTRIBUTING)
             is_stepped[is_stepped.clone()] = (f[is_stepped].sort(1).values.diff() != 0).sum(1) < FEW_VALUES
-            widening = torch.where(is_stepped, (highest - lowest) / self.ess, 0.0)
+            typical = f[:, self.raw > self.raw.mean() / 100]
+            is_doubtful = is_stepped & ((own_k > 0.5) | (count < verdict.MIN_CONTRIBUTING))
+            widening = torch.where(is_doubtful, (typical.amax(1) - typical.amin(1)) / self.ess, 0.0)
             moments = moments._replace(mcse=moments.mcse + widening)
             own_k, count = own_k.masked_fill(is_stepped, -math.inf), count.masked_fill(is_stepped, math.inf)
         table = torch.stack(Column(moments, own_k, constant, count).fields())
