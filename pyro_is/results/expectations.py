@@ -97,7 +97,11 @@ class Estimator:
             is_stepped[is_stepped.clone()] = (f[is_stepped].sort(1).values.diff() != 0).sum(1) < FEW_VALUES
             typical = f[:, self.raw > self.raw.mean() / 100]
             is_doubtful = is_stepped & ((own_k > 0.5) | (count < verdict.MIN_CONTRIBUTING))
-            widening = torch.where(is_doubtful, (typical.amax(1) - typical.amin(1)) / self.ess, 0.0)
+            is_binary = ((kept == lowest[:, None]) | (kept == highest[:, None])).all(1)
+            reach = torch.where(
+                is_binary, highest - lowest, (typical.amax(1) - typical.amin(1)) * is_doubtful
+            )
+            widening = torch.where(is_stepped, reach / self.ess, 0.0)
             moments = moments._replace(mcse=moments.mcse + widening)
             own_k, count = own_k.masked_fill(is_stepped, -math.inf), count.masked_fill(is_stepped, math.inf)
         table = torch.stack(Column(moments, own_k, constant, count).fields())
