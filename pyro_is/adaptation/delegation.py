@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from pyro_is.batching.batched import LOOP_CHUNK
 from pyro_is.density.flat_density import ELSEWHERE, FlatDensity
 from pyro_is.programs.isolation import isolated
 from pyro_is.runs.execution import Workers
 from pyro_is.seeding import seeded
 
 BLOCK_WORK = 1.5e8  # of about a nanosecond each: enough to outweigh a trip to a worker
-LARGEST_LOOPED_BLOCK = 64
 
 
 class Block(NamedTuple):
@@ -85,7 +85,7 @@ def loops_delegated(executor: Any) -> Iterator[None]:
         if (key := density.coordinates) not in sessions:
             density.batched.announce()
             sessions[key] = stack.enter_context(Workers(_Evaluation(density), executor))
-        size = min(math.ceil(len(points) / sessions[key].count), LARGEST_LOOPED_BLOCK)
+        size = min(math.ceil(len(points) / sessions[key].count), LOOP_CHUNK)
         parts = list(
             sessions[key].map(Block(0, (part.clone(), with_gradient)) for part in points.split(size))
         )

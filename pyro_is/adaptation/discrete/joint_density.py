@@ -12,6 +12,7 @@ import torch
 from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
+from pyro_is.adaptation.proposals.sitewise import FINITE
 from pyro_is.batching.batched import Batched
 from pyro_is.batching.sampling import sample
 from pyro_is.density.coordinates import Coordinates
@@ -26,7 +27,6 @@ from pyro_is.programs.supports import bounds, unwrap
 
 REACH = 2.0**40  # stands for the missing bound of a count
 PROBES = 64  # prior draws that show which bounds are fixed
-_FINITE = dist.Bernoulli | dist.Categorical | dist.OneHotCategorical
 
 
 class _WithinBounds(Messenger):
@@ -50,7 +50,7 @@ class JointCoordinates(Coordinates):
         super().__init__(space)
         self.sites = {name: s for name, s in space.prototype.items() if s.is_latent and s.is_discrete}
         bases = [unwrap(site.fn) for site in self.sites.values()]
-        if not bases or any(base.event_shape and not isinstance(base, _FINITE) for base in bases):
+        if not bases or any(base.event_shape and not isinstance(base, FINITE) for base in bases):
             raise StructureVaries
         self._shapes = {name: _indices(site).shape for name, site in self.sites.items()}
         lower, upper = (self._draw(Proposal(), PROBES)[end] for end in ("lower", "upper"))
@@ -73,7 +73,7 @@ class JointCoordinates(Coordinates):
             if isinstance(unwrap(site.fn), dist.OneHotCategorical):
                 value = value[..., None] == torch.arange(site.value.shape[-1], device=value.device)
             values[name] = value.to(torch.float64 if site.value.is_floating_point() else site.value.dtype)
-        counts = {name for name, site in self.sites.items() if not isinstance(unwrap(site.fn), _FINITE)}
+        counts = {name for name, site in self.sites.items() if not isinstance(unwrap(site.fn), FINITE)}
         with _WithinBounds(counts, (state != given).any()) as held:
             sites, log_jacobians = super().trace({"": point, **values}, stored=stored)
         check_sites_agree(sites, self.space.prototype)

@@ -47,6 +47,12 @@ class Modes(NamedTuple):
         return max(MOST_MODES, MODE_ELEMENTS // max(2, self.points.shape[1]))
 
     @property
+    def whiteners(self) -> Tensor:
+        """The inverses of the scale factors."""
+        identity = torch.eye(self.points.shape[1]).to(self.points)
+        return torch.linalg.solve_triangular(self.factors, identity, upper=False)
+
+    @property
     def log_masses(self) -> Tensor:
         return laplace_log_masses(self.log_probs, self.factors)
 

@@ -31,7 +31,7 @@ PRIOR_SHARE = 0.2  # of the draws have some element from its prior
 SMOOTHING = 20  # draws of the prior that are added to a histogram
 SEPARATE = 2.0  # the gap between two peaks over the sum of their scales; 1.7 for the halves of a uniform
 LOG_WEIGHT, VIOLATIONS, SCORE = ("", "log_weight"), ("", "violations"), ("", "score")
-_FINITE = dist.Bernoulli | dist.Categorical | dist.OneHotCategorical
+FINITE = dist.Bernoulli | dist.Categorical | dist.OneHotCategorical
 
 
 class _Blend(dist.TorchDistribution):
@@ -123,7 +123,7 @@ class SitewiseGuide(Messenger):
         if fit is None and not flat:
             return fn
         base = base.expand(fn.shape()[: len(fn.shape()) - len(base.event_shape)])
-        if fit is not None and isinstance(base, _FINITE):
+        if fit is not None and isinstance(base, FINITE):
             fitted = _tilted(base, fit)
         elif fit is not None and support_of(base).is_discrete:
             fitted = RoundedLogistic(fit[0], 0.6 * fit[1] + 0.1, *bounds(base))
@@ -234,7 +234,7 @@ def _feature(site: Site) -> tuple[str, Tensor] | None:
     real = value if value.is_floating_point() else value.to(torch.get_default_dtype())
     if isinstance(base, dist.OneHotCategorical):
         return "finite", real
-    if isinstance(base, _FINITE):
+    if isinstance(base, FINITE):
         count = 2 if isinstance(base, dist.Bernoulli) else base.param_shape[-1]
         return "finite", (value[..., None] == torch.arange(count, device=value.device)).to(real.dtype)
     if site.is_discrete:

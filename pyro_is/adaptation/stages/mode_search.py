@@ -140,7 +140,7 @@ def _highest_elsewhere(
     A higher one that lies at a mode would have been a start had that been unknown, so it counts as a hit.
     """
     dim, hits, fresh = candidates.shape[1], known.hits.clone(), list[Tensor]()
-    whiteners = torch.linalg.solve_triangular(known.factors, torch.eye(dim).to(candidates), upper=False)
+    whiteners = known.whiteners
     order = log_probs.topk(min(MOST_PLACED, int(log_probs.isfinite().sum()))).indices
     for points in candidates[order].split(max(16, MOST_ELEMENTS // 16 // known.points.numel())):
         distances, nearest = (whiteners @ (points.T - known.points[..., None])).square().sum(1).min(0)
@@ -203,9 +203,8 @@ def _unexplained_starts(density: FlatDensity, found: Modes, size: int, count: in
     reach = known.points.abs().amax(0) + 1
     noise = torch.randn(size, density.dim, dtype=torch.float32, device=reach.device)
     candidates = noise.mul_(noise.new_empty(size, 1).uniform_(0.4, 1.2)).to(reach).mul_(reach)
-    whiteners = torch.linalg.solve_triangular(known.factors, torch.eye(density.dim).to(reach), upper=False)
     top, expected = known.log_probs.max() + 5, torch.full_like(candidates[:, 0], math.inf)
-    for at, peak, whiten in zip(known.points, known.log_probs, whiteners, strict=True):
+    for at, peak, whiten in zip(known.points, known.log_probs, known.whiteners, strict=True):
         squares = torch.addmm(-whiten @ at[:, None], whiten, candidates.T).square_().sum(0)
         expected = expected.minimum(squares.div_(2).add_(top - peak))
     fall = (top - density.raw_log_prob(candidates)).div_(expected).nan_to_num_(math.inf, math.inf, math.inf)
