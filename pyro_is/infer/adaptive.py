@@ -3,7 +3,7 @@
 from collections.abc import Callable, Collection
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
@@ -12,6 +12,7 @@ from pyro_is.adaptation.delegation import loops_delegated
 from pyro_is.adaptation.discrete.routes import solve
 from pyro_is.adaptation.solving import Request
 from pyro_is.batching.tracing.traced import check_compile
+from pyro_is.density.flat_density import FlatDensity
 from pyro_is.density.latent_space import LatentSpace
 from pyro_is.errors import check_count, check_flag, check_positive, check_site_names
 from pyro_is.programs.audit import Redo, audit, redone
@@ -29,6 +30,14 @@ NARROW_DATA = (
     "In float64 the model computes other values from its float32 data than Pyro does, so the run was made "
     "again with only the latents in float64."
 )
+
+
+class Solved(NamedTuple):
+    """A result, whether Ctrl-C cut its run short, and the model as a density on one vector if it is one."""
+
+    result: WeightedSamples
+    interrupted: bool
+    density: FlatDensity | None
 
 
 class AdaptiveSampler:
@@ -87,12 +96,18 @@ class AdaptiveSampler:
 
     def run(self, /, *args: Any, **kwargs: Any) -> WeightedSamples:
         """Adapt, then draw. Every argument goes to the model and the starting guide."""
+        result = self.solve(args, kwargs).result
+        result.warn_if_unreliable()
+        return result
+
+    def solve(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Solved:
+        """`run` without its warning, for the package's own tools."""
         with isolated(), progress_bar(self.progress, "Starting", None, " evaluations") as bar:
             budget = Budget(self.max_seconds, self.max_evaluations, bar)
             target = self.target.changed(keeps_return=RETURN_SITE in (self.sites or ()))
             result = redone(partial(self._sample, args=args, kwargs=kwargs, budget=budget), target)
-        result.warn_if_unreliable()
-        return result
+        plain = (each for each in budget.densities if type(each) is FlatDensity and each.space.dim)
+        return Solved(result, budget.interrupted, next(plain, None))
 
     def _sample(
         self, target: Target, args: tuple[Any, ...], kwargs: dict[str, Any], budget: Budget
