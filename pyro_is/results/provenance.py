@@ -56,12 +56,14 @@ class Provenance:
         design: how the draws depend on each other, if they are not independent.
         relative_evidence: whether the weights lack a constant, as those of reweighted MCMC draws do.
         stages, proposal: an adaptive run's record, and its proposal as a Pyro guide unless it annealed.
-        method: what made the draws, for the printout.
+        method: what made the draws; for an adaptive run "importance", "chains" or "annealing".
         discrete_sites: the latents whose support is discrete.
         data: a fingerprint of each observed site, or None for one without fixed data; None if unknown.
         masks: for latents that a tensor masks, the flat indices of the batch elements that count.
         mixing: how well the chains mixed, if the draws are those of Markov chains.
         evidence: the error of the constant in the weights, if that is an estimate of its own.
+        route: the method in words, for the printout, such as "nested importance sampling".
+        checks: sentences that name the checks that the result passed.
     """
 
     path: str = "arrays"
@@ -82,6 +84,8 @@ class Provenance:
     masks: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
     mixing: Mixing | None = None
     evidence: EvidenceError | None = None
+    route: str | None = None
+    checks: tuple[str, ...] = ()
 
     @property
     def chains(self) -> int | None:

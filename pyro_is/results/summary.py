@@ -115,7 +115,8 @@ class Summary(Tabular):
         value, mcse = round_to_error(float(evidence.value), float(evidence.mcse))
         source = f" by {provenance.evidence.method}" if provenance.evidence else ""
         parts = [f"log evidence {value} ± {mcse}{'' if evidence.reliable else ' !'}{source}"] * has_evidence
-        parts += [f"draws by {provenance.method}"] * bool(provenance.method)
+        if route := provenance.route or provenance.method:
+            parts.append(f"draws by {route}")
         footer = ", ".join([*parts, f"{provenance.path} path"]), *repr(diagnostics).splitlines(), *notes
         return Summary(tuple(rows), prob, footer, diagnostics.equally_weighted_chains)
 

@@ -105,6 +105,11 @@ class WeightedSamples:
         return self.provenance.stages
 
     @property
+    def checks(self) -> tuple[str, ...]:
+        """The checks that the result passed, in plain words."""
+        return self.provenance.checks
+
+    @property
     def proposal(self) -> Callable[..., Any] | None:
         """The proposal that an adaptive run fitted, as a Pyro guide; None if it had to anneal."""
         return self.provenance.proposal

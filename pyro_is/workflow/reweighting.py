@@ -82,6 +82,7 @@ def reweight(
         design=old.design,
         relative_evidence=old.relative_evidence,
         method=old.method,
+        route=old.route,
         mixing=old.mixing,
         evidence=old.evidence,
     )

@@ -8,6 +8,7 @@ import torch
 from safetensors.torch import save_file
 
 from pyro_is import AdaptiveSampler, PyroISError, WeightedSamples
+from pyro_is.results.provenance import Provenance
 from tests.truth import ONE
 
 
@@ -54,6 +55,13 @@ def test_a_saved_result_keeps_everything(result, tmp_path):
     assert (
         torch.equal(loaded.log_target, result.log_target) and loaded.provenance.dims == result.provenance.dims
     )
+
+
+def test_the_route_and_the_checks_are_saved(tmp_path):
+    provenance = Provenance(method="importance", route="a long way", checks=("The mass was found.",))
+    WeightedSamples(torch.arange(9.0), torch.zeros(9), provenance=provenance).save(tmp_path / "result")
+    loaded = WeightedSamples.load(tmp_path / "result")
+    assert loaded.checks == ("The mass was found.",) and "draws by a long way" in str(loaded)
 
 
 def test_format_1_still_opens():
