@@ -7,7 +7,9 @@ import torch
 from pyro.distributions import constraints
 from pyro.infer.autoguide import AutoMultivariateNormal, AutoNormal
 
-from pyro_is import AutoStudentT, GuideFitter, LoopWarning, PyroISError, compare_objectives
+from pyro_is import AdaptiveSampler, AutoStudentT, GuideFitter, LoopWarning, PyroISError, compare_objectives
+from pyro_is.density.flat_density import FlatDensity
+from pyro_is.errors import WeightError
 from tests.truth import ONE, base_model
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyro_is.ReliabilityWarning")
@@ -172,6 +174,24 @@ def test_non_finite_steps_are_skipped_and_ctrl_c_keeps_the_best():
     result = fit(model, normal_guide(-1.0), "forward_kl")
     assert result.history.interrupted and not result.converged and result.history.skipped == 3
     assert param("loc") == pytest.approx(0.5, abs=0.1)
+
+
+def test_ctrl_c_while_the_posterior_is_sampled_ends_the_fit(monkeypatch):
+    def interrupt(*args):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(FlatDensity, "with_gradient", interrupt)
+    result = fit(prior(dist.Normal(60.0, 0.01)), normal_guide(), "forward_kl")
+    assert result.history.interrupted and not result.converged
+
+
+def test_a_fit_goes_on_where_the_sampler_fails(monkeypatch):
+    def fail(*args):
+        raise WeightError("The model's density is zero or NaN at all final draws.")
+
+    monkeypatch.setattr(AdaptiveSampler, "solve", fail)
+    fit(prior(dist.Normal(20.0, 0.2)), normal_guide(), "forward_kl")
+    assert param("loc") == pytest.approx(20, abs=0.05) and param("scale") == pytest.approx(0.2, rel=0.1)
 
 
 @pytest.mark.parametrize("family", [AutoNormal, AutoMultivariateNormal, AutoStudentT, None])

@@ -1,4 +1,4 @@
-"""Starting a guide at the posterior: by maximum likelihood on the draws of an adapted proposal.
+"""Starting a guide at the posterior: by maximum likelihood on the draws of `AdaptiveSampler`.
 
 Stochastic steps of one size cannot cross scales that differ a millionfold. On fixed draws the loss has no
 noise, so a quasi-Newton method can.
@@ -11,21 +11,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyro_is.adaptation.budget import Budget
-from pyro_is.adaptation.ladder import adapt
 from pyro_is.batching.batched import Batched
 from pyro_is.density.enumeration import StructureVaries
-from pyro_is.density.flat_density import FlatDensity
 from pyro_is.density.latent_space import LatentSpace
 from pyro_is.errors import PyroISError
+from pyro_is.infer.adaptive import AdaptiveSampler
 from pyro_is.infer.fitting.moments import set_moments
 from pyro_is.infer.fitting.parameters import assign, gradients_of
-from pyro_is.programs.proposal import Proposal
-from pyro_is.runs.progress import progress_bar
 from pyro_is.weighing.pairing import Pairing
 from pyro_is.weighing.scoring import guide_log_prob
 from pyro_is.weighing.weigher import Weigher
-from pyro_is.weights.arrays import defined
 from pyro_is.weights.ess import tempered
 from pyro_is.weights.resampling import resample_indices
 
@@ -78,17 +73,16 @@ def _posterior_draws(pairing: Pairing, num_parameters: int) -> dict[str, Tensor]
     space = LatentSpace(pairing.target, pairing.args, pairing.kwargs)
     if not 0 < space.dim <= MOST_DIMENSIONS:
         return None
-    budget = Budget(math.inf, MOST_EVALUATIONS, progress_bar(False, "", None))
-    adapted = adapt(FlatDensity.of(space), Proposal(), budget).best
-    if adapted is None:
-        return None
     size = min(max(2000, 5 * num_parameters), 8000)
-    points, log_weights = adapted.draw(5 * size)
-    if not log_weights.isfinite().any():
-        return None
-    chosen = resample_indices(tempered(defined(log_weights), 0.03), size)
-    values = adapted.density.site_values(points[chosen])[0]
-    return {name: value for name, value in values.items() if space.prototype[name].is_latent}
+    latents = [name for name, site in space.prototype.items() if site.is_latent]
+    sampler = AdaptiveSampler(
+        pairing.target, size, sites=latents, max_evaluations=MOST_EVALUATIONS, progress=False
+    )
+    solved = sampler.solve(pairing.args, dict(pairing.kwargs))
+    if solved.interrupted:
+        raise KeyboardInterrupt
+    chosen = resample_indices(tempered(solved.result.log_weights, 0.03), size)
+    return {name: value[chosen] for name, value in solved.result.samples.items()}
 
 
 class _QuasiNewton:
