@@ -21,15 +21,19 @@ EXACT = {
 }
 
 
+def print_stages(result):
+    for stage in result.stages:
+        print(f"    {stage.name}: {stage.outcome} ({stage.seconds:.1f} s)")
+    print(f"    Pareto k {result.diagnostics.pareto_k:.2f}", *result.diagnostics.reasons, flush=True)
+
+
 def runs(model, args, options):
     for seed in range(options.seeds):
         start = time.perf_counter()
         result = pyro_is.AdaptiveSampler(model, seed=seed, progress=False).run(*args)
         seconds = time.perf_counter() - start
         if options.stages:
-            for stage in result.stages:
-                print(f"    {stage.name}: {stage.outcome} ({stage.seconds:.1f} s)")
-            print(f"    Pareto k {result.diagnostics.pareto_k:.2f}", *result.diagnostics.reasons)
+            print_stages(result)
         yield result, seconds
 
 

@@ -1,12 +1,20 @@
-"""The smallest ESS of a posterior mean for each second of a whole call, beside NUTS."""
+"""The smallest ESS of a posterior mean for each second of a whole call, beside NUTS.
 
+`benchmarks.speed` runs the tables of the small and large posteriors. That of the hard ones is run by
+
+    python -m benchmarks.nuts [--seeds 0 1 2] [--only ours|numpyro] [--rates FILE] [--stages] [model ...]
+"""
+
+import argparse
+import json
 import statistics
+from pathlib import Path
 from typing import NamedTuple
 
 import torch
 
-from benchmarks import adaptive, grouped, peers, structured, suite
-from benchmarks.timing import adaptive_run, fresh_process, least_ess, peak_megabytes
+from benchmarks import adaptive, grouped, hard, peers, structured, suite
+from benchmarks.timing import adaptive_run, fresh_process, least_ess, peak_megabytes, set_up
 
 SEEDS = range(3)
 WITH_NUTPIE = (
@@ -14,6 +22,7 @@ WITH_NUTPIE = (
     *("radon_slopes", "stochastic_volatility", "horseshoe_logistic", "capture_recapture"),
 )
 DIVERGENT = 10  # of the kept draws, from which NUTS is run again with smaller steps
+HARD_SECONDS = 60  # our budget on a hard posterior
 
 
 class Ours(NamedTuple):
@@ -174,3 +183,107 @@ def first_run(names):
                 runs.append(process.submit(_first_and_later, name).result())
         first, second = map(statistics.median, zip(*runs, strict=True))
         print(f"| {name} | {first:.2f} | {second:.2f} | {first / second:.2f} |", flush=True)
+
+
+class HardRun(NamedTuple):
+    """One run, judged at the reference's sites. `miss` is the worst error of a mean, in standard errors."""
+
+    rate: float
+    seconds: float
+    mean: float
+    sd: float
+    miss: float
+    reliable: bool
+    method: str
+
+
+def _hard_run(name, seed, options):
+    problem = hard.load(name)
+    result, seconds = adaptive_run(
+        problem.model, problem.args, seed, max_seconds=options.max_seconds, target_ess=options.target_ess
+    )
+    if options.stages:
+        adaptive.print_stages(result)
+    found = {site: result.expectation(site) for site in problem.reference}
+    miss = max(
+        float(((found[site].value - truth["mean"]) / truth["mcse"].hypot(found[site].mcse)).abs().max())
+        for site, truth in problem.reference.items()
+    )
+    return HardRun(
+        least_ess(result, problem.reference) / seconds,
+        seconds,
+        *adaptive.errors(result, problem.reference),
+        miss,
+        all(estimate.reliable for estimate in found.values()),
+        result.provenance.method.split()[0],
+    )
+
+
+def _hard_cells(runs):
+    rates, seconds, means, sds, misses, reliable, methods = zip(*runs, strict=True)
+    return [
+        " or ".join(dict.fromkeys(methods)),
+        f"{sum(reliable)} of {len(runs)}",
+        f"{max(means):.3f} | {max(sds):.0%} | {max(misses):.1f}",
+        f"{statistics.median(seconds):.1f} | {statistics.median(rates):,.1f}",
+    ]
+
+
+def _hard_numpyro(numpyro, name, options):
+    """The median rate of the seeds that are in the file of rates, after running the rest; None if none is."""
+    path = options.rates
+    known = json.loads(path.read_text()) if path and path.exists() else {}
+    keys = {seed: f"{name} {seed}" for seed in options.numpyro_seeds or options.seeds}
+    for seed, key in keys.items():
+        if key not in known and options.only != "ours":
+            known[key] = numpyro(name, seed, **hard.REFERENCES[name]["nuts_options"])
+            if path:
+                path.write_text(json.dumps(known))
+    rates = [peers.Rates(*known[key]).whole for key in keys.values() if key in known]
+    return statistics.median(rates) if rates else None
+
+
+def hard_table(options):
+    """Hard posteriors, beside NUTS."""
+    columns = (
+        "Model",
+        "Method",
+        "Reliable",
+        "Worst mean, sd",
+        "Worst sd",
+        "Worst mean, MCSEs",
+        "Seconds",
+        "ESS/s",
+    )
+    print(f"| {' | '.join(columns)} | NumPyro's ESS/s | × NumPyro |\n|---|---|{'--:|' * 8}")
+    numpyro, ratios = peers.Process(peers.numpyro_rates), []
+    seeds = [] if options.only == "numpyro" else options.seeds
+    with fresh_process() as process:
+        if seeds:
+            process.submit(_warm_up).result()
+        for name in options.models:
+            runs = [process.submit(_hard_run, name, seed, options).result() for seed in seeds]
+            theirs = _hard_numpyro(numpyro, name, options)
+            if runs and theirs:
+                ratios.append(statistics.median(run.rate for run in runs) / theirs)
+            cells = [name, *(_hard_cells(runs) if runs else [""] * 7), f"{theirs:,.1f}" if theirs else ""]
+            print(f"| {' | '.join(cells)} | {f'{ratios[-1]:.1f}' if runs and theirs else ''} |", flush=True)
+    numpyro.close()
+    if ratios:
+        print(
+            f"\nGeometric mean: {statistics.geometric_mean(ratios):.1f}× NumPyro; least: {min(ratios):.1f}×"
+        )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=hard_table.__doc__)
+    parser.add_argument("models", nargs="*", default=list(hard.MODELS))
+    parser.add_argument("--seeds", type=int, nargs="+", default=list(SEEDS))
+    parser.add_argument("--numpyro-seeds", type=int, nargs="+", help="by default the same as ours")
+    parser.add_argument("--only", choices=["ours", "numpyro"])
+    parser.add_argument("--rates", type=Path, help="a JSON file that keeps NumPyro's rates between calls")
+    parser.add_argument("--max-seconds", type=float, default=HARD_SECONDS)
+    parser.add_argument("--target-ess", type=float, default=2000)
+    parser.add_argument("--stages", action="store_true", help="print what each stage achieved")
+    set_up()
+    hard_table(parser.parse_args())

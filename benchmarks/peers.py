@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks import grouped, structured, suite
+from benchmarks import grouped, hard, structured, suite
 from benchmarks.timing import set_up, timed
 
 WARMUP, KEPT = 1000, 2000
@@ -28,13 +28,15 @@ def least_ess(samples, sites):
 
 def _numpyro_model(name):
     """With the sites that are judged. A pair of a family and a number of groups names a hierarchy."""
-    from benchmarks import numpyro_suite, structured_numpyro
+    from benchmarks import hard_numpyro, numpyro_suite, structured_numpyro
 
     if name in suite.MODELS:
         problem = suite.load(name)
         return numpyro_suite.load(name, *problem.args), problem.reference
     if name in structured.MODELS:
         return partial(*structured_numpyro.load(name)), structured.load(name).reference
+    if name in hard.MODELS:
+        return partial(*hard_numpyro.load(name)), hard.load(name).reference
     return partial(structured_numpyro.hierarchy, grouped.Hierarchy.simulated(*name)), grouped.SITES
 
 
