@@ -51,6 +51,13 @@ def from_mcmc(
     return unscored(read_chains(draws, None)) if model is None else _scored(draws, model, args, kwargs)
 
 
+def read_draws(
+    draws: Any, model: Callable[..., Any], args: tuple[Any, ...], kwargs: Mapping[str, Any]
+) -> WeightedSamples:
+    """Draws in any form, by the model's sites and in their shapes. They need not follow its posterior."""
+    return as_result(draws) if knows_its_model(draws) else _scored(draws, model, args, kwargs)
+
+
 def as_result(posterior: Any) -> WeightedSamples:
     """A result as it is, or draws that need no model to be read."""
     return posterior if isinstance(posterior, WeightedSamples) else from_mcmc(posterior)
@@ -72,7 +79,7 @@ def own_replay(
 
     Where only the caller says so, the draws are tested against the model's density, down to `misfit` sds.
     """
-    result = as_result(posterior) if knows_its_model(posterior) else _scored(posterior, model, args, kwargs)
+    result = read_draws(posterior, model, args, kwargs)
     replay = Replay(result, model, args, kwargs)
     replay.check_own()
     replay.problems = [problem for problem in replay.problems if problem not in result.provenance.problems]
