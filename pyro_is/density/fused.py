@@ -1,7 +1,7 @@
 """A density's tape as a graph, and as compiled kernels once they repay their compiling."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from pyro_is.batching.batched import LOOP_CHUNK
 from pyro_is.batching.fusion.adjoints import gradient
 from pyro_is.batching.fusion.compiling import compiler
 from pyro_is.batching.fusion.graph import Array, Graph, Unfusable
@@ -34,10 +35,18 @@ class Expression(NamedTuple):
 
 
 class Fusion:
-    """Takes over from a log density's tape. As for tapes, no choice rests on a timing."""
+    """Takes over from a log density's tape. As for tapes, no choice rests on a timing.
 
-    def __init__(self, traced: Traced, dim: int, compile: bool | str) -> None:
-        self.traced, self.dim, self.compile = traced, dim, compile
+    `record` records the tape at some points, unless that has been tried. `notice` says why the density runs
+    more slowly than it might.
+    """
+
+    def __init__(
+        self, traced: Traced, dim: int, compile: bool | str, record: Callable[[Tensor], None] | None = None
+    ) -> None:
+        self.traced, self.dim, self.compile, self._record = traced, dim, compile, record
+        self.notice: str | None = None
+        self._is_disowned = False
         self._kernels: dict[bool, Kernel | None] = {}
         self._is_frozen = False
         self._draws, self._calls = {False: 0.0, True: 0.0}, {False: 0.0, True: 0.0}
@@ -57,7 +66,22 @@ class Fusion:
     @cached_property
     def expression(self) -> Expression | None:
         """With a term for each row of the data; None if there is no tape, or it has no graph."""
+        if self._record and not self.traced.tried:
+            with torch.random.fork_rng(), torch.no_grad():
+                self._record(torch.randn(CHECKED_DRAWS, self.dim, dtype=torch.float64))
         return self._lowered(self.traced.uncollapsed)
+
+    def taped(self, points: Tensor) -> Tensor:
+        """The log density by the tape, or by the model where there is none; never by a kernel."""
+        with torch.no_grad():
+            parts = points.split(self.traced.chunk_size or LOOP_CHUNK)
+            return defined(torch.cat([self.traced({"": part}, len(part))["value"] for part in parts]))
+
+    def disown(self) -> None:
+        """Drop the kernels and the graph for good, here and in later copies, so that the tape is used."""
+        self._is_disowned, self._kernels = True, {False: None, True: None}
+        self.expression = self._shortest = None
+        self.notice = "The model's kernel disagreed with the model, so it ran more slowly, without one."
 
     def cost(self, with_gradient: bool) -> tuple[float, float]:
         """The work of a call, and of each point in it."""
@@ -131,7 +155,7 @@ class Fusion:
         )
 
     def _lowered(self, tape: Tape | None) -> Expression | None:
-        if tape is None or not self.dim:
+        if tape is None or not self.dim or self._is_disowned:
             return None
         graph = Graph()
         point = graph.input(self.dim)

@@ -19,6 +19,8 @@ from pyro_is.batching.fusion.primitives import PRIMITIVES
 from pyro_is.batching.fusion.structure import Reads, terms
 from pyro_is.batching.tracing.recording import record
 from pyro_is.batching.tracing.rewrites import simplified
+from pyro_is.programs.target import add_terms
+from pyro_is.weights.arrays import defined
 
 pytestmark = pytest.mark.usefixtures("float64")
 needs_compiler = pytest.mark.skipif(not compiling.compiler(), reason="there is no C compiler")
@@ -142,6 +144,34 @@ def test_terms_add_up_and_read_only_their_own_inputs():
     reads = Reads(parts, point)
     expected = {(), (12,), *((i, 12) for i in range(12)), *((i, i + 1) for i in range(11))}
     assert {tuple(sorted(reads.sets[kind])) for kind in np.unique(reads.kinds)} == expected
+
+
+def only_if(condition):
+    return torch.where(condition, 0.0, -math.inf)
+
+
+@pytest.mark.parametrize(
+    "constraint, widest",
+    [
+        (lambda x: only_if(x[0] < 0.5), 1),
+        (lambda x: only_if((x > -1.5).all()), 1),
+        (lambda x: only_if((x[0] < x[1]) & ~(x[2:] > 1.5).any()), 2),
+        (lambda x: only_if((x[0] < 0) | (x[1] < 0)), 2),
+        (lambda x: torch.where(x.sum() > 1, math.nan, x.cos().sum()), 6),
+        (lambda x: only_if(x[:3].amax() > 0), 3),
+    ],
+)
+def test_terms_keep_hard_constraints_apart(constraint, widest):
+    def function(x):
+        return add_terms([-x.square().sum(), constraint(x)])
+
+    point, value = graph_of(function, 6)
+    parts, points = terms(value), torch.randn(200, 6)
+    expected = defined(torch.vmap(function)(points))
+    assert 20 < expected.isinf().sum() < 180
+    torch.testing.assert_close(defined(Kernel([point], [parts], False)(points)[0].sum(1)), expected)
+    reads = Reads(parts, point)
+    assert max(len(reads.sets[kind]) for kind in reads.kinds) == widest
 
 
 @pytest.mark.parametrize("command", ["no-such-compiler", "false"])

@@ -213,11 +213,11 @@ def _cholesky(a: Array, upper: bool = False, **_: Any) -> list[Array]:
 
 
 def _both(a: Array, b: Any) -> Array:
-    return a.apply("ne", 0) * a.graph.apply("ne", b, 0)
+    return a.apply("and", b)
 
 
 def _either(a: Array, b: Any) -> Array:
-    return a.apply("ne", 0).where(1, a.graph.apply("ne", b, 0))
+    return a.apply("or", b)
 
 
 def _primitive(op: str, x: Array, *others: Any) -> Array:
@@ -274,7 +274,7 @@ RULES: dict[str, Callable[..., Any]] = {name: partial(_primitive, name) for name
     "amax": _amax,
     "amin": lambda x, *args: -_amax(-x, *args),
     "any": lambda x, *args: _amax(x.apply("ne", 0), *args),
-    "all": lambda x, *args: 1 - _amax(x.apply("eq", 0), *args),
+    "all": lambda x, *args: _amax(x.apply("eq", 0), *args).apply("eq", 0),
     "logsumexp": _logsumexp,
     "_log_softmax": lambda x, dim, _: x - _logsumexp(x, dim),
     "_softmax": lambda x, dim, _: (x - _logsumexp(x, dim)).apply("exp"),

@@ -81,6 +81,8 @@ PRIMITIVES = {
     "le": _test(torch.le, "{0} <= {1}"),
     "eq": _test(torch.eq, "{0} == {1}"),
     "ne": _test(torch.ne, "{0} != {1}"),
+    "and": _test(torch.logical_and, "({0} != 0) & ({1} != 0)"),
+    "or": _test(torch.logical_or, "({0} != 0) | ({1} != 0)"),
     "floor": _by_lane(torch.floor, "floor"),
     "sin": Primitive(torch.sin, "v_sin({0})", (lambda g, y, a: g * a.apply("cos"),), 25),
     "cos": Primitive(torch.cos, "v_cos({0})", (lambda g, y, a: -g * a.apply("sin"),), 25),
@@ -95,3 +97,4 @@ PRIMITIVES = {
         torch.erfc, "erfc", lambda g, y, a: g * (-2 / math.sqrt(math.pi)) * (-a * a).apply("exp")
     ),
 }
+TESTS = {"lt", "le", "eq", "ne", "and", "or"}  # whose results are truth values

@@ -1,31 +1,39 @@
 """What a graph shows of a sum: its terms, and the inputs that each reads."""
 
+import math
+
 import numpy as np
 
 from pyro_is.batching.checkpoints import checkpoint
 from pyro_is.batching.fusion.adjoints import Adjoints, guarded
 from pyro_is.batching.fusion.graph import Array, Graph, Ids, Node, distinct_rows
-from pyro_is.batching.fusion.primitives import PRIMITIVES
+from pyro_is.batching.fusion.primitives import PRIMITIVES, TESTS
 
 MOST_READ = 64  # inputs of one scalar, beyond which they count as read by everything
+ZERO_DENSITY = -1e20  # a log density under which a term stands for -inf
 
 
 def terms(total: Array) -> Array:
-    """Scalars that add up to `total` wherever it is finite, each as small a part as the graph allows.
+    """Scalars that add up to `total`, each as small a part as the graph allows.
 
-    Sums are opened, also where they are added to something or scaled by one number.
+    Sums are opened, also where they are added to something or scaled by one number. A condition that makes
+    the total infinite or NaN becomes terms of its own, which are 0 or -inf. So where the total is a zero
+    density the sum is one too, though it may be NaN in place of -inf.
     """
     graph, found = total.graph, []
     with_sums: set[Node] = set()
     for node in graph.needed_for(total.ids):
         if node.op == "sum" or _linear_in(graph, node, with_sums):
             with_sums.add(node)
-    weights = Adjoints(total)
+    weights, is_summand, violations = Adjoints(total), np.zeros(graph.end, dtype=bool), []
     for node, weight in weights.backwards():
+        is_summand[node.ids[weight.ids != 0]] = True
         places = [0] if node.op == "sum" else _linear_in(graph, node, with_sums)
         if not places:
             used = weight.ids != 0
             found.append(Array(graph, node.ids[used]) * weight[used])
+        elif node.op == "where":
+            violations += _causes(graph, node.args[0], places == [2])
         for place in places:
             if node.op == "sum":
                 sent = weight[node.detail]
@@ -35,7 +43,46 @@ def terms(total: Array) -> Array:
                 sent = -weight if (node.op, place) in (("neg", 0), ("sub", 1)) else weight
             weights.send(ids := node.args[place], sent)
             found.append(Array(graph, ids[ids < 0]) * sent[ids < 0])
+    for ids, is_true in violations:
+        tests = Array(graph, ids[~_is_implied(graph, ids, is_summand)] if is_true else ids)
+        found.append(tests.where(-math.inf, 0) if is_true else tests.where(0, -math.inf))
     return Array(graph, np.concatenate([np.zeros(1, dtype=np.int64), *(part.ids for part in found)]))
+
+
+def _causes(graph: Graph, ids: Ids, is_true: bool) -> list[tuple[Ids, bool]]:
+    """The simplest tests, each with an outcome, of which one occurs just when one of `ids` has `is_true`."""
+    found, pending = [], [(ids, is_true)]
+    while pending:
+        ids, is_true = pending.pop()
+        found.append((ids[ids <= 0], is_true))
+        for node, places in graph.sources(ids):
+            rows = np.unique(ids[places]) - node.start
+            args = [arg[rows] for arg in node.args] if node.op in PRIMITIVES else []
+            if node.op in ("eq", "ne") and not args[1].any():
+                pending.append((args[0], is_true == (node.op == "ne")))
+            elif node.op == ("or" if is_true else "and"):
+                pending += [(arg, is_true) for arg in args]
+            elif node.op == "max" and is_true and _are_truths(graph, node.args[0]):
+                pending.append((node.args[0][np.isin(node.detail, rows)], True))
+            else:
+                found.append((node.start + rows, is_true))
+    return [(ids, is_true) for ids, is_true in found if len(ids)]
+
+
+def _are_truths(graph: Graph, ids: Ids) -> bool:
+    return all(node.op in TESTS for node, _ in graph.sources(ids))
+
+
+def _is_implied(graph: Graph, ids: Ids, is_summand: np.ndarray) -> np.ndarray:
+    """Which tests only ask whether a summand is NaN, infinite or a zero density, as the sum then is."""
+    implied = np.zeros(len(ids), dtype=bool)
+    for node, places in graph.sources(ids):
+        if node.op in ("eq", "ne", "lt"):
+            tested, other = (arg[ids[places] - node.start] for arg in node.args)
+            bound = graph.values(other.clip(max=0))
+            is_wild = {"eq": np.isinf(bound), "ne": tested == other, "lt": bound < ZERO_DENSITY}[node.op]
+            implied[places] = is_wild & is_summand[tested.clip(min=0)]
+    return implied
 
 
 def _linear_in(graph: Graph, node: Node, with_sums: set[Node]) -> list[int]:
