@@ -1,0 +1,1 @@
+"""Models from a grammar, judged by oracles that need no answer."""
