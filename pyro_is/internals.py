@@ -129,6 +129,18 @@ def without_handlers() -> Iterator[None]:
             stack[:] = contents
 
 
+def active_handlers() -> list[Any]:
+    """The handlers whose blocks are open, the outermost first."""
+    return list(runtime._PYRO_STACK)
+
+
+def intervener(msg: Any) -> Any:
+    """The `poutine.do` handler that sets this site for the rest of the program, or None."""
+    if (key := msg.get("_intervener_id")) is None:
+        return None
+    return next((x for x in runtime._PYRO_STACK if getattr(x, "_intervener_id", None) == key), None)
+
+
 def opted_out_of_validation(distribution: Distribution) -> bool:
     """Whether a distribution has `validate_args=False`, or the user has turned validation off."""
     return getattr(distribution, "_validate_args", None) is False or not is_validating()

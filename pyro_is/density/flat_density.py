@@ -50,7 +50,7 @@ class FlatDensity:
         self.transport: Callable[[Tensor], tuple[Tensor, Tensor]] | None = None
         self._value = Traced(self._marginal, compile)
         self._gradient = Traced(partial(differentiate, self._value))
-        self.fusion = Fusion(self._value, self.dim, compile)
+        self.fusion = Fusion(self._value, self.dim, compile, self._record)
         self.batched = Batched(self._parts, "The model")
         self._values, self._scored = (Batched(partial(self._kept_values, on), None) for on in (False, True))
 
@@ -123,7 +123,7 @@ class FlatDensity:
     @property
     def notice(self) -> str | None:
         """Why the model runs more slowly than it might."""
-        return self.batched.notice or self._value.notice or self._gradient.notice
+        return self.batched.notice or self._value.notice or self._gradient.notice or self.fusion.notice
 
     @property
     def chunk_size(self) -> int:
@@ -160,12 +160,15 @@ class FlatDensity:
         parts = [function({"": part}, len(part)) for part in points.split(self.chunk_size)]
         return parts[0] if len(parts) == 1 else {key: torch.cat([p[key] for p in parts]) for key in parts[0]}
 
-    def _fuses(self, function: Traced, points: Tensor, size: float, calls: float) -> bool:
+    def _record(self, points: Tensor) -> None:
         if not self._value.tried:
             self._value.tried = self.batched.guarded = True
             self.batched.settle(self._rows(points[:2]), 2)
             if self.batched.traceable:
                 self._value.trace({"": points})
+
+    def _fuses(self, function: Traced, points: Tensor, size: float, calls: float) -> bool:
+        self._record(points)
         return self.fusion.takes_over(points, function is self._gradient, size, calls)
 
     def site_values(self, points: Tensor) -> tuple[dict[str, Tensor], Tensor]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import pyro.distributions as dist
@@ -15,7 +15,7 @@ from torch.distributions import Independent, biject_to
 from pyro_is.batching.draw_context import under_vmap
 from pyro_is.batching.sampling import sample
 from pyro_is.errors import Draw, SiteError
-from pyro_is.internals import mask_of, patched, unsubsampled
+from pyro_is.internals import intervener, mask_of, patched, unsubsampled
 from pyro_is.programs.log_densities import (
     blank_masked,
     has_invalid_parameters,
@@ -34,7 +34,8 @@ _STRAIGHT_THROUGH = dist.RelaxedBernoulliStraightThrough, dist.RelaxedOneHotCate
 class Site:
     """One `pyro.sample` statement in one draw.
 
-    `drawn` says that its value came from its own `fn`. `log_parts` is as for `log_density`.
+    `drawn` says that its value came from its own `fn`. `log_parts` is as for `log_density`. `params` has the
+    `pyro.param` values of the whole run, and `intervention` the value that `poutine.do` gives to the rest.
     """
 
     name: str
@@ -47,6 +48,8 @@ class Site:
     plates: tuple[Any, ...]
     infer: Mapping[str, Any]
     log_parts: Tensor | None = None
+    params: Mapping[str, Tensor] = field(default_factory=dict)
+    intervention: Any = None
 
     @property
     def is_delta(self) -> bool:
@@ -182,6 +185,7 @@ class Recorder(Messenger):
         self.supply = supply
         self.minibatch = minibatch
         self.sites: dict[str, Site] = {}
+        self.params: dict[str, Tensor] = {}
         self._drawn: set[str] = set()
 
     def run(
@@ -226,6 +230,10 @@ class Recorder(Messenger):
                 self.minibatch[name] = msg["fn"].sample()
             msg["value"] = self.minibatch[name]
 
+    def _pyro_post_param(self, msg: dict[str, Any]) -> None:
+        if isinstance(msg["value"], Tensor):
+            self.params[msg["name"]] = msg["value"].detach()
+
     def _pyro_post_sample(self, msg: dict[str, Any]) -> None:
         if site_is_subsample(msg):
             return
@@ -245,6 +253,8 @@ class Recorder(Messenger):
             msg["mask"],
             msg["cond_indep_stack"],
             msg["infer"],
+            params=self.params,
+            intervention=handler.data[name] if (handler := intervener(msg)) else None,
         )
 
 
