@@ -40,6 +40,7 @@ def export(
     groups: Mapping[str, Mapping[str, Tensor]] | None = None,
     plates: Mapping[str, tuple[str | None, ...]] | None = None,
     reasons: tuple[str, ...] = (),
+    notes: tuple[str, ...] = (),
 ) -> Any:
     """The draws `rows`, with further `groups`, the `plates` of their sites, and `reasons` for doubt.
 
@@ -84,9 +85,9 @@ def export(
         "verdict": " ".join(["Unreliable:", *reasons, *diagnostics.reasons])
         if reasons
         else diagnostics.verdict,
-        "notes": " ".join([*provenance.notes, *evidence.notes]),
+        "notes": " ".join([*provenance.notes, *evidence.notes, *notes]),
     }
-    if not (provenance.relative_evidence and diagnostics.equally_weighted_chains):
+    if not (provenance.relative_evidence and provenance.lacks_evidence):
         attributes |= {"log_evidence": float(evidence.value), "log_evidence_mcse": float(evidence.mcse)}
         attributes["log_evidence_reliable"] = int(evidence.reliable)
     exported.attrs.update(attributes)

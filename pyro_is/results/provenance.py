@@ -1,5 +1,6 @@
 """What a sampler knows about its draws that the weights alone do not show."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -31,13 +32,21 @@ class Mixing(NamedTuple):
 
 
 class EvidenceError(NamedTuple):
-    """The error and verdict of an evidence that was estimated apart from the weights, which it scales."""
+    """The error and verdict of an evidence that was estimated apart from the weights, which it scales.
+
+    An `mcse` that is not finite says that there is no such estimate.
+    """
 
     method: str
     mcse: float
     ess: float
     reasons: tuple[str, ...] = ()
     degrees_of_freedom: float = float("inf")
+
+
+NO_EVIDENCE = EvidenceError(
+    "none", math.nan, 0.0, ("The draws came without an evidence. Try evidence(draws, model, data).",)
+)
 
 
 @dataclass(frozen=True)
@@ -56,14 +65,16 @@ class Provenance:
         design: how the draws depend on each other, if they are not independent.
         relative_evidence: whether the weights lack a constant, as those of reweighted MCMC draws do.
         stages, proposal: an adaptive run's record, and its proposal as a Pyro guide unless it annealed.
-        method: what made the draws; for an adaptive run "importance", "chains" or "annealing".
+        method: what made the draws, for the printout.
         discrete_sites: the latents whose support is discrete.
         data: a fingerprint of each observed site, or None for one without fixed data; None if unknown.
         masks: for latents that a tensor masks, the flat indices of the batch elements that count.
         mixing: how well the chains mixed, if the draws are those of Markov chains.
         evidence: the error of the constant in the weights, if that is an estimate of its own.
-        route: the method in words, for the printout, such as "nested importance sampling".
         checks: sentences that name the checks that the result passed.
+        fixed: for latents that have some, the flat indices of the elements that need not move in a chain.
+        series: the data of each jointly normal outcome, as nested lists, for a forecast to continue.
+        params, interventions: fingerprints of the model's `pyro.param` values, and of those of `poutine.do`.
     """
 
     path: str = "arrays"
@@ -84,8 +95,16 @@ class Provenance:
     masks: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
     mixing: Mixing | None = None
     evidence: EvidenceError | None = None
-    route: str | None = None
     checks: tuple[str, ...] = ()
+    fixed: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
+    series: Mapping[str, list[Any]] = field(default_factory=dict, repr=False)
+    params: Mapping[str, Fingerprint] = field(default_factory=dict)
+    interventions: Mapping[str, Fingerprint] = field(default_factory=dict)
+
+    @property
+    def lacks_evidence(self) -> bool:
+        """Whether the scale of the weights means nothing."""
+        return self.evidence is not None and not math.isfinite(self.evidence.mcse)
 
     @property
     def chains(self) -> int | None:
@@ -112,5 +131,9 @@ class Provenance:
             masks=facts.masks,
             dims=facts.seen,
             bounds=facts.bounds,
+            fixed=facts.fixed,
+            series=facts.series,
+            params=facts.params,
+            interventions=facts.interventions,
             **fields,
         )

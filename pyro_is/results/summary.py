@@ -104,19 +104,20 @@ class Summary(Tabular):
         notes: Sequence[str] = (),
     ) -> "Summary":
         """The rows, above the evidence, the verdict and the notes."""
-        has_evidence = not (provenance.relative_evidence and diagnostics.equally_weighted_chains)
+        has_evidence = not (provenance.relative_evidence and provenance.lacks_evidence)
         notes = [*provenance.notes, *evidence.notes * has_evidence, *notes]
         if diagnostics.num_nan:
             notes.append(f"{diagnostics.num_nan:,} draws had a NaN log weight, and have zero weight.")
-        if diagnostics.reliable and not (evidence.reliable and all(row.reliable for row in rows)):
+        marks = [row.reliable for row in rows] + [evidence.reliable] * has_evidence
+        if diagnostics.reliable and not all(marks):
             notes.append(
                 "Estimates marked ! are unreliable on their own; expectation() and log_evidence say why."
             )
         value, mcse = round_to_error(float(evidence.value), float(evidence.mcse))
         source = f" by {provenance.evidence.method}" if provenance.evidence else ""
-        parts = [f"log evidence {value} ± {mcse}{'' if evidence.reliable else ' !'}{source}"] * has_evidence
-        if route := provenance.route or provenance.method:
-            parts.append(f"draws by {route}")
+        figure = f"{value} ± {mcse}{'' if evidence.reliable else ' !'}{source}"
+        parts = [f"log evidence {'unknown !' if provenance.lacks_evidence else figure}"] * has_evidence
+        parts += [f"draws by {provenance.method}"] * bool(provenance.method)
         footer = ", ".join([*parts, f"{provenance.path} path"]), *repr(diagnostics).splitlines(), *notes
         return Summary(tuple(rows), prob, footer, diagnostics.equally_weighted_chains)
 

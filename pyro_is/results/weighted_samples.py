@@ -4,6 +4,7 @@ import itertools
 import math
 import os
 from collections.abc import Callable, Collection, Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -28,7 +29,7 @@ from pyro_is.results.arviz_export import export, exported_rows
 from pyro_is.results.controls import control_terms
 from pyro_is.results.diagnostics import Diagnostics
 from pyro_is.results.estimate import Estimate
-from pyro_is.results.provenance import Provenance, Stage
+from pyro_is.results.provenance import NO_EVIDENCE, Provenance, Stage
 from pyro_is.results.summary import PRINTED_ELEMENTS, PRINTED_ROWS, Row, Summary, shown_elements, site_rows
 from pyro_is.seeding import check_seed, derived, seeded
 from pyro_is.weights.arrays import as_log_weights, as_tensor
@@ -36,14 +37,25 @@ from pyro_is.weights.estimators import Variance, by_element, log_evidence, quant
 from pyro_is.weights.resampling import resample_indices
 
 INDEX_BYTES = 40  # for each resampled draw, with the temporaries that choose it
+SCALE_ROUNDING = 1e-3  # nats, by which a sum of weights that were saved in four digits can miss one
 Quantity = str | Callable[[dict[str, Tensor]], Any] | Any
 
 
 class Resampled(dict[str, Tensor]):
-    """Equally weighted draws by site. `indices` says which were chosen, `num_distinct` how many differ."""
+    """Equally weighted draws by site. `indices` says which were chosen, `num_distinct` how many differ.
 
-    def __init__(self, samples: Mapping[str, Tensor], indices: Tensor) -> None:
+    `present` has a mask for each site that only some draws have. The others hold NaN there, or -1 if the
+    site is of integers.
+    """
+
+    def __init__(
+        self, samples: Mapping[str, Tensor], indices: Tensor, present: Mapping[str, Tensor] | None = None
+    ) -> None:
         super().__init__({name: value[indices] for name, value in samples.items()})
+        self.present = {name: mask[indices] for name, mask in (present or {}).items()}
+        for name, mask in self.present.items():
+            if name in self and self[name].is_signed():
+                self[name][~mask] = math.nan if self[name].is_floating_point() else -1
         self.indices = indices
         self.num_distinct = len(indices.unique())
 
@@ -53,7 +65,8 @@ class WeightedSamples:
 
     Args:
         samples: site -> array `(N, ...)`, torch or NumPy; a lone array becomes the site "x".
-        log_weights: `(N,)`, log target minus log proposal; -inf is a zero weight.
+        log_weights: `(N,)`, log target minus log proposal; -inf is a zero weight. Weights that were
+            scaled to a sum, mean or maximum of one give no evidence.
         nan_policy: "raise" on a NaN log weight, or give such draws "zero" weight and report them.
         provenance: what the sampler knows about the draws.
         present: site -> bool `(N,)`, for sites that only some draws have. Estimates of such a site are
@@ -86,6 +99,12 @@ class WeightedSamples:
         named = samples if isinstance(samples, Mapping) else {"x": samples}
         self.samples = {name: self._per_draw(f"Site '{name}'", value) for name, value in named.items()}
         self.provenance = provenance or Provenance()
+        if (
+            self.provenance.path == "arrays"
+            and self.provenance.evidence is None
+            and _is_scaled(self.log_weights)
+        ):
+            self.provenance = replace(self.provenance, relative_evidence=True, evidence=NO_EVIDENCE)
         self.present = dict(present or {})
         self.log_target = None if log_target is None else self._per_draw("log_target", log_target).double()
         self.components = None if components is None else self._per_draw("components", components).double()
@@ -121,9 +140,14 @@ class WeightedSamples:
 
     @cached_property
     def log_evidence(self) -> Estimate:
-        """The log normalising constant of the target, from the raw weights."""
+        """The log normalising constant of the target, from the raw weights; NaN if they do not hold it."""
         moments = log_evidence(self.log_weights, Variance(self.provenance.design))
-        return expectations.log_evidence(moments, self.diagnostics, self.provenance, self.samples.values())
+        found = expectations.log_evidence(moments, self.diagnostics, self.provenance, self.samples.values())
+        if not self.provenance.lacks_evidence:
+            return found
+        unknown = torch.full_like(found.value, math.nan)
+        reasons = found.reasons or NO_EVIDENCE.reasons
+        return replace(found, value=unknown, mcse=unknown, bias=unknown, reasons=reasons, notes=())
 
     def expectation(self, f: Quantity, method: str = "snis", *, controls: Any = None) -> Estimate:
         """The posterior mean of `f`: a site's name, a function of one draw's dict, or an array `(N, ...)`.
@@ -180,7 +204,7 @@ class WeightedSamples:
         n, size = check_count("n", n), sum(x[0].numel() * x.element_size() for x in self.samples.values())
         check_bytes(f"n={n:,}", n * (size + INDEX_BYTES), self.log_weights.device, "Ask for fewer draws.")
         with seeded(derived(check_seed(seed), "resample")):
-            chosen = Resampled(self.samples, resample_indices(self.log_weights, n, method))
+            chosen = Resampled(self.samples, resample_indices(self.log_weights, n, method), self.present)
         if chosen.num_distinct < min(n / 2, verdict.MIN_ESS):
             warn(
                 f"Only {chosen.num_distinct} of the {n} resampled draws are distinct. Use a better guide, or "
@@ -288,3 +312,14 @@ class WeightedSamples:
     def _by_element(self, site: str, statistic: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
         values, log_weights = self._site(site)
         return by_element(statistic, values, log_weights).to(expectations.float_dtype(values))
+
+
+def _is_scaled(log_weights: Tensor) -> bool:
+    """Whether the weights have a sum, mean or maximum of one, more exactly than chance would give."""
+    if len(log_weights) < verdict.MIN_ESS:  # chance would, and the evidence is unreliable anyway
+        return False
+    total = float(log_weights.logsumexp(0))
+    noise = float(log_weights.softmax(0).std()) * len(log_weights) ** 0.5  # of the log of their mean
+    has_unit_mean = abs(total - math.log(len(log_weights))) < 1e-4 * noise
+    has_unit_maximum = bool(log_weights.max() == 0 and (log_weights == 0).sum() == 1)
+    return abs(total) < SCALE_ROUNDING or (noise > 1e-4 and (has_unit_mean or has_unit_maximum))

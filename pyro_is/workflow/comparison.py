@@ -11,6 +11,7 @@ from torch import Tensor
 from pyro_is.errors import ArgumentError, ArgumentTypeError, ReliabilityWarning, names, warn
 from pyro_is.programs.site_facts import TOLERANCE, Fingerprint
 from pyro_is.results.estimate import Estimate, round_to_error
+from pyro_is.results.provenance import NO_EVIDENCE
 from pyro_is.results.tables import Tabular
 from pyro_is.results.verdict import in_words
 from pyro_is.weights.arrays import as_tensor
@@ -40,6 +41,9 @@ def _evidence(name: str, result: Any) -> Evidence:
         )
     else:
         evidence, data = result.log_evidence, result.provenance.data
+        if result.provenance.path == "arrays" and not result.log_weights.any():
+            doubt = f"All its weights are one. {NO_EVIDENCE.reasons[0]}"
+            evidence = replace(evidence, reasons=(*evidence.reasons, doubt))
     reasons = tuple(f"In {name}: {reason}" for reason in evidence.reasons)
     return replace(Evidence(**vars(evidence)), reasons=reasons, data=data)
 

@@ -5,17 +5,18 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from pyro_is.adaptation.bridge import bridge_sampling
 from pyro_is.density.enumeration import StructureVaries
 from pyro_is.errors import ArgumentError, names
 from pyro_is.programs.isolation import isolated
 from pyro_is.programs.site_facts import Fingerprint
+from pyro_is.programs.target import log_joint
 from pyro_is.results.estimate import Estimate
 from pyro_is.results.expectations import float_dtype
+from pyro_is.results.weighted_samples import WeightedSamples
 from pyro_is.seeding import check_seed, derived, seeded
-from pyro_is.weights.resampling import resample_indices
+from pyro_is.weights.arrays import defined
 from pyro_is.workflow.draws.mcmc import model_sites, own_replay
 from pyro_is.workflow.draws.replaying import Replay
 from pyro_is.workflow.draws.unconstrained import Unconstrained
@@ -39,7 +40,7 @@ def evidence(
 
     `model` and the other arguments are those of the draws; draws that do not follow that posterior, or have
     not converged, make the estimate unreliable. Improper priors are refused. A result that has a reliable
-    evidence of its own gives that.
+    evidence of its own gives that, or where the model's density differs by a constant, the model's.
     """
     seed = check_seed(seed)
     if improper := [name for name, site in model_sites(model, args, kwargs).items() if site.is_improper]:
@@ -47,11 +48,11 @@ def evidence(
     replay = own_replay(draws, model, args, kwargs, NOTABLE_MISFIT)
     posterior, provenance = replay.posterior, replay.posterior.provenance
     if (
-        provenance.latent_sites is not None
+        posterior.path != "arrays"
         and not provenance.relative_evidence
         and (posterior.log_evidence.reliable or not provenance.evidence)
     ):
-        found = posterior.log_evidence
+        found = _reweighted(replay) if replay.has_other_density else posterior.log_evidence
     else:
         with seeded(derived(seed, "evidence")), torch.no_grad():
             found = _bridged(replay)
@@ -74,6 +75,16 @@ def improper_prior(sites: Any, where: str) -> ArgumentError:
     )
 
 
+def _reweighted(replay: Replay) -> Estimate:
+    """The evidence of a model whose posterior is that of the draws, but whose density is not."""
+    posterior = replay.posterior
+    assert posterior.log_target is not None
+    with seeded(0):
+        change = replay.map(lambda sites: {"": log_joint(sites)}).values[""] - posterior.log_target
+    log_weights = defined(posterior.log_weights + change)
+    return WeightedSamples(posterior.samples, log_weights, provenance=posterior.provenance).log_evidence
+
+
 def _bridged(replay: Replay) -> Estimate:
     try:
         if replay.posterior.present:
@@ -86,19 +97,10 @@ def _bridged(replay: Replay) -> Estimate:
             return Estimate(
                 value, 1e-12 * (1 + value.abs()), zero, zero + torch.inf, zero - torch.inf, "enumeration"
             )
-        points = _by_chain(replay, space.points)
+        points = space.by_chain()
         return bridge_sampling(density.log_prob, points, gradient=lambda x: density.with_gradient(x)[1])
     except StructureVaries:
         raise ArgumentError(
             "Bridge sampling needs the same latents in every draw, and discrete ones that can be summed out. "
             "Run AdaptiveSampler, whose result has a log_evidence."
         ) from None
-
-
-def _by_chain(replay: Replay, points: Tensor) -> Tensor:
-    """Weighted draws are resampled, and keep their order so that the copies of one stay together."""
-    posterior = replay.posterior
-    if posterior.diagnostics.chi2 < 1e-9:
-        return points.unflatten(0, (posterior.provenance.chains or 1, -1))
-    size = max(1, round(posterior.num_samples / (1 + posterior.diagnostics.chi2)))
-    return points[resample_indices(posterior.log_weights, size).sort().values][None]

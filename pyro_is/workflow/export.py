@@ -16,7 +16,7 @@ from pyro_is.results.arviz_export import export, exported_rows
 from pyro_is.seeding import derived, seeded
 from pyro_is.workflow.draws.mcmc import as_result, own_replay
 from pyro_is.workflow.draws.replaying import Replay
-from pyro_is.workflow.prediction import replicates
+from pyro_is.workflow.predictive.replicates import ignored_factors, replicates
 from pyro_is.workflow.validation.cross_validation import integral_for
 from pyro_is.workflow.validation.likelihoods import Likelihoods
 from pyro_is.workflow.validation.points import Points
@@ -49,7 +49,13 @@ def to_arviz(
     rows = exported_rows(replay.posterior, num_draws, seed)
     with torch.no_grad(), seeded(derived(seed, "export")):
         groups, plates = _data_groups(replay, rows)
-    return export(replay.posterior, rows, groups, plates, tuple(replay.problems))
+    outcomes = [
+        name
+        for name, site in replay.first.items()
+        if site.observed and not (site.is_delta or is_factor(site))
+    ]
+    doubts, notes = ignored_factors(replay, outcomes)
+    return export(replay.posterior, rows, groups, plates, tuple(replay.problems), (*doubts, *notes))
 
 
 def _data_groups(replay: Replay, rows: Tensor) -> tuple[Groups, dict[str, tuple[str | None, ...]]]:

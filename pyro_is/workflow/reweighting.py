@@ -69,6 +69,8 @@ def reweight(
     log_weights = log_weights.masked_fill(negligible & ~(log_weights < math.inf), -math.inf)
     _check(log_weights, replay)
     old = posterior.provenance
+    if old.lacks_evidence:  # from a mean weight of one, the new mean is the change in the evidence
+        log_weights = log_weights - _log_mean(posterior.log_weights)
     problems = [
         *old.problems,
         *replay.problems,
@@ -80,11 +82,10 @@ def reweight(
         problems=tuple(problems),
         advice=ADVICE,
         design=old.design,
-        relative_evidence=old.relative_evidence,
+        relative_evidence=old.relative_evidence or old.lacks_evidence,
         method=old.method,
-        route=old.route,
         mixing=old.mixing,
-        evidence=old.evidence,
+        evidence=None if old.lacks_evidence else old.evidence,
     )
     log_target = log_target.masked_fill(~alive & ~rejected, math.nan)
     result = WeightedSamples(
@@ -146,6 +147,10 @@ class _Remasked(Replay):
         return {_JOINT: log_joint(sites), _DRAWN: add_terms(drawn), **kept_values(sites)}
 
 
+def _log_mean(log_weights: Tensor) -> Tensor:
+    return log_weights.logsumexp(0) - math.log(len(log_weights))
+
+
 def _is_finite(replay: Replay) -> Tensor:
     """The draws that have finite values, on which the model can safely run if it is batched."""
     rows = [x.reshape(len(x), -1).isfinite().all(1) for x in replay.latents.values()]
@@ -171,12 +176,7 @@ def _check(log_weights: Tensor, replay: Replay) -> None:
 
 def _support_problems(replay: Replay, revived: Tensor) -> list[str]:
     """Weights cannot reach values that the first model ruled out."""
-    old, wider = replay.posterior.provenance.bounds, []
-    for name, (lower, upper) in replay.facts.bounds.items():
-        old_lower, old_upper = old.get(name, (-math.inf, math.inf))
-        slack = 1e-6 * min(abs(old_lower), abs(old_upper), 1e30)
-        if lower < old_lower - slack or upper > old_upper + slack:
-            wider.append(name)
+    wider = replay.wider_supports()
     if not wider and revived.double().mean() < 1e-3:
         return []
     where = f" at {names(wider)}" if wider else ""
@@ -190,6 +190,8 @@ def _matched(plain: WeightedSamples, replay: Replay, old_log_target: Tensor) -> 
     points, log_weights = matcher.match(matcher.density.log_prob)
     if log_weights.isfinite().any():
         samples, log_target = matcher.density.site_values(points)
+        if replay.posterior.provenance.lacks_evidence:
+            log_weights = log_weights - _log_mean(replay.posterior.log_weights)
         note = f"Moment matching moved the draws: Pareto k was {plain.diagnostics.pareto_k:.2f} before."
         failure = f"Moment matching could not repair it. {ADVICE}"
         provenance = replace(plain.provenance, notes=(note,), advice=failure)

@@ -18,12 +18,11 @@ from pyro_is.results.weighted_samples import WeightedSamples
 from pyro_is.seeding import seeded
 from pyro_is.weights.arrays import defined
 from pyro_is.weights.estimators import standard_deviation
-from pyro_is.workflow.draws.mcmc import own_replay
+from pyro_is.workflow.draws.mcmc import ROUNDED_MASS, own_replay
 from pyro_is.workflow.draws.replaying import NEGLIGIBLE
 
 COMPONENTS = ("prior", "likelihood")
 NOTABLE = 0.1
-ROUNDED_MASS = 1e-3
 
 
 class Response(NamedTuple):

@@ -86,3 +86,49 @@ def test_printouts_of_thousands_of_sites_are_short():
     result = WeightedSamples({f"x{i}": x for i, x in enumerate(values.T)}, torch.zeros(200))
     assert len(str(result).splitlines()) < 70 and "2,940 more sites" in str(result)
     torch.testing.assert_close(torch.tensor([row.mean for row in result.summary().rows]), values.mean(0))
+
+
+def test_a_missing_evidence_is_nan(tmp_path):
+    draws = autoregression(4, 300, 2, 0.3)
+    failed = bridge_sampling(lambda x: -x.square().sum(1) / 2, draws, max_evaluations=50)
+    for result in (result_of(draws), result_of(draws, evidence=failed)):
+        result.save(tmp_path / "result")
+        for found in (result.log_evidence, WeightedSamples.load(tmp_path / "result").log_evidence):
+            assert found.value.isnan() and found.mcse.isnan() and not found.reliable
+        assert result.diagnostics.reliable and "inf" not in str(result)
+
+
+def test_weights_that_were_normalised_give_no_evidence():
+    x = torch.randn(2000, dtype=torch.float64)
+    raw = 3 + (-x.square() / 2 + 0.5 * math.log(2))
+    assert_estimates(WeightedSamples(x, raw).log_evidence, 3.0, 0.02)
+    for scaled in (raw.log_softmax(0), raw.log_softmax(0) + math.log(2000), raw - raw.max()):
+        result = WeightedSamples(x, scaled)
+        assert result.log_evidence.value.isnan() and not result.log_evidence.reliable
+        assert_estimates(result.expectation(lambda draw: draw["x"] ** 2), 0.5, 0.02)
+        with pytest.raises(ValueError, match="no evidence"):
+            log_bayes_factor(result, result)
+
+
+def test_one_element_that_never_moves():
+    draws = autoregression(4, 300, 3, 0.3)
+    draws[..., 1] = 0.0
+    assert "4 of the 4 chains never moved at 'x[1]'" in result_of(draws).diagnostics.verdict
+    assert result_of(torch.distributions.LKJCholesky(3).sample((4, 300))).diagnostics.reliable
+
+
+def test_resampled_draws_show_where_a_class_is_absent():
+    present = torch.arange(400) % 4 > 0
+    result = WeightedSamples({"k": torch.arange(400) % 2 * present}, torch.zeros(400), present={"k": present})
+    drawn = result.resample(400, seed=0)
+    assert drawn.present["k"].equal(drawn["k"] >= 0) and (drawn["k"] + 1).bincount().tolist() == [
+        100,
+        100,
+        200,
+    ]
+
+
+def test_other_draws_can_be_judged_than_those_that_are_kept():
+    draws = autoregression(4, 300, 2, 0.3)
+    apart = {"hidden": (draws + torch.arange(4.0)[:, None, None]).flatten(0, 1)}
+    assert "R-hat" in result_of(draws, judged=apart).diagnostics.verdict

@@ -57,8 +57,8 @@ def test_a_saved_result_keeps_everything(result, tmp_path):
     )
 
 
-def test_the_route_and_the_checks_are_saved(tmp_path):
-    provenance = Provenance(method="importance", route="a long way", checks=("The mass was found.",))
+def test_the_checks_are_saved(tmp_path):
+    provenance = Provenance(method="a long way", checks=("The mass was found.",))
     WeightedSamples(torch.arange(9.0), torch.zeros(9), provenance=provenance).save(tmp_path / "result")
     loaded = WeightedSamples.load(tmp_path / "result")
     assert loaded.checks == ("The mass was found.",) and "draws by a long way" in str(loaded)
@@ -92,7 +92,7 @@ def test_cut_foreign_and_newer_files(result, tmp_path):
         (lambda: path.write_bytes(b""), "cut short"),
         (lambda: torch.save(torch.ones(1), path), "not a saved"),
         (lambda: save_file({"x": torch.ones(1)}, path), "not a saved"),
-        (lambda: save_file({"x": torch.ones(1)}, path, ours | {"version": "3"}), "newer"),
+        (lambda: save_file({"x": torch.ones(1)}, path, ours | {"version": "4"}), "newer"),
         (lambda: save_file({"x": torch.ones(1)}, path, ours | {"version": "1", "record": "[]"}), "damaged"),
     ]:
         write()
@@ -107,3 +107,25 @@ def test_format_2_still_opens():
     assert (found.method, found.mixing.divergences, found.masks) == ("a method", 1, {"z": (0,)})
     assert found.data["y"].total == 3.0 and found.data["factor"] is None
     assert float(loaded.log_evidence) == pytest.approx(-2.0) and "A doubt." in loaded.log_evidence.reasons
+
+
+def test_format_3_still_opens():
+    loaded = WeightedSamples.load(Path(__file__).parents[1] / "data" / "format_3.safetensors")
+    found = loaded.provenance
+    assert loaded.samples["z"].tolist() == [0.0, 1.0, 2.0, 3.0] and loaded.checks == ("A check.",)
+    assert (found.method, found.fixed, found.series) == ("a route", {"z": (0,)}, {"y": [[1.0], [2.0]]})
+    assert (found.params["slope"].total, found.interventions["dose"].total) == (2.0, 3.0)
+
+
+def test_no_changed_byte_goes_unnoticed(tmp_path):
+    whole, path = (
+        (Path(__file__).parents[1] / "data" / "format_3.safetensors").read_bytes(),
+        tmp_path / "file",
+    )
+    for place in range(len(whole)):
+        path.write_bytes(whole[:place] + bytes([whole[place] ^ 2]) + whole[place + 1 :])
+        try:
+            loaded = WeightedSamples.load(path)
+        except PyroISError:
+            continue
+        assert whole[:place].endswith(b'"version":"') and loaded.checks == ("A check.",), place

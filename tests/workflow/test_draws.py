@@ -76,8 +76,7 @@ def test_columns_of_a_matrix_and_of_dotted_names():
     assert_estimates(from_mcmc(table, matrix).expectation("w"), torch.arange(6.0).reshape(2, 3), 0.07)
     with pytest.raises(PyroISError, match="'w' do not fill"):
         from_mcmc(table.drop(columns="w.2.2"), matrix)
-    with pytest.raises(PyroISError, match="'sigma'"):
-        from_mcmc(table.assign(sigma=1.0), matrix)
+    assert "Skipped: 'sigma'" in str(from_mcmc(table.assign(sigma=1.0), matrix))
 
 
 def test_float64_draws_of_a_float32_covariance():

@@ -1,6 +1,7 @@
-"""Draws of any sampler as a result."""
+"""The one gate for draws: those of any sampler become a result, which is checked against its model."""
 
-from collections.abc import Callable, Mapping
+import os
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -19,53 +20,89 @@ from pyro_is.programs.site_facts import unmasked
 from pyro_is.programs.sites import Site, kept_values
 from pyro_is.programs.supports import unwrap
 from pyro_is.programs.target import Target, log_joint
-from pyro_is.results.chains import chain_samples
 from pyro_is.results.provenance import Provenance
 from pyro_is.results.weighted_samples import WeightedSamples
 from pyro_is.seeding import seeded
-from pyro_is.workflow.draws.containers import Chains, read_chains
+from pyro_is.workflow.draws.foreign import Foreign
+from pyro_is.workflow.draws.reading.paths import opened
 from pyro_is.workflow.draws.replaying import Replay, is_auxiliary
 from pyro_is.workflow.draws.stationarity import stationarity_problems
 from pyro_is.workflow.draws.unconstrained import Unconstrained
 
-MOST_DIVERGENT = 0.01  # of the draws
 NOTABLE_MISFIT = 0.2  # posterior sds, from which draws that are not the model's make a result unreliable
+ROUNDED_MASS = 1e-3  # of draws that may have been rounded onto the edge of their support
+IS_STATIONARY = "The draws follow the model's posterior: moves forth and back are equally acceptable."
+UNTESTED = (
+    "The draws were not tested against the model's posterior: that needs enough of them, and a density."
+)
 
 
 @isolated()
 def from_mcmc(
     draws: Any, model: Callable[..., Any] | None = None, /, *args: Any, **kwargs: Any
 ) -> WeightedSamples:
-    """The draws of Markov chains as a result, with R-hat and errors that allow for autocorrelation.
+    """Another sampler's draws as a result, with R-hat and errors that allow for autocorrelation.
 
-    `draws` is Pyro's or NumPyro's `MCMC`, `InferenceData`, a `DataTree`, a `DataFrame` with Stan's column
-    names, or a dict of arrays, by chain or flat. `model` and the other arguments are those that they came
-    from, which Pyro's `MCMC` knows itself. Discrete latents that the sampler summed out are drawn given the
-    rest. Without a model the result has only the draws and their diagnostics.
+    `draws` is Pyro's or NumPyro's `MCMC`, `InferenceData`, a `DataTree`, a wide or long `DataFrame`, a dict
+    of arrays, the path of a CSV or netCDF file, or a list with one of those for each chain. The notes say
+    what was skipped or assumed. `model` and the other arguments are those that the draws came from, which
+    Pyro's `MCMC` knows itself; draws that do not follow that posterior are unreliable. Discrete latents that
+    the sampler summed out are drawn given the rest. Without a model the result has only the draws and their
+    diagnostics.
     """
-    if source := _source(draws):
-        result = _scored(draws, *source)
-        if model is not None:
-            Replay(result, model, args, kwargs).check_own()
-        return result
-    return unscored(read_chains(draws, None)) if model is None else _scored(draws, model, args, kwargs)
+    if model is not None:
+        replay = _checked(draws, model, args, kwargs)
+    elif source := _source(draws):
+        replay = _checked(draws, *source)
+    else:
+        return as_result(draws)
+    result, old = replay.posterior, replay.posterior.provenance
+    is_due = _needs_test(replay, NOTABLE_MISFIT)
+    found = stationarity_problems(replay, NOTABLE_MISFIT) if is_due else None
+    provenance = replace(
+        old,
+        problems=(*old.problems, *replay.problems, *(found or ())),
+        notes=(*old.notes, *[UNTESTED] * (is_due and found is None)),
+        checks=(*old.checks, *[IS_STATIONARY] * (found == [])),
+    )
+    return WeightedSamples(
+        result.samples,
+        result.log_weights,
+        provenance=provenance,
+        present=result.present,
+        log_target=result.log_target,
+        components=result.components,
+    )
 
 
 def read_draws(
     draws: Any, model: Callable[..., Any], args: tuple[Any, ...], kwargs: Mapping[str, Any]
 ) -> WeightedSamples:
     """Draws in any form, by the model's sites and in their shapes. They need not follow its posterior."""
+    draws = loaded(draws)
     return as_result(draws) if knows_its_model(draws) else _scored(draws, model, args, kwargs)
 
 
 def as_result(posterior: Any) -> WeightedSamples:
     """A result as it is, or draws that need no model to be read."""
-    return posterior if isinstance(posterior, WeightedSamples) else from_mcmc(posterior)
+    if isinstance(posterior := loaded(posterior), WeightedSamples):
+        return posterior
+    if source := _source(posterior):
+        with isolated():
+            return _scored(posterior, *source)
+    return Foreign(posterior, None).as_read()
+
+
+def loaded(draws: Any) -> Any:
+    """What a path holds, which may be one of our own results; anything else as it is."""
+    return opened(draws) if isinstance(draws, str | os.PathLike) else draws
 
 
 def knows_its_model(posterior: Any) -> bool:
     """Whether `as_result` gives all that is known of these draws."""
-    return isinstance(posterior, WeightedSamples) or _source(posterior) is not None
+    if isinstance(posterior, WeightedSamples):
+        return posterior.provenance.latent_sites is not None
+    return _source(posterior) is not None
 
 
 def own_replay(
@@ -79,13 +116,28 @@ def own_replay(
 
     Where only the caller says so, the draws are tested against the model's density, down to `misfit` sds.
     """
-    result = read_draws(posterior, model, args, kwargs)
+    replay = _checked(posterior, model, args, kwargs)
+    if _needs_test(replay, misfit):
+        replay.problems += stationarity_problems(replay, misfit) or []
+    return replay
+
+
+def _checked(
+    draws: Any, model: Callable[..., Any], args: tuple[Any, ...], kwargs: Mapping[str, Any]
+) -> Replay:
+    result = read_draws(draws, model, args, kwargs)
     replay = Replay(result, model, args, kwargs)
     replay.check_own()
     replay.problems = [problem for problem in replay.problems if problem not in result.provenance.problems]
-    if result.path == "mcmc" and result.diagnostics.equally_weighted_chains and result.diagnostics.reliable:
-        replay.problems += stationarity_problems(replay, misfit)
     return replay
+
+
+def _needs_test(replay: Replay, misfit: float) -> bool:
+    """A log joint that one of our samplers recorded already shows whose draws they are."""
+    result = replay.posterior
+    is_tested = IS_STATIONARY in result.checks and misfit >= NOTABLE_MISFIT
+    is_unproven = result.log_target is None or (result.path in ("mcmc", "arrays") and not is_tested)
+    return is_unproven and result.diagnostics.reliable and not replay.problems
 
 
 def model_sites(
@@ -99,30 +151,11 @@ def model_sites(
             return Target(model).prototype(args, kwargs)
 
 
-def unscored(chains: Chains, provenance: Provenance | None = None) -> WeightedSamples:
-    """The draws with their diagnostics. Our own export keeps its verdict."""
-    provenance, size = provenance or Provenance(), len(next(iter(chains.samples.values())))
-    problems = list(provenance.problems)
-    if not chains.attributes.get("reliable", 1):
-        problems.append(str(chains.attributes["verdict"]).removeprefix("Unreliable: "))
-    if (chains.divergences or 0) > MOST_DIVERGENT * size:
-        problems.append(
-            f"{chains.divergences:,} of the {size:,} transitions diverged, so the chains may have missed "
-            "part of the posterior. Try a non-centred model or a higher target acceptance rate."
-        )
-    provenance = replace(provenance, path="mcmc", problems=tuple(problems), relative_evidence=True)
-    if present := _present(chains):
-        zeros = torch.zeros(size, dtype=torch.float64)
-        return WeightedSamples(
-            chains.samples, zeros, provenance=provenance, present=present, log_target=chains.log_target
-        )
-    return chain_samples(
-        chains.samples, chains.count, provenance, log_target=chains.log_target, divergences=chains.divergences
-    )
+def with_summed_out(replay: Replay, spare: Sequence[str] = ()) -> dict[str, Tensor]:
+    """Draws of the discrete latents that the model has and the draws lack, given the others.
 
-
-def with_summed_out(replay: Replay) -> dict[str, Tensor]:
-    """Draws of the discrete latents that the model has and the draws lack, given the others."""
+    The draws' `spare` names are for the error, since one may be a missing latent's.
+    """
     drawn = {name: site for name, site in replay.first.items() if site.drawn and site.is_latent}
     if not drawn:
         return {}
@@ -139,7 +172,8 @@ def with_summed_out(replay: Replay) -> dict[str, Tensor]:
                 }
         except StructureVaries:
             pass
-    raise SiteError(f"The draws have no values for the model's latent site {names(drawn)}.")
+    hint = f" They have {names(spare)}, which is no site of the model: rename those draws." if spare else ""
+    raise SiteError(f"The draws have no values for the model's latent site {names(drawn)}.{hint}")
 
 
 def _source(draws: Any) -> tuple[Callable[..., Any], tuple[Any, ...], Mapping[str, Any]] | None:
@@ -150,49 +184,41 @@ def _source(draws: Any) -> tuple[Callable[..., Any], tuple[Any, ...], Mapping[st
     return None if model is None else (model, *own)
 
 
-def _present(chains: Chains) -> dict[str, Tensor]:
-    """Our own export has NaN where a draw lacks a site."""
-    found = {name: ~x.reshape(len(x), -1).isnan().all(1) for name, x in chains.samples.items() if x.numel()}
-    return {name: mask for name, mask in found.items() if not mask.all()} if chains.attributes else {}
-
-
 def _scored(
     draws: Any, model: Callable[..., Any], args: tuple[Any, ...], kwargs: Mapping[str, Any]
 ) -> WeightedSamples:
-    chains = read_chains(draws, model_sites(model, args, kwargs))
-    first = next(iter(chains.samples.values()))
-    zeros = first.new_zeros(len(first), dtype=torch.float64)
-    bare = WeightedSamples(chains.samples, zeros, present=_present(chains), log_target=chains.log_target)
+    foreign = Foreign(draws, model_sites(model, args, kwargs))
+    bare = foreign.bare
     replay = Replay(bare, model, args, kwargs, audited=False)
-    if unknown := [name for name in replay.unmatched() if not is_auxiliary(name, replay.first)]:
-        raise SiteError(
-            f"The draws have {names(unknown)}, which is no site of the model; it has {names(replay.first)}. "
-            "Rename those draws, or leave them out."
-        )
-    replay.latents = {
+    latents = {
         name: x
         for name, x in replay.latents.items()
         if name in bare.present or (name in replay.first and replay.first[name].is_latent)
     }
-    for name, x in replay.latents.items():
-        if name not in bare.present and x.isnan().any():
-            raise ArgumentError(f"Some draws of '{name}' are NaN. Leave those draws out.")
-    if summed_out := with_summed_out(replay):
-        replay = Replay(bare, model, args, kwargs, replay.latents | summed_out, audited=False)
+    check_complete(latents, bare)
+    spare = [name for name in replay.unmatched() if not is_auxiliary(name, latents)]
+    replay.latents = latents
+    if summed_out := with_summed_out(replay, spare):
+        replay = Replay(bare, model, args, kwargs, latents | summed_out, audited=False)
     replay.audit()
-    if chains.log_target is not None:
+    if bare.log_target is not None:
         replay.check_own()
     with seeded(0):
         found = replay.map(
             lambda sites: {None: log_joint(sites)} | kept_values(sites) | _fresh_padding(sites)
         ).values
-    log_target = found.pop(None)
-    samples = replay.in_own_dtypes(found)
+    log_target = found.pop(None).masked_fill(bare.log_weights.isneginf(), torch.nan)
     problems = [*replay.problems, *_impossible(replay, log_target)]
-    return unscored(
-        chains._replace(samples=samples, log_target=log_target),
-        Provenance.of(replay.facts, problems=tuple(problems)),
+    return foreign.result(
+        replay.in_own_dtypes(found), Provenance.of(replay.facts, problems=tuple(problems)), log_target
     )
+
+
+def check_complete(latents: Mapping[str, Tensor], bare: WeightedSamples) -> None:
+    """Raise if a draw that has weight lacks a value."""
+    for name, x in latents.items():
+        if name not in bare.present and (gaps := x.isnan()).any() and gaps[bare.log_weights.isfinite()].any():
+            raise ArgumentError(f"Some draws of '{name}' are NaN. Leave those draws out.")
 
 
 def _fresh_padding(sites: Mapping[str, Site]) -> dict[str, Tensor]:
@@ -208,8 +234,8 @@ def _fresh_padding(sites: Mapping[str, Site]) -> dict[str, Tensor]:
 
 def _impossible(replay: Replay, log_target: Tensor) -> list[str]:
     """A few draws may have rounded to the edge of their support."""
-    bad = ~log_target.isfinite()
-    if bad.double().mean() <= 1e-3:
+    bad = ~log_target.isfinite() & replay.posterior.log_weights.isfinite()
+    if replay.posterior.weights[bad].sum() <= ROUNDED_MASS:
         return []
     terms = replay.read(
         lambda sites: {name: s.log_prob_sum() for name, s in sites.items() if not s.is_deterministic},

@@ -14,7 +14,7 @@ from pyro_is.batching.columns import Columns, concatenate
 from pyro_is.errors import ArgumentError, SiteError, names
 from pyro_is.programs.audit import audit, redone, witnesses_of
 from pyro_is.programs.precision import in_float64
-from pyro_is.programs.site_facts import Fingerprint, SiteFacts, keys
+from pyro_is.programs.site_facts import Fingerprint, SiteFacts, fingerprints, keys
 from pyro_is.programs.sites import Recorder, Site, Supply, kept_values
 from pyro_is.programs.supports import unwrap
 from pyro_is.programs.target import Target, log_joint, replay
@@ -26,6 +26,7 @@ Reader = Callable[[dict[str, Site]], Mapping[Any, Tensor]]
 NEGLIGIBLE = 60.0  # nats below the largest weight; such draws can be too wild to run a model at
 PROBES = 64  # draws that stand for all, in checks and in finding a model's structure
 TRIALS = 6  # of other values, to see what depends on a latent
+SAME_DENSITY = 1e-3  # nats by which two runs of one model may differ
 SAME_RUN = "Pass the model and the data of their run, or reweight() the draws first."
 
 
@@ -36,6 +37,7 @@ class Replay:
     """
 
     widened = True
+    has_other_density = False  # than the result's, though the posterior is the same; `check_own` finds out
 
     def __init__(
         self,
@@ -179,20 +181,53 @@ class Replay:
             joint = self.read(lambda sites: {"": log_joint(sites)}, self.probes).values[""]
         if difference := self._other_data():
             raise ArgumentError(f"The draws come from other data than these: {difference}. {SAME_RUN}")
+        if changed := self.other_params():
+            raise ArgumentError(changed)
         if self.target.is_noisy:
             self.problems.append(
                 "The model draws random numbers outside pyro.sample, so the draws do not fix its density. "
                 "Give them a site."
             )
         elif self.posterior.log_target is not None:
-            gaps = joint - self.posterior.log_target[self.probes]
+            before = self.posterior.log_target[self.probes]
+            gaps, rounding = joint - before, 1e-6 * joint.abs().median()
             spread = (gaps - gaps.nanmedian()).abs().nanmedian()
-            if spread > 0.02 + 1e-6 * joint.abs().median() or not joint.isfinite().any():
+            ruled_out = int((before.isfinite() & ~joint.isfinite()).sum())  # one may have been rounded
+            if spread > 0.02 + rounding or ruled_out > 1 or not joint.isfinite().any():
                 raise ArgumentError(
                     "The draws come from another model or other data than these: check the priors of "
                     f"{names(self.facts.latent)} and the inputs of {names(self.facts.data) or 'the model'}. "
                     f"{SAME_RUN}"
                 )
+            self.has_other_density = bool(gaps.nanmedian().abs() > SAME_DENSITY + rounding)
+            if self.has_other_density and (wider := self.wider_supports()):
+                self.problems.append(
+                    f"The model allows values at {names(wider)} that the draws' own ruled out. Sample anew."
+                )
+
+    def wider_supports(self) -> list[str]:
+        """The latents that may take values which the result's model ruled out."""
+        old, wider = self.posterior.provenance.bounds, []
+        for name, (lower, upper) in self.facts.bounds.items():
+            old_lower, old_upper = old.get(name, (-math.inf, math.inf))
+            slack = 1e-6 * min(abs(old_lower), abs(old_upper), 1e30)
+            if lower < old_lower - slack or upper > old_upper + slack:
+                wider.append(name)
+        return wider
+
+    def other_params(self) -> str | None:
+        """A sentence if the model reads other `pyro.param` values than it did for the draws."""
+        recorded = self.posterior.provenance.params
+        now = fingerprints(next(iter(self.first.values())).params) if recorded and self.first else {}
+        changed = [name for name, x in now.items() if name in recorded and recorded[name].difference(x)]
+        if not changed:
+            return None
+        before, after = recorded[changed[0]], now[changed[0]]
+        figures = f" ({before.total:.6g}, and now {after.total:.6g})" * (before.size == after.size == 1)
+        return (
+            f"The draws were made with other values of the pyro.param {names(changed)}{figures}. Restore "
+            "them, as by pyro.get_param_store().load(path), or reweight() the draws first."
+        )
 
     def _other_data(self) -> str | None:
         recorded, own = self.posterior.provenance.data, self.facts.data

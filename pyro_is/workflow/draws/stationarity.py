@@ -27,21 +27,25 @@ STEP = 0.8  # the typical change in the log density under a move
 TESTS = 50  # the moves, and a margin for the noise in their errors
 
 
-def stationarity_problems(replay: Replay, misfit: float) -> list[str]:
-    """A sentence if equally weighted chains are surely off the model's posterior, by over `misfit` sds."""
+def stationarity_problems(replay: Replay, misfit: float) -> list[str] | None:
+    """A sentence if the draws are surely off the posterior, by over `misfit` sds; None if untested."""
+    if replay.posterior.present:
+        return None
     try:
         space = Unconstrained(replay)
     except (StructureVaries, SiteError):
-        return []
-    chains, density = replay.posterior.provenance.chains or 1, space.density
+        return None
+    with seeded(0):
+        points = space.by_chain()
+    chains, density = len(points), space.density
     width = sum(site.value.numel() for site in replay.first.values())
     most = min(MOST_DRAWS, max(4 * FEWEST_DRAWS, MOST_WORK / max(1, width)))
     early, late = (
         half[:, :: math.ceil(half.shape[:2].numel() / most) or 1].flatten(0, 1)
-        for half in space.points.unflatten(0, (chains, -1)).tensor_split(2, 1)
+        for half in points.tensor_split(2, 1)
     )
     if len(late) < max(FEWEST_DRAWS, 4 * chains) or not density.dim:
-        return []
+        return None
     with torch.no_grad(), seeded(0):
         design, centre, start = (
             Design.of_chains(chains, len(late) // chains),

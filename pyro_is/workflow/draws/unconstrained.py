@@ -8,9 +8,11 @@ from pyro_is.density.latent_space import LatentSpace
 from pyro_is.programs.sites import total
 from pyro_is.programs.target import add_terms
 from pyro_is.seeding import seeded
+from pyro_is.weights.resampling import resample_indices
 from pyro_is.workflow.draws.replaying import Draw, Replay
 
 ROUNDED = 36.0  # the logit, and about the log, of a float64 that is one unit of rounding from its bound
+BLOCKS = 40  # of draws that are no chains, which are dealt out to two halves
 
 
 class Unconstrained:
@@ -22,7 +24,7 @@ class Unconstrained:
     def __init__(self, replay: Replay) -> None:
         with seeded(0):
             space = LatentSpace(replay.target, replay.args, replay.kwargs)
-        self.density = FlatDensity.of(space)
+        self.density, self._posterior = FlatDensity.of(space), replay.posterior
 
         def one_draw(draw: Draw) -> dict[str, Tensor]:
             point = space.unconstrain(draw).double()
@@ -37,3 +39,17 @@ class Unconstrained:
             self.points, self.log_jacobian = found["point"], found["log_jacobian"]
             self.density.prepare(self.points[replay.probes[:: max(1, len(replay.probes) // 8)]])
             self.density.check_structure(self.points, replay.posterior.log_weights)
+
+    def by_chain(self) -> Tensor:
+        """Equally weighted points `(chains, draws, D)`, whose halves each follow the posterior.
+
+        Weighted draws are resampled, and keep their order so that the copies of one stay together. That order
+        may have a trend, as in nested sampling, so blocks go to the halves as A, B, B, A, which cancels it.
+        """
+        posterior, chi2 = self._posterior, self._posterior.diagnostics.chi2
+        if posterior.diagnostics.equally_weighted_chains:
+            return self.points.unflatten(0, (posterior.provenance.chains or 1, -1))
+        size = max(1, round(posterior.num_samples / (1 + chi2)))
+        rows = resample_indices(posterior.log_weights, size).sort().values
+        is_late = (torch.arange(size, device=rows.device) * BLOCKS // size + 1) // 2 % 2 == 1
+        return self.points[torch.cat([rows[~is_late], rows[is_late]])][None]

@@ -1,0 +1,1 @@
+"""Reading draws as other samplers and libraries leave them."""

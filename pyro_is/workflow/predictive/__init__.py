@@ -1,0 +1,1 @@
+"""What each site of a model gets in a prediction."""
