@@ -86,7 +86,9 @@ class Coordinates:
         with self.precision() if self.space.target.widens_data else in_float64(everything=False):
             sites = Recorder(supply).run(until(last, self.space.target), self.space.args, self.space.kwargs)
         self._check_structure(log_jacobians)
-        if any(site.is_latent and name not in sites for name, site in self.space.prototype.items()):
+        if last is None and any(
+            x.is_latent and name not in sites for name, x in self.space.prototype.items()
+        ):
             raise StructureVaries
         for name, logs in log_parts.items():
             sites[name].log_parts = None if stored else logs

@@ -1,5 +1,6 @@
 """Choosing how to sum out discrete latents, and noticing a run that the choice does not fit."""
 
+import math
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -11,13 +12,23 @@ import torch
 from torch import Tensor
 
 from pyro_is.batching.batched import run_once
-from pyro_is.density.enumeration import Enumeration, StructureVaries, is_enumerable, values_of
+from pyro_is.density.counts import first_bound, is_count
+from pyro_is.density.enumeration import (
+    FEW_COMBINATIONS,
+    MOST_COMBINATIONS,
+    Enumeration,
+    StructureVaries,
+    Summing,
+    bits,
+    element_values,
+    is_enumerable,
+    values_of,
+)
 from pyro_is.density.variable_elimination import VariableElimination
+from pyro_is.errors import names
 from pyro_is.programs.sites import Recorder, Site
 from pyro_is.programs.supports import unwrap
 from pyro_is.programs.target import Target
-
-FEW_COMBINATIONS = 16  # up to which nothing is cheaper than running the model with each
 
 
 def with_widest_counts(
@@ -48,15 +59,19 @@ def _largest_count(site: Site) -> Tensor:
     return unwrap(site.fn).total_count.max()
 
 
-def summation_of(sites: list[Site]) -> Enumeration | VariableElimination:
-    """The cheapest way to sum out these sites. Raises `StructureVaries` if there is none."""
-    if all(map(is_enumerable, sites)):
-        whole, by_parts = Enumeration.of(sites), VariableElimination.of(sites) if sites else None
-        # In a plate both rest on probing, and elimination needs fewer runs unless all the sites meet.
-        is_long = whole and whole.plate is not None and whole.size > FEW_COMBINATIONS and len(sites) > 2
-        if found := (by_parts or whole) if is_long else (whole or by_parts):
-            return found
-    raise StructureVaries
+def summation_of(sites: list[Site], counts_of: Target | None = None) -> Summing:
+    """The cheapest way to sum out these sites. Raises `StructureVaries` if there is none.
+
+    Counts without a last value are summed only if their model is given.
+    """
+    if counts := [site for site in sites if not is_enumerable(site)]:
+        if counts_of is None or not all(map(is_count, counts)):
+            raise StructureVaries(f"There are too many states to sum out at {names(x.name for x in counts)}.")
+        return VariableElimination(sites, first_bound(counts, counts_of))
+    is_plated = any(frame.vectorized and frame.size > 1 for site in sites for frame in site.plates)
+    states = sum(bits(element_values(site), site.value.shape) for site in sites)
+    is_few = states <= math.log2(FEW_COMBINATIONS if is_plated else MOST_COMBINATIONS)
+    return Enumeration(sites) if is_few else VariableElimination(sites)
 
 
 def check_sites_agree(sites: Mapping[str, Site], first: Mapping[str, Site]) -> Tensor:

@@ -1,13 +1,13 @@
-"""Summing out discrete latents by running the model once for each of their values.
+"""Summing out a few discrete latents by running the model once for each combination of their values.
 
-Latents in one plate take each value in all items at once, and are then summed out item by item. Unlike
-Pyro's enumeration this adds no dimensions, so the model need not broadcast.
+Unlike Pyro's enumeration this adds no dimensions, so the model need not broadcast.
 """
 
 import itertools
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import pyro.distributions as dist
 import torch
@@ -15,141 +15,151 @@ from torch import Tensor
 
 from pyro_is.programs.sites import Site
 from pyro_is.programs.supports import unwrap
-from pyro_is.programs.target import add_terms, log_joint
+from pyro_is.programs.target import log_joint
 
+FEW_COMBINATIONS = 16  # up to which nothing is cheaper than running the model with each
 MOST_COMBINATIONS = 256
 IMPOSSIBLE = -1e30  # stands for -inf, which has no gradient
-PREPARING_DRAWS, CHECKED_ELEMENTS = 8, 2**22
+CHECKED_ELEMENTS = 2**21  # of the parts that one check compares
 Evaluate = Callable[[dict[str, Tensor]], Tensor]  # from points, under "", and discrete values to `split`
 
 
 class StructureVaries(Exception):
-    """The model's latents vary between draws, or its discrete ones cannot be summed out as they seemed to."""
+    """The model is no density on one vector, or its discrete latents cannot be summed out. It says why."""
+
+    def __init__(self, reason: str = "The model's latents differ between runs.") -> None:
+        super().__init__(reason)
 
 
-class Grid(NamedTuple):
-    """Nested plates as one, whose items are their cells. `frames` are in the order of their dimensions."""
+class Summing(ABC):
+    """A way to sum out discrete sites: `table` maps each to its value in each of `size` runs of the model.
 
-    frames: tuple[Any, ...]
+    `parts` `(N, size, ·)` are what `split` makes of those runs at N points. A pick stands for one value of
+    all the sites.
+    """
+
+    table: dict[str, Tensor]
     size: int
 
-
-class Enumeration:
-    """`table` maps each discrete site to its value in each of `size` runs, with those in `plate` fastest."""
-
-    def __init__(self, sites: list[Site], plate: Any = None) -> None:
-        self.plate = plate
-        self._local = [site.name for site in sites if _is_local(site, plate)]
-        sites = sorted(sites, key=lambda site: site.name in self._local)
-        options = [_options(site, plate.size if site.name in self._local else 1) for site in sites]
-        rows = list(itertools.product(*options))
-        self.table = {site.name: torch.stack([row[i] for row in rows]) for i, site in enumerate(sites)}
-        self.size = len(rows)
-        self.local_size = math.prod(len(values) for values in options[len(sites) - len(self._local) :])
-
-    @staticmethod
-    def of(sites: list[Site]) -> "Enumeration | None":
-        """The cheapest enumeration of these enumerable sites; None if they have too many values."""
-
-        def bits(plate: Any) -> float:
-            return sum(_bits(site) / (plate.size if _is_local(site, plate) else 1) for site in sites)
-
-        plates = [frame for site in sites for frame in site.plates if frame.vectorized and frame.size > 1]
-        for site in sites:
-            frames = sorted((f for f in site.plates if f.vectorized and f.size > 1), key=lambda f: f.dim)
-            plates += [Grid(tuple(frames), math.prod(frame.size for frame in frames))] * (len(frames) > 1)
-        plate = None if bits(None) <= 4 else min([None, *plates], key=bits)
-        return Enumeration(sites, plate) if bits(plate) <= math.log2(MOST_COMBINATIONS) else None
-
+    @abstractmethod
     def split(self, sites: Mapping[str, Site]) -> Tensor:
-        """One run's log joint in parts: what lies outside the plate, then each item."""
-        inside = {name: site for name, site in sites.items() if in_plate(site, self.plate)}
-        rest = log_joint(
-            {name: site for name, site in sites.items() if name not in inside}, score_padding=True
-        )
-        if self.plate is None:
-            return rest[None]
-        items = [item_log_probs(site, self.plate) for site in inside.values() if not site.is_deterministic]
-        return torch.cat([rest[None], add_terms(items)])
+        """One run's log joint, in parts."""
 
+    @abstractmethod
     def prepare(self, evaluate: Evaluate, points: Tensor) -> None:
-        """Raise unless the items of the plate are independent at these points."""
-        if self.plate is None:
-            if self.table:  # every combination is run, so only the sites themselves can differ
-                evaluate(with_table(self.table, self.size, points[:1]))
-        else:
-            check_structure(self, evaluate, points, PREPARING_DRAWS)
+        """Find the table at these points. Raises `StructureVaries` unless it reproduces the model there."""
 
+    @abstractmethod
+    def is_read_by(self, name: str) -> bool:
+        """Whether a site's density may depend on the discrete sites."""
+
+    @abstractmethod
     def marginal(self, parts: Tensor) -> Tensor:
-        """The log joint with the discrete sites summed out, from `(N, size, parts)`."""
-        return (
-            parts[:, 0, 0] if self.size == 1 and self.plate is None else self._by_global(parts).logsumexp(1)
-        )
+        """The log joint with the discrete sites summed out."""
 
-    def choose(self, parts: Tensor) -> Tensor:
-        """A draw given the rest, from `(N, size, parts)`: a row of the table, then one for each item."""
-        chosen = gumbel_argmax(self._by_global(parts))
-        block = parts.unflatten(1, (-1, self.local_size))[torch.arange(len(parts)), chosen]
-        first = chosen[:, None] * self.local_size
-        return torch.cat([first, first + gumbel_argmax(block[..., 1:])], 1)
+    @abstractmethod
+    def conditionals(self, parts: Tensor) -> tuple[Tensor, Tensor]:
+        """The `marginal`, and the probabilities `(N, ·)` that `draw` needs."""
 
+    @abstractmethod
+    def draw(self, conditionals: Tensor) -> tuple[Tensor, Tensor]:
+        """A pick for each point, and its log probability given the point."""
+
+    @abstractmethod
     def at(self, parts: Tensor, picks: Tensor) -> Tensor:
-        """The parts that a run at the picks should have, `(N, parts)`."""
-        return parts.gather(1, picks[:, None])[:, 0]
+        """The parts that a run at the picks should have, `(N, ·)`."""
 
+    @abstractmethod
     def values(self, picks: Tensor) -> dict[str, Tensor]:
         """The discrete sites' values at the picks."""
-        values = {name: column[picks[:, 0]] for name, column in self.table.items()}
-        for name in self._local:
-            by_item = self.table[name].reshape(self.size, self.plate.size, -1)
-            values[name] = by_item[picks[:, 1:], torch.arange(self.plate.size)].reshape(values[name].shape)
-        return values
 
-    def draw(self, parts: Tensor) -> dict[str, Tensor]:
-        """Values of the discrete sites given the rest, from `(N, size, parts)`."""
-        return self.values(self.choose(parts))
-
-    def _by_global(self, parts: Tensor) -> Tensor:
-        parts = parts.unflatten(1, (-1, self.local_size))
-        return parts[:, :, 0, 0] + parts[..., 1:].logsumexp(2).sum(2)
+    def choose(self, parts: Tensor) -> Tensor:
+        """A pick for each point, drawn given the point."""
+        return self.draw(self.conditionals(parts)[1])[0]
 
 
-def check_structure(discrete: Any, evaluate: Evaluate, points: Tensor, draws: int) -> None:
-    """Raise unless the table predicts the model at `draws` values of the discrete latents for each point.
+class Enumeration(Summing):
+    """A run for each state. A pick is the number of a run."""
+
+    plate = None
+
+    def __init__(self, sites: list[Site]) -> None:
+        rows = list(itertools.product(*(joint_values(element_values(s), s.value.shape) for s in sites)))
+        self.table = {site.name: torch.stack([row[i] for row in rows]) for i, site in enumerate(sites)}
+        self.size = len(rows)
+
+    def split(self, sites: Mapping[str, Site]) -> Tensor:
+        return log_joint(sites, score_padding=True)[None]
+
+    def prepare(self, evaluate: Evaluate, points: Tensor) -> None:
+        if self.table:  # every state is run, so only the sites themselves can differ
+            evaluate(with_table(self.table, self.size, points[:1]))
+
+    def is_read_by(self, name: str) -> bool:
+        return bool(self.table)
+
+    def marginal(self, parts: Tensor) -> Tensor:
+        return parts[:, 0, 0] if self.size == 1 else parts[..., 0].logsumexp(1)
+
+    def conditionals(self, parts: Tensor) -> tuple[Tensor, Tensor]:
+        return self.marginal(parts), parts[..., 0].nan_to_num(IMPOSSIBLE, neginf=IMPOSSIBLE).softmax(1)
+
+    def draw(self, conditionals: Tensor) -> tuple[Tensor, Tensor]:
+        return draw_values(conditionals.T)
+
+    def at(self, parts: Tensor, picks: Tensor) -> Tensor:
+        return parts[..., 0].gather(1, picks[:, None])
+
+    def values(self, picks: Tensor) -> dict[str, Tensor]:
+        return {name: column[picks] for name, column in self.table.items()}
+
+
+def draw_values(probs: Tensor) -> tuple[Tensor, Tensor]:
+    """Indices along the first dimension, drawn with these probabilities, and the logarithms of theirs."""
+    below = probs[:-1].cumsum(0) if len(probs) > 2 else probs[:-1]
+    drawn = (below <= torch.rand_like(probs[0])).sum(0)
+    return drawn, probs.gather(0, drawn[None])[0].log()
+
+
+def check_structure(discrete: Summing, evaluate: Evaluate, points: Tensor, parts: Tensor, draws: int) -> None:
+    """Raise unless the table's `parts` predict the model at `draws` values of the latents for each point.
 
     Most are drawn given the point, where the mass is, and a quarter uniformly.
     """
-    for point in points.split(1):
-        parts = evaluate(with_table(discrete.table, discrete.size, point))[None]
-        count = max(2, min(draws, CHECKED_ELEMENTS // parts.numel()))
-        parts = parts.expand(count, -1, -1)
-        is_uniform = torch.arange(count, device=parts.device) % 4 == 1
-        picks = discrete.choose(torch.where(is_uniform[:, None, None], 0.0, parts))
-        found = evaluate({"": point.expand(count, -1), **discrete.values(picks)})
-        expected = discrete.at(parts, picks)
-        if found.shape != expected.shape or not torch.allclose(
-            found.clamp(min=IMPOSSIBLE), expected.clamp(min=IMPOSSIBLE), 1e-9, 1e-9, equal_nan=True
-        ):
-            raise StructureVaries
+    count = max(4, min(draws, CHECKED_ELEMENTS // parts[0].numel()))
+    uniform, *likely = discrete.conditionals(torch.cat([torch.zeros_like(parts[:1]), parts]))[1]
+    is_uniform, picks, expected = torch.arange(count, device=parts.device) % 4 == 1, [], []
+    for own, probs in zip(parts, likely, strict=True):
+        picks.append(discrete.draw(torch.where(is_uniform, uniform[:, None], probs[:, None]).T)[0])
+        expected.append(discrete.at(own.expand(count, -1, -1), picks[-1]))
+    found = evaluate({"": points.repeat_interleave(count, 0), **discrete.values(torch.cat(picks))})
+    if not torch.allclose(
+        found.clamp(min=IMPOSSIBLE), torch.cat(expected).clamp(min=IMPOSSIBLE), 1e-9, 1e-9, equal_nan=True
+    ):
+        raise StructureVaries(
+            "The discrete latents cannot be summed out one by one: a site's density depends on more of them "
+            "than probing showed, or on those of other items of its plate."
+        )
 
 
 def with_table(table: Mapping[str, Tensor], size: int, points: Tensor) -> dict[str, Tensor]:
-    """Each point with each of the table's `size` combinations of discrete values."""
-    rows = {name: x.repeat(len(points), *[1] * (x.dim() - 1)) for name, x in table.items()}
+    """Each point with each of the table's `size` combinations of discrete values.
+
+    Sites that share a column get the same tensor, so that a tape sees which steps of a chain do the same.
+    """
+    columns = {id(x): x for x in table.values()}
+    repeated = {key: x.repeat(len(points), *[1] * (x.dim() - 1)) for key, x in columns.items()}
+    rows = {name: repeated[id(x)] for name, x in table.items()}
     return rows | {"": points.repeat_interleave(size, 0) if rows else points}
 
 
+def table_parts(discrete: Summing, evaluate: Evaluate, points: Tensor) -> Tensor:
+    """The parts of the log joint for each row of the table, `(N, size, parts)`."""
+    return evaluate(with_table(discrete.table, discrete.size, points)).unflatten(0, (len(points), -1))
+
+
 def in_plate(site: Site, plate: Any) -> bool:
-    own = {frame.name for frame in site.plates}
-    return plate is not None and all(frame.name in own for frame in _frames(plate))
-
-
-def _frames(plate: Any) -> tuple[Any, ...]:
-    return plate.frames if isinstance(plate, Grid) else (plate,)
-
-
-def _is_local(site: Site, plate: Any) -> bool:
-    return in_plate(site, plate) and site.fn.batch_shape.numel() == plate.size
+    return any(frame.name == plate.name for frame in site.plates)
 
 
 def is_enumerable(site: Site) -> bool:
@@ -173,27 +183,14 @@ def values_of(fn: Any) -> Tensor:
     return base.enumerate_support(expand=False).reshape(-1, *base.event_shape)
 
 
-def item_log_probs(site: Site, plate: Any) -> Tensor:
-    """A site's log density for each item of a plate, or as one item."""
-    log_prob = site.log_prob(masked=not (site.is_latent and site.is_padded))
-    dims = [frame.dim for frame in _frames(plate)] if plate else []
-    items = log_prob.movedim(dims, list(range(len(dims)))) if dims else log_prob
-    return items.reshape(plate.size if plate else 1, -1).sum(1, dtype=torch.float64)
+def bits(values: Tensor, shape: torch.Size) -> float:
+    """The binary logarithm of the number of `joint_values`."""
+    return math.log2(len(values)) * shape.numel() / values[0].numel()
 
 
-def _bits(site: Site) -> float:
-    values = element_values(site)
-    return math.log2(len(values)) * site.value.numel() / values[0].numel()
-
-
-def _options(site: Site, items: int) -> list[Tensor]:
-    """Every value of a site that is the same in each of its `items`."""
-    values = element_values(site)
-    picks = itertools.product(values, repeat=site.value.numel() // values[0].numel() // items)
-    return [torch.stack(picked).flatten().repeat(items).reshape(site.value.shape) for picked in picks]
-
-
-def gumbel_argmax(log_probs: Tensor) -> Tensor:
-    """A draw along dimension 1."""
-    noise = -torch.empty_like(log_probs).exponential_().log()
-    return (log_probs.nan_to_num(-math.inf, neginf=-math.inf) + noise).argmax(1)
+def joint_values(values: Tensor, shape: torch.Size) -> Tensor:
+    """Every tensor of this shape whose elements have these `values`."""
+    elements = shape.numel() // values[0].numel()
+    if elements != 1:
+        values = values[torch.tensor(list(itertools.product(range(len(values)), repeat=elements))).long()]
+    return values.reshape(len(values), *shape)

@@ -4,7 +4,7 @@ import copy
 import weakref
 from collections.abc import Callable, Mapping
 from contextvars import ContextVar
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -12,14 +12,18 @@ from torch import Tensor
 
 from pyro_is.batching.batched import LOOP_CHUNK, Batched
 from pyro_is.batching.checkpoints import checkpoint
+from pyro_is.batching.tracing.recording import SMALLER
 from pyro_is.batching.tracing.traced import Traced
 from pyro_is.density.coordinates import Coordinates
+from pyro_is.density.counts import check_bound, prepare_counts
 from pyro_is.density.discrete import check_sites_agree, summation_of
-from pyro_is.density.enumeration import Enumeration, StructureVaries, check_structure, with_table
+from pyro_is.density.enumeration import StructureVaries, Summing, check_structure, table_parts, with_table
 from pyro_is.density.fused import Fusion, differentiate
 from pyro_is.density.latent_space import LatentSpace
+from pyro_is.density.redraw import Redraw
 from pyro_is.density.shares import is_rounded, is_shares
 from pyro_is.density.variable_elimination import VariableElimination
+from pyro_is.errors import names
 from pyro_is.programs.audit import has_hidden_randomness, telling_rows
 from pyro_is.programs.sites import Site, kept_values
 from pyro_is.programs.supports import has_atom
@@ -27,6 +31,8 @@ from pyro_is.programs.target import add_terms, log_joint
 from pyro_is.weights.arrays import defined
 
 CHECKED_POINTS, CHECKED_DRAWS, CHECKED_IN_A_LOOP = 4, 256, 16  # the draws are for each point
+BOUND_POINTS = 1000  # draws that must all keep clear of the bound on counts
+AMORTISING_SITES, LONGEST_PROGRAM = 64, 8  # a chunk grows with every so many sites, up to so many times
 # Takes a looped density's evaluations to other processes: (density, points, with gradient) -> results.
 ELSEWHERE: ContextVar[Callable[..., dict[str, Tensor]] | None] = ContextVar("elsewhere", default=None)
 
@@ -37,17 +43,14 @@ class FlatDensity:
     Points are `(N, dim)`; where the density is undefined it is -inf.
     """
 
-    def __init__(
-        self,
-        coordinates: Coordinates,
-        discrete: Enumeration | VariableElimination,
-        compile: bool | str = False,
-    ) -> None:
+    def __init__(self, coordinates: Coordinates, discrete: Summing, compile: bool | str = False) -> None:
         self.coordinates, self.space, self.discrete = coordinates, coordinates.space, discrete
         self.dim, self.compile = self.space.dim, compile
         self.evaluations, self.is_differentiable = 0, True
         self._latest: tuple[Callable[[], Tensor | None], Tensor, Tensor] | None = None
         self.transport: Callable[[Tensor], tuple[Tensor, Tensor]] | None = None
+        self._tables = Traced(self._by_combination)
+        self._redraw = Redraw(discrete, self._table_parts, compile)
         self._value = Traced(self._marginal, compile)
         self._gradient = Traced(partial(differentiate, self._value))
         self.fusion = Fusion(self._value, self.dim, compile, self._record)
@@ -55,23 +58,32 @@ class FlatDensity:
         self._values, self._scored = (Batched(partial(self._kept_values, on), None) for on in (False, True))
 
     @staticmethod
-    def of(space: LatentSpace, compile: bool | str = False) -> "FlatDensity":
-        """The density of a space. Raises `StructureVaries` if the model is no density on one vector."""
+    def of(space: LatentSpace, compile: bool | str = False, *, counts: bool = False) -> "FlatDensity":
+        """The density of a space. Raises `StructureVaries` if the model is no density on one vector.
+
+        With `counts`, plates of counts are summed out too, which leaves out the far tails of their posterior.
+        """
         latents = {name: site for name, site in space.prototype.items() if site.is_latent}
-        if any(has_atom(site.fn) or not hasattr(site.fn, "shape") for site in latents.values()):
-            raise StructureVaries
-        discrete = summation_of([site for site in latents.values() if site.is_discrete])
+        if odd := [name for name, x in latents.items() if has_atom(x.fn) or not hasattr(x.fn, "shape")]:
+            raise StructureVaries(f"The distribution of {names(odd)} has a point mass, or no shape.")
+        labels = [site for site in latents.values() if site.is_discrete]
+        discrete = summation_of(labels, space.target if counts else None)
         values = {name: site.value for name, site in latents.items()}
         if space.target.is_noisy or has_hidden_randomness(space.target, space.args, space.kwargs, values):
-            raise StructureVaries
+            raise StructureVaries("The model draws random numbers outside pyro.sample.")
         return FlatDensity(Coordinates(space), discrete, compile)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_latest": None}
 
+    @property
+    def hierarchical(self) -> frozenset[str]:
+        """The sites that can be non-centred: their prior reads continuous latents, and no discrete one."""
+        return frozenset(name for name in self.coordinates.hierarchical if not self.discrete.is_read_by(name))
+
     def noncentred_twin(self) -> "FlatDensity":
         """The same model with its hierarchical sites non-centred."""
-        coordinates = Coordinates(self.space, frozenset(self.coordinates.hierarchical))
+        coordinates = Coordinates(self.space, self.hierarchical)
         twin = FlatDensity(coordinates, self.discrete, self.compile)
         twin.is_differentiable = self.is_differentiable
         return twin
@@ -123,7 +135,8 @@ class FlatDensity:
     @property
     def notice(self) -> str | None:
         """Why the model runs more slowly than it might."""
-        return self.batched.notice or self._value.notice or self._gradient.notice or self.fusion.notice
+        forms = self.batched, self._tables, self._value, self._gradient, self.fusion
+        return next(filter(None, (form.notice for form in forms)), None)
 
     @property
     def chunk_size(self) -> int:
@@ -161,11 +174,24 @@ class FlatDensity:
         return parts[0] if len(parts) == 1 else {key: torch.cat([p[key] for p in parts]) for key in parts[0]}
 
     def _record(self, points: Tensor) -> None:
-        if not self._value.tried:
-            self._value.tried = self.batched.guarded = True
-            self.batched.settle(self._rows(points[:2]), 2)
-            if self.batched.traceable:
-                self._value.trace({"": points})
+        if self._value.tried:
+            return
+        self._value.tried = self.batched.guarded = True
+        self._settle(self.batched, with_table(self.discrete.table, self.discrete.size, points[:2]))
+        if not self.batched.traceable or 2 * (chunk := self.batched.chunk_size or 1) < self.discrete.size:
+            return
+        if self.discrete.table:  # the sum and the draws of the labels then share one recording of the model
+            self.batched.chunk_size = max(chunk, (SMALLER + 1) * self.discrete.size)
+            self._tables.trace({"": points})
+        if self._tables.tape or not self.discrete.table:
+            self._value.trace({"": points})
+
+    def _settle(self, batched: Batched, rows: Mapping[str, Tensor]) -> None:
+        """Pyro's handlers cost the same for any number of rows, so a long program gets larger chunks."""
+        if batched.chunk_size is None:
+            batched.settle(rows, len(rows[""]))
+            growth = min(LONGEST_PROGRAM, 1 + len(self.space.prototype) // AMORTISING_SITES)
+            batched.chunk_size = (batched.chunk_size or 1) * growth
 
     def _fuses(self, function: Traced, points: Tensor, size: float, calls: float) -> bool:
         self._record(points)
@@ -179,21 +205,23 @@ class FlatDensity:
         with torch.no_grad():
             latest = self._latest if self._latest and self._latest[0]() is points else None
             rows, self._latest = {"": (points := latest[1] if latest else self.unconstrained(points))}, None
-            if self.discrete.table:
-                parts = points.split(self._untraced_chunk_size)
-                drawn = [self.discrete.draw(self._by_combination(part)) for part in parts]
-                rows |= {name: torch.cat([part[name] for part in drawn]) for name in self.discrete.table}
+            labels, joint = self._drawn_labels(points) if self.discrete.table else ({}, None)
             values = self._scored if self._needs_scoring else self._values
-            values.expect(rows, len(points))
-            found = values(rows).values
-            joint, sites = found.pop(""), self.space.prototype
-            found = {name: x.to(sites[name].value.dtype) for name, x in found.items()}
-            if not self._needs_scoring:
-                joint = joint + (latest[2] if latest else self._in_chunks(self._value, points)["value"])
-                rounded = [is_rounded(found[name]) for name in self.space.blocks if is_shares(sites[name].fn)]
-                if rounded and (chosen := torch.stack(rounded).any(0)).any():
-                    self._scored.expect(rows := {"": points[chosen]}, int(chosen.sum()))
-                    joint[chosen] = self._scored(rows).values[""].to(joint)
+            found = (
+                self._run(values, rows | labels) if self._last_to_run else {"": points.new_zeros(len(points))}
+            )
+            rest, sites = found.pop(""), self.space.prototype
+            found |= labels
+            found = {name: found[name].to(x.dtype) for name, x in kept_values(sites).items()}
+            if self._needs_scoring:
+                return found, rest
+            if joint is None:
+                joint = latest[2] if latest else self._in_chunks(self._value, points)["value"]
+            joint = joint + rest
+            rounded = [is_rounded(found[name]) for name in self.space.blocks if is_shares(sites[name].fn)]
+            if rounded and (chosen := torch.stack(rounded).any(0)).any():
+                rows = {name: x[chosen] for name, x in (rows | labels).items()}
+                joint[chosen] = self._run(self._scored, rows)[""].to(joint)
         return found, joint
 
     def function_of_sites(self, function: Callable[[dict[str, Site]], Tensor]) -> Callable[[Tensor], Tensor]:
@@ -224,31 +252,62 @@ class FlatDensity:
     def prepare(self, points: Tensor) -> None:
         """Check, or find, how the discrete latents can be summed out."""
         points = torch.where(points.isfinite(), points, torch.randn_like(points))
-        self.discrete.prepare(self._checked_parts, points)
+        if summation := self._with_counts:
+            prepare_counts(summation, self._checked_parts, points)
+        else:
+            self.discrete.prepare(self._checked_parts, points)
 
     def check_structure(self, points: Tensor, log_weights: Tensor) -> None:
-        """Raise `StructureVaries` unless the discrete latents are summed out rightly where the weight is."""
-        if self.discrete.table:
-            with torch.no_grad(), torch.random.fork_rng():
-                chosen = self.unconstrained(points[telling_rows(log_weights, CHECKED_POINTS)])
-                draws = CHECKED_IN_A_LOOP if self.batched.looped else CHECKED_DRAWS
-                check_structure(self.discrete, self._checked_parts, chosen, draws)
+        """Raise `StructureVaries` unless the discrete latents are summed out rightly where the weight is.
+
+        Raises `Redo` if counts need a higher bound.
+        """
+        if not self.discrete.table or not (rows := telling_rows(log_weights, CHECKED_POINTS)):
+            return
+        with torch.no_grad(), torch.random.fork_rng():
+            chosen = self.unconstrained(points[rows])
+            draws = CHECKED_IN_A_LOOP if self.batched.looped else CHECKED_DRAWS
+            check_structure(self.discrete, self._checked_parts, chosen, self._table_parts(chosen), draws)
+            if summation := self._with_counts:
+                chosen = self.unconstrained(points[telling_rows(log_weights, BOUND_POINTS)])
+                check_bound(summation, self._checked_parts, chosen, self.space.target)
+
+    @property
+    def _with_counts(self) -> VariableElimination | None:
+        return (
+            self.discrete if isinstance(self.discrete, VariableElimination) and self.discrete.counts else None
+        )
+
+    def _run(self, batched: Batched, rows: dict[str, Tensor]) -> dict[str, Tensor]:
+        self._settle(batched, rows)
+        batched.expect(rows, len(rows[""]))
+        return batched(rows).values
 
     def _checked_parts(self, rows: dict[str, Tensor]) -> Tensor:
+        self._settle(self.batched, rows)
         found = self.batched(rows).values
         if "outgrown" in found and found["outgrown"].any():
-            raise StructureVaries
+            raise StructureVaries("The number of trials of a latent Binomial has no bound that can be found.")
         return found["parts"]
 
     def _marginal(self, rows: Mapping[str, Tensor], size: int) -> dict[str, Tensor]:
-        return {"value": self.discrete.marginal(self._by_combination(rows[""]))}
+        return {"value": self.discrete.marginal(self._table_parts(rows[""]))}
 
-    def _rows(self, points: Tensor) -> dict[str, Tensor]:
-        return with_table(self.discrete.table, self.discrete.size, points)
-
-    def _by_combination(self, points: Tensor) -> Tensor:
+    def _table_parts(self, points: Tensor) -> Tensor:
         """The parts of the log joint for each combination of discrete values, `(N, combinations, parts)`."""
-        return self.batched(self._rows(points)).values["parts"].unflatten(0, (len(points), -1))
+        if self._tables.tape and len(points) < SMALLER:  # too few for the tape
+            return self._table_parts(points.expand(SMALLER, -1))[:1]
+        return self._tables({"": points}, len(points))["parts"]
+
+    def _by_combination(self, rows: Mapping[str, Tensor], size: int) -> dict[str, Tensor]:
+        return {"parts": table_parts(self.discrete, lambda x: self.batched(x).values["parts"], rows[""])}
+
+    def _drawn_labels(self, points: Tensor) -> tuple[dict[str, Tensor], Tensor]:
+        """The discrete sites, drawn given the points, and the log density of both."""
+        self._record(points)
+        if tape := self._tables.tape:
+            self._redraw.expect(points, len(points) * tape.work)
+        return self._redraw(points, self._tables.chunk_size or self._untraced_chunk_size)
 
     def _parts(self, row: Mapping[str, Tensor]) -> dict[str, Tensor]:
         sites, log_jacobians = self.coordinates.trace(row)
@@ -257,15 +316,24 @@ class FlatDensity:
             parts = self.discrete.split(sites)
         return {"parts": torch.cat([parts[:1] + sum(log_jacobians.values()), parts[1:]]), **checks}
 
-    @property
+    @cached_property
     def _needs_scoring(self) -> bool:
         """Whether the log joint differs from this density by more than the Jacobian."""
         latents = (site for site in self.space.prototype.values() if site.is_latent)
-        return any(site.is_discrete or site.is_padded for site in latents)
+        return any(x.is_padded or (x.is_discrete and not self.discrete.table) for x in latents)
+
+    @cached_property
+    def _last_to_run(self) -> str | None:
+        """The last site whose value only a run of the model gives, if any."""
+        kept = kept_values(self.space.prototype)
+        return next((x for x in reversed(kept) if self._needs_scoring or x not in self.discrete.table), None)
 
     def _kept_values(self, scored: bool, row: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        last = None if scored else next(reversed(kept_values(self.space.prototype)), None)
-        sites, log_jacobians = self.coordinates.trace(row, stored=True, last=last)
+        sites, log_jacobians = self.coordinates.trace(
+            row, stored=True, last=None if scored else self._last_to_run
+        )
         with self.coordinates.precision():
             rest = log_joint(sites) if scored else -add_terms(list(log_jacobians.values()))
-        return {"": rest} | kept_values(sites)
+        return {"": rest} | {
+            name: x for name, x in kept_values(sites).items() if name not in self.discrete.table
+        }

@@ -1,175 +1,295 @@
 """Variable elimination (Zhang and Poole, 1994), for many discrete latents that each meet only a few others.
 
 Probing shows which latents each site's density depends on. Latents that never meet share a colour, and the
-model runs once for each combination of the colours' values. That yields every site's table, and the latents
-are summed out of those in program order. On a Markov chain this is the forward algorithm.
+model runs once for each combination of the colours' values, which a latent takes in all items of its plates
+at once. That yields every site's table, and `SumProduct` sums the latents out of those.
 """
 
+import copy
 import itertools
 import math
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from pyro_is.batching.chunking import compact
 from pyro_is.density.enumeration import (
-    IMPOSSIBLE,
+    CHECKED_ELEMENTS,
+    FEW_COMBINATIONS,
     MOST_COMBINATIONS,
-    PREPARING_DRAWS,
     Evaluate,
     StructureVaries,
+    Summing,
+    bits,
     check_structure,
     element_values,
-    gumbel_argmax,
-    in_plate,
-    item_log_probs,
+    is_enumerable,
+    joint_values,
+    table_parts,
 )
+from pyro_is.density.sum_product import Factor, Shape, SumProduct, Variable, is_within
+from pyro_is.programs.like_sites import is_record, scored_by_kind
 from pyro_is.programs.sites import Site
-from pyro_is.programs.target import log_joint
+from pyro_is.programs.supports import support_of
+from pyro_is.programs.target import add_stacked, add_terms, log_joint
+
+PREPARING_DRAWS = 8
+MEMORY = 12  # latents: how far back a site of a long chain is first taken to look
+MOST_RUNS = 4096  # of the model for each point, where there are too many states to list
+LISTED_BITS = 21  # of the states, up to which a long table is no cheaper than a mass for each state
+MOST_PROBED = 2**25  # values of labels, in all the probes at one point
 
 
-class Factor(NamedTuple):
-    """Log values `(N, *sizes, items)` for the latents in `scope`, which are in program order."""
+class VariableElimination(Summing):
+    """A pick has the number of each label's value.
 
-    scope: tuple[int, ...]
-    values: Tensor
+    `counts` are the sites without a last value, which are summed from zero to below `bound`.
+    """
 
-
-class VariableElimination:
-    """The same interface as `Enumeration`. Each latent has one value, or one for each item of `plate`."""
-
-    def __init__(self, sites: list[Site], plate: Any) -> None:
-        self.plate, self._sites = plate, sites
-        self._items = plate.size if plate else 1
-        self._options = [element_values(site) for site in sites]
-        self._sizes = [len(options) for options in self._options]
-        self._widths: list[int] = []
-        self._lookups: list[tuple[tuple[int, ...], Tensor]] = []
+    def __init__(self, sites: list[Site], bound: int = 0) -> None:
+        self._sites = sites
+        self.counts, self.bound = [site.name for site in sites if not is_enumerable(site)], bound
+        self._rank = max(len(site.fn.batch_shape) for site in sites)
+        self._plates = {axis for site in sites for axis in _axes(site.fn.batch_shape)}
+        self._whole: set[int] = set()  # latents whose items are taken jointly, since a site reads them all
+        self._shapes: dict[
+            str, Shape
+        ] = {}  # of each site's items among the parts, after "" for the first part
+        self._scopes: dict[str, tuple[int, ...]] = {}
         self.table: dict[str, Tensor] = {}
         self.size = 1
-
-    @staticmethod
-    def of(sites: list[Site]) -> "VariableElimination | None":
-        """For enumerable sites that are all single, or all single in the items of one plate."""
-        counts = {site.value.numel() // element_values(site)[0].numel() for site in sites}
-        if counts == {1}:
-            return VariableElimination(sites, None)
-        for plate in sites[0].plates:
-            if counts == {plate.size} and all(in_plate(site, plate) for site in sites):
-                return VariableElimination(sites, plate)
-        return None
+        self._list_values()
 
     def split(self, sites: Mapping[str, Site]) -> Tensor:
-        """One run's log joint in parts: a place for terms without latents, then each site's items."""
-        parts = [log_joint({})[None]] + [
-            item_log_probs(site, self.plate if in_plate(site, self.plate) else None)
-            for site in sites.values()
-            if not site.is_deterministic
-        ]
-        widths = [len(part) for part in parts]
-        if self._widths and widths != self._widths:
-            raise StructureVaries
-        self._widths = widths
-        return torch.cat(parts)
+        """One run's log joint in parts: all that precedes the latents, then the items of each other site."""
+        names, latents = list(sites), {site.name for site in self._sites}
+        first = next(place for place, name in enumerate(names) if name in latents)
+        later = [sites[name] for name in names[first:] if not sites[name].is_deterministic]
+        groups = list(scored_by_kind(later, self._item_log_probs))
+        found = {site.name: tuple(scores.shape[1:]) for group, scores in groups for site in group}
+        shapes = {"": (1,) * self._rank} | {site.name: found[site.name] for site in later}
+        if shapes.keys() != (self._shapes or shapes).keys() or shapes != (self._shapes or shapes):
+            raise StructureVaries("The model's sites differ between runs.")
+        self._shapes = self._shapes or shapes
+        rest = log_joint({name: sites[name] for name in names[:first]}, score_padding=True)
+        parts = torch.cat([rest[None].to(groups[0][1]), *(scores.flatten() for _, scores in groups)])
+        if ["", *found] == list(self._shapes):
+            return parts
+        places = _places({"": shapes[""]} | found)
+        order = np.concatenate([places[name].ravel() for name in self._shapes])
+        return parts.index_select(0, torch.from_numpy(order).to(parts.device))
 
     def prepare(self, evaluate: Evaluate, points: Tensor) -> None:
-        """Find the structure at these points, and raise unless it reproduces the model there."""
-        scopes = self._scopes(evaluate, points)
-        colours: list[int] = []
-        for latent in range(len(self._sites)):
-            taken = {colours[other] for s in scopes if latent in s for other in s if other < latent}
-            colours.append(next(colour for colour in itertools.count() if colour not in taken))
-        counts = [max(n for n, c in zip(self._sizes, colours, strict=True) if c == k) for k in set(colours)]
-        self.size = math.prod(counts)
-        if self.size > MOST_COMBINATIONS:
-            raise StructureVaries
-        grid = torch.tensor(list(itertools.product(*map(range, counts))))
-        picks = torch.minimum(grid[:, colours], torch.tensor(self._sizes) - 1)
-        self.table = self.values(picks[..., None].expand(-1, -1, self._items))
-        self._lookups = []
-        for scope in scopes:
-            rows = torch.zeros((), dtype=torch.long)
-            for latent in scope:
-                stride = math.prod(counts[colours[latent] + 1 :])
-                rows = rows[..., None] + stride * torch.arange(self._sizes[latent])
-            self._lookups.append((scope, rows))
-        if any(scope and width != self._items for scope, width in zip(scopes, self._widths, strict=True)):
-            raise StructureVaries
-        check_structure(self, evaluate, points, PREPARING_DRAWS)
+        if len(self._sites) > 2 * MEMORY:
+            with suppress(StructureVaries):
+                return self._prepare(evaluate, points.repeat(4, 1), len(points), MEMORY)
+        return self._prepare(evaluate, points.repeat(2, 1), len(points), len(self._sites))
+
+    def is_read_by(self, name: str) -> bool:
+        return bool(self._scopes.get(name))
 
     def marginal(self, parts: Tensor) -> Tensor:
-        """The log joint with the discrete sites summed out, from `(N, size, parts)`."""
-        total = self._eliminate(parts)[0]
-        return torch.where(total < IMPOSSIBLE / 2, -math.inf, total)
+        return add_terms([self._without_labels(parts), self._sum.total(parts.flatten(1).T)])
 
-    def draw(self, parts: Tensor) -> dict[str, Tensor]:
-        """Values of the discrete sites given the rest, from `(N, size, parts)`."""
-        return self.values(self.choose(parts))
+    def conditionals(self, parts: Tensor) -> tuple[Tensor, Tensor]:
+        total, probs = self._sum.conditionals(parts.flatten(1).T)
+        return add_terms([self._without_labels(parts), total]), probs.T
 
-    def choose(self, parts: Tensor) -> Tensor:
-        """The same draw as indices, `(N, latents, items)`."""
-        picks = parts.new_zeros(len(parts), len(self._sites), self._items, dtype=torch.long)
-        for latent, joined in reversed(list(enumerate(self._eliminate(parts)[1]))):
-            given = Factor(joined.scope[1:], joined.values.movedim(1, -1))
-            picks[:, latent] = gumbel_argmax(self._at(given, picks).movedim(-1, 1))
-        return picks
+    def draw(self, conditionals: Tensor) -> tuple[Tensor, Tensor]:
+        picks, log_prob = self._sum.draw(conditionals.T)
+        return picks.T, log_prob
 
     def at(self, parts: Tensor, picks: Tensor) -> Tensor:
-        """The parts that a run at the picks should have, `(N, parts)`."""
-        return torch.cat([self._at(factor, picks) for factor in self._factors(parts)], 1)
+        return parts.gather(1, self._rows(picks.T).T[:, None])[:, 0]
 
     def values(self, picks: Tensor) -> dict[str, Tensor]:
-        """The sites' values from indices `(N, latents, items)`."""
+        indices = picks.split([math.prod(variable.shape) for variable in self._variables], 1)
         return {
-            site.name: options[index].reshape(len(picks), *site.value.shape)
-            for site, options, index in zip(self._sites, self._options, picks.unbind(1), strict=True)
+            site.name: options.index_select(0, index.flatten().to(options.device)).reshape(
+                len(picks), *site.value.shape
+            )
+            for site, options, index in zip(self._sites, self._options, indices, strict=True)
         }
 
-    def _random_picks(self, count: int) -> Tensor:
-        return torch.stack([torch.randint(size, (count, self._items)) for size in self._sizes], 1)
+    def prior_masses(self, parts: Tensor) -> Iterator[Tensor]:
+        """For each count, the log of its prior's mass below the bound, whatever the other latents are."""
+        for latent, site in enumerate(self._sites):
+            if site.name in self.counts:
+                scope, places = self._factors[site.name]
+                yield parts.flatten(1)[:, torch.from_numpy(places)].logsumexp(1 + scope.index(latent))
 
-    def _scopes(self, evaluate: Evaluate, points: Tensor) -> list[tuple[int, ...]]:
-        count, changes = len(self._sites), []
-        bases = self._random_picks(2 * len(points))
-        bases[0], bases[-1] = 0, torch.tensor(self._sizes)[:, None] - 1  # where an "any" or an "all" turns
-        for point, base in zip(points.repeat(2, 1), bases, strict=True):
-            picks = base.repeat(count + 1, 1, 1)
-            for latent, size in enumerate(self._sizes):
-                picks[latent, latent] = (base[latent] + torch.randint(1, max(2, size), base[0].shape)) % size
-            parts = evaluate({"": point.expand(count + 1, -1), **self.values(picks)})
-            changes.append(~torch.isclose(parts[:-1], parts[-1:], rtol=1e-12, atol=0, equal_nan=True))
-        changed = torch.stack(changes).any(0).split(self._widths, 1)
-        return [tuple(part.any(1).nonzero()[:, 0].tolist()) for part in changed]
+    def _without_labels(self, parts: Tensor) -> Tensor:
+        return add_stacked(parts[:, 0].index_select(1, self._constant.to(parts.device)).T)
 
-    def _factors(self, parts: Tensor) -> list[Factor]:
-        pieces = parts.clamp(min=IMPOSSIBLE).split(self._widths, 2)
-        return [Factor(scope, x[:, rows]) for x, (scope, rows) in zip(pieces, self._lookups, strict=True)]
+    def _item_log_probs(self, site: Site) -> Tensor:
+        """A site's log density, summed over all but the latents' plates."""
+        site = replace(site, fn=_without_slope_at_zero(site.fn))
+        log_prob = site.log_prob(masked=not (site.is_latent and site.is_padded))
+        kept = {dim: size for dim, size in _axes(log_prob.shape) if (dim, size) in self._plates}
+        if others := [dim for dim, _ in _axes(log_prob.shape) if dim not in kept]:
+            log_prob = log_prob.sum(others, dtype=torch.float64)
+        return log_prob.double().reshape([kept.get(dim, 1) for dim in range(-self._rank, 0)])
 
-    def _at(self, factor: Factor, picks: Tensor) -> Tensor:
-        """A factor's values at the picks, `(N, items, ...)`."""
-        if not factor.scope:
-            return factor.values
-        points, items = torch.arange(len(picks))[:, None], torch.arange(self._items)
-        return factor.values[(points, *(picks[:, latent] for latent in factor.scope), items)]
+    def _list_values(self) -> None:
+        """Each latent's `_options`, which like latents share."""
+        self._options: list[Tensor] = []
+        self._variables: list[Variable] = []
+        known: dict[Any, Tensor] = {}
+        for latent, site in enumerate(self._sites):
+            items = () if latent in self._whole else tuple(site.fn.batch_shape)
+            shape = site.value.shape[len(items) :]
+            is_count = site.name in self.counts
+            values = torch.arange(self.bound).to(site.value) if is_count else element_values(site)
+            most = FEW_COMBINATIONS if latent in self._whole else MOST_COMBINATIONS
+            if shape.numel() > values[0].numel() and bits(values, shape) > math.log2(most):
+                raise StructureVaries(
+                    f"Site '{site.name}' has too many states to sum out: one density reads them all."
+                )
+            if (key := (values.shape, values.dtype, values.device, shape)) not in known:
+                known[key] = joint_values(values, shape)
+            self._options.append(known[key])
+            self._variables.append(Variable(len(known[key]), (1,) * (self._rank - len(items)) + items))
 
-    def _eliminate(self, parts: Tensor) -> tuple[Tensor, list[Factor]]:
-        """The total, and for each latent its factor with the later latents that it meets."""
-        waiting: dict[int | None, list[Factor]] = {}
-        for factor in self._factors(parts):
-            waiting.setdefault(min(factor.scope, default=None), []).append(factor)
-        joined = []
-        for latent in range(len(self._sites)):
-            factors = waiting.pop(latent, [])
-            scope = tuple(sorted({latent}.union(*(factor.scope for factor in factors))))
-            if math.prod(self._sizes[other] for other in scope) > 16 * MOST_COMBINATIONS:
-                raise StructureVaries
-            values = parts.new_zeros(len(parts), *(self._sizes[other] for other in scope), self._items)
-            for factor in factors:
-                spread = (slice(None) if other in factor.scope else None for other in scope)
-                values = values + factor.values[(slice(None), *spread)]
-            joined.append(Factor(scope, values))
-            waiting.setdefault(min(scope[1:], default=None), []).append(
-                Factor(scope[1:], values.logsumexp(1))
+    def _prepare(self, evaluate: Evaluate, points: Tensor, distinct: int, memory: int) -> None:
+        self._whole = set()
+        while True:
+            self._list_values()
+            self._scopes = self._probed_scopes(evaluate, points, memory)
+            shared = {
+                latent
+                for name, scope in self._scopes.items()
+                for latent in scope
+                if not is_within(self._variables[latent].shape, self._shapes[name])
+            }
+            if not shared:
+                break
+            self._whole |= shared
+        if math.prod(variable.size for variable in self._variables) <= FEW_COMBINATIONS:
+            self._assume_all_meet()
+        states = sum(math.log2(size) * math.prod(shape) for size, shape in self._variables)
+        self.arrange(MOST_RUNS if states > LISTED_BITS else MOST_COMBINATIONS)
+        points = points[: max(2, min(distinct, CHECKED_ELEMENTS // (self.size * len(self._rows.first))))]
+        check_structure(self, evaluate, points, table_parts(self, evaluate, points), PREPARING_DRAWS)
+
+    def _probed_scopes(self, evaluate: Evaluate, points: Tensor, memory: int) -> dict[str, tuple[int, ...]]:
+        """The latents whose change changes each site's density, from random values at each point.
+
+        Beyond the first `memory` latents, every `memory`-th is changed at once, and a site is taken to read
+        the latest of those before it.
+        """
+        count, latents = len(self._sites), np.arange(len(self._sites))
+        probes = np.where(latents < memory, latents, memory + latents % memory)
+        items = torch.tensor([math.prod(variable.shape) for variable in self._variables])
+        sizes = torch.tensor([variable.size for variable in self._variables]).repeat_interleave(items)
+        if len(sizes) * probes.max() > MOST_PROBED:
+            raise StructureVaries("There are too many discrete latents to find which of them meet.")
+        is_changed = (
+            torch.from_numpy(probes).repeat_interleave(items) == torch.arange(probes.max() + 2)[:, None]
+        )
+        bases = (torch.rand(len(points), 1, len(sizes), dtype=torch.float64) * sizes).long()
+        bases[0], bases[-1] = 0, sizes - 1  # where an "any" or an "all" turns
+        others = (bases + 1 + (torch.rand(bases.shape, dtype=torch.float64) * (sizes - 1)).long()) % sizes
+        changed, at_once = torch.tensor(False), max(1, CHECKED_ELEMENTS // is_changed.numel())
+        for point, base, other in zip(*(x.split(at_once) for x in (points, bases, others)), strict=True):
+            values = self.values(torch.where(is_changed, other, base).flatten(0, 1))
+            parts = evaluate({"": point.repeat_interleave(len(is_changed), 0), **values}).cpu()
+            parts = parts.unflatten(0, (len(point), -1))
+            changed = changed | ~torch.isclose(
+                parts[:, :-1], parts[:, -1:], 1e-12, 1e-13, equal_nan=True
+            ).all(0)
+        numbers = {site.name: latent for latent, site in enumerate(self._sites)}
+        scopes, latest = {}, 0
+        for name, places in _places(self._shapes).items():
+            latest = numbers.get(name, latest)
+            scope = {latest} if name in numbers else set()
+            for probe in np.flatnonzero(changed.numpy()[:, places.ravel()].any(1)).tolist():
+                scope.add(probe if probe < memory else (latest - (latest - probe) % memory) % count)
+            scopes[name] = tuple(sorted(scope))
+        return scopes
+
+    def _assume_all_meet(self) -> None:
+        """Where that costs little, a site that reads some latents is taken to read all that it could."""
+        earlier: set[int] = set()
+        for name, scope in self._scopes.items():
+            earlier.update(scope)
+            readable = (x for x in earlier if is_within(self._variables[x].shape, self._shapes[name]))
+            self._scopes[name] = tuple(sorted(readable)) if scope else ()
+
+    def arrange(self, most_runs: float) -> None:
+        """From the scopes to the table of runs, and to the place of each factor's values in those runs."""
+        self._list_values()
+        sizes = [variable.size for variable in self._variables]
+        colours = _colours(len(sizes), list(self._scopes.values()))
+        counts = [1] * (max(colours) + 1)
+        for colour, size in zip(colours, sizes, strict=True):
+            counts[colour] = max(counts[colour], size)
+        self.size = math.prod(counts)
+        if self.size > most_runs:
+            raise StructureVaries(
+                f"There are too many states to sum out: the discrete latents that meet each other have "
+                f"{min(self.size, 1e300):,.6g} combinations, and the limit is {most_runs:,}."
             )
-        return torch.cat([factor.values for factor in waiting[None]], 1).sum(1), joined
+        grid, columns = torch.tensor(list(itertools.product(*map(range, counts)))), {}
+        self.table = {}
+        for site, options, colour in zip(self._sites, self._options, colours, strict=True):
+            if (key := (colour, id(options), site.value.shape)) not in columns:
+                column = options[grid[:, colour].clamp(max=len(options) - 1).to(options.device)]
+                shape = (self.size, *[1] * (site.value.dim() + 1 - column.dim()), *column.shape[1:])
+                columns[key] = column.reshape(shape).expand(self.size, *site.value.shape).contiguous()
+            self.table[site.name] = columns[key]
+        width, by_row, self._factors = sum(map(math.prod, self._shapes.values())), [], {}
+        for name, places in _places(self._shapes).items():
+            rows = np.zeros(places.shape, dtype=np.int64)
+            for latent in reversed(scope := self._scopes[name]):
+                rows = np.add.outer(math.prod(counts[colours[latent] + 1 :]) * np.arange(sizes[latent]), rows)
+            by_row.append(Factor(scope, rows))
+            self._factors[name] = Factor(scope, rows * width + places)
+        factors = self._factors.values()
+        self._sum = SumProduct(self._variables, [x for x in factors if x.scope], self.size * width)
+        self._rows = self._sum.lookup(by_row)
+        constant = [np.zeros(0, dtype=np.int64), *(x.places.ravel() for x in factors if not x.scope)]
+        self._constant = torch.from_numpy(np.concatenate(constant))
+
+
+def _without_slope_at_zero(fn: Any) -> Any:
+    """Where a label sets a count's rate or size to zero, an infinite slope would make all gradients NaN."""
+    if not is_record(fn) or not support_of(fn).is_discrete:
+        return fn
+    other = copy.copy(fn)
+    for name, part in vars(fn).items():
+        if name == "base_dist":
+            vars(other)[name] = _without_slope_at_zero(part)
+        elif name in ("rate", "total_count") and isinstance(part, Tensor):
+            vars(other)[name] = torch.where(compact(part) == 0, 0, compact(part)).expand(part.shape)
+    return other
+
+
+def _axes(shape: torch.Size) -> list[tuple[int, int]]:
+    """The dimensions that have several items, counted from the right, with their sizes."""
+    return [(dim, size) for dim, size in enumerate(shape, -len(shape)) if size != 1]
+
+
+def _places(shapes: Mapping[str, Shape]) -> dict[str, np.ndarray]:
+    """Where the items of each site lie, if they follow each other in this order."""
+    places, end = {}, 0
+    for name, shape in shapes.items():
+        places[name] = np.arange(end, end := end + math.prod(shape)).reshape(shape)
+    return places
+
+
+def _colours(count: int, scopes: list[tuple[int, ...]]) -> list[int]:
+    """The first colour for each latent in turn that differs from those of the latents that it meets."""
+    meets: list[set[int]] = [set() for _ in range(count)]
+    for scope in set(scopes):
+        for latent in scope:
+            meets[latent].update(scope)
+    colours: list[int] = []
+    for latent in range(count):
+        taken = {colours[other] for other in meets[latent] if other < latent}
+        colours.append(next(colour for colour in itertools.count() if colour not in taken))
+    return colours

@@ -42,7 +42,7 @@ def stable_log_prob(distribution: Any, value: Tensor, log_parts: Tensor | None =
 def log_rising(base: Tensor, count: Tensor) -> Tensor:
     """log Γ(base + count) − log Γ(base), which tends to count · log(base)."""
     capped = base.clamp(max=LARGEST_SHAPE)
-    return (capped + count).lgamma() - capped.lgamma() + count * (base / capped).log()
+    return (capped + count).lgamma() - capped.lgamma() + count * (base / LARGEST_SHAPE).clamp(min=1).log()
 
 
 def _resolved(log_prob: Tensor, shape: Tensor) -> Tensor:

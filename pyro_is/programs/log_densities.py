@@ -9,6 +9,7 @@ import torch
 from pyro.distributions.util import broadcast_shape, sum_rightmost
 from torch import Tensor
 from torch.distributions import Independent, MixtureSameFamily
+from torch.distributions.utils import clamp_probs
 from torch.nn.functional import softplus
 
 from pyro_is.batching.chunking import compact
@@ -83,7 +84,9 @@ def _log_density(
         factor = compact(distribution.scale_tril, 2)
         if factor.shape[:-2].numel() == 1 and is_batched(value) and not is_batched(factor):
             return _shared_normal(value - distribution.loc, factor.reshape(factor.shape[-2:]))
-    if isinstance(distribution, torch.distributions.Categorical):  # its log_prob indexes by the value
+    if type(distribution) is dist.Categorical and "logits" not in vars(distribution):
+        result = _chosen_log_prob(distribution.probs, value)
+    elif isinstance(distribution, torch.distributions.Categorical):  # its log_prob indexes by the value
         result = distribution.log_prob(value.clamp(0, distribution.param_shape[-1] - 1))
     elif type(distribution) is dist.Bernoulli and "probs" not in vars(distribution):
         logits = compact(distribution.logits)  # one exponential, where torch's form under vmap has two
@@ -104,6 +107,12 @@ def _log_density(
         if observed
         else _confine(result, distribution, value)
     )
+
+
+def _chosen_log_prob(probs: Tensor, value: Tensor) -> Tensor:
+    """A Categorical's density, as torch has it, but without the logarithms of the other classes."""
+    shape, index = broadcast_shape(probs.shape[:-1], value.shape), value.long().clamp(0, probs.shape[-1] - 1)
+    return clamp_probs(probs.expand(*shape, -1).gather(-1, index.expand(shape)[..., None])[..., 0]).log()
 
 
 def _spike_and_slab(distribution: Any, value: Tensor) -> Tensor:

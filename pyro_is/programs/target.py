@@ -16,6 +16,7 @@ from pyro_is.batching.draw_context import factorisation_failed, under_vmap
 from pyro_is.batching.loop_causes import Unbatchable
 from pyro_is.errors import ArgumentError, ArgumentTypeError, SiteError, check_count
 from pyro_is.programs.isolation import isolated
+from pyro_is.programs.like_sites import scored_by_kind
 from pyro_is.programs.sites import DENSITY_ARGUMENT, Recorder, Site, Supply, feasible_value, total
 from pyro_is.programs.supports import unwrap
 
@@ -39,6 +40,7 @@ class Target:
     loop_cause: str | None = None  # why it must not be batched
     widens_data = True  # whether a float64 run also widens what it computes from its data alone
     is_noisy = False  # whether its density takes several values at one point
+    count_bound = 0  # the least bound up to which latent counts are summed
     keeps_return = False  # whether its return value is a deterministic site
 
     def __init__(
@@ -178,8 +180,12 @@ def add_terms(terms: Sequence[Tensor]) -> Tensor:
     if not terms:
         return torch.zeros((), dtype=torch.float64)
     device = next((term.device for term in terms if not term.is_cpu), None)
-    stacked = torch.stack([term.to(device) for term in terms] if device else list(terms))
-    return torch.where((stacked == -torch.inf).any(0), -torch.inf, stacked.sum(0))
+    return add_stacked(torch.stack([term.to(device) for term in terms] if device else list(terms)))
+
+
+def add_stacked(terms: Tensor) -> Tensor:
+    """The same along the first dimension of a tensor."""
+    return torch.where((terms == -torch.inf).any(0), -torch.inf, terms.sum(0))
 
 
 def log_joint(sites: Mapping[str, Site], *, score_padding: bool = False) -> Tensor:
@@ -188,13 +194,13 @@ def log_joint(sites: Mapping[str, Site], *, score_padding: bool = False) -> Tens
     `score_padding` gives masked-out elements of latents their prior density, which keeps the joint proper
     for a proposal that draws them too.
     """
-    terms = [
-        total(site.log_prob(masked=False))
-        if score_padding and site.is_latent and site.is_padded
-        else site.log_prob_sum()
-        for site in sites.values()
-        if not site.is_deterministic
-    ]
+
+    def score(site: Site) -> Tensor:
+        is_unmasked = score_padding and site.is_latent and site.is_padded
+        return total(site.log_prob(masked=False)) if is_unmasked else site.log_prob_sum()
+
+    groups = scored_by_kind((site for site in sites.values() if not site.is_deterministic), score)
+    terms = [add_stacked(scores) if len(group) > 1 else scores[0] for group, scores in groups]
     failed = factorisation_failed()
     return add_terms(terms) if failed is None else torch.where(failed, -torch.inf, add_terms(terms))
 
