@@ -66,6 +66,11 @@ def autoguide_state(guide: Any) -> dict[str, Any]:
     }
 
 
+def structured_supports(guide: Any) -> dict[str, Any]:
+    """The supports of an `AutoStructured` guide's sites, in the order in which it draws them."""
+    return {name: site["fn"].support for name, site in guide._sorted_sites}
+
+
 def mcmc_arguments(mcmc: Any) -> tuple[tuple[Any, ...], dict[str, Any]] | None:
     """What Pyro's `MCMC` was run on; None if it has not run."""
     return None if mcmc._samples is None else (mcmc._args, mcmc._kwargs)
