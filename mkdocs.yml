@@ -20,7 +20,7 @@ nav:
   - Sampling: [adaptive.md, large.md, discrete.md, models.md, audit.md, proposals.md, rare_events.md, planning.md, scale.md]
   - Guides: [fitting.md, guides.md]
   - Results: [results.md, diagnostics.md, failures.md]
-  - Workflow: [workflow.md, mcmc.md, comparison.md, examples.md]
+  - Workflow: [workflow.md, mcmc.md, comparison.md, calibration.md, examples.md]
   - migration.md
   - api.md
   - benchmarks.md

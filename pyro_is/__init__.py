@@ -41,6 +41,8 @@ from pyro_is.results.weighted_samples import Resampled, WeightedSamples
 from pyro_is.weights.convergence import Convergence
 from pyro_is.weights.ess import effective_sample_size
 from pyro_is.weights.pareto import SmoothedWeights, psis
+from pyro_is.workflow.calibration.calibrate import calibrate
+from pyro_is.workflow.calibration.report import Calibration
 from pyro_is.workflow.comparison import (
     ElpdComparison,
     EvidenceComparison,
@@ -77,6 +79,7 @@ __all__ = [
     "AutoFlow",
     "AutoMixture",
     "AutoStudentT",
+    "Calibration",
     "Combination",
     "Convergence",
     "Defensive",
@@ -120,6 +123,7 @@ __all__ = [
     "UnknownSiteError",
     "WeightError",
     "WeightedSamples",
+    "calibrate",
     "combine",
     "compare_elpd",
     "compare_evidence",

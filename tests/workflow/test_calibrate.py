@@ -12,8 +12,7 @@ import torch
 from pyro import poutine
 
 import pyro_is
-from pyro_is.workflow.calibration.calibrate import calibrate
-from pyro_is.workflow.calibration.report import Calibration
+from pyro_is import Calibration, calibrate
 from pyro_is.workflow.calibration.uniformity import FALSE_ALARMS, uniformity
 
 Y = torch.zeros(5)
