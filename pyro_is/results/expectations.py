@@ -19,6 +19,7 @@ from pyro_is.weights.estimators import Column
 
 METHODS = ("snis", "psis", "truncated", "standard")
 FEW_VALUES = 32
+LIKELY = 0.9  # from this probability, w f shows little but the weights' own tail
 
 
 def float_dtype(values: Tensor) -> torch.dtype:
@@ -65,13 +66,14 @@ class Estimator:
         used, variance = self.weights(method), estimators.Variance(self.provenance.design, controls)
         table = used.new_empty(8, values[0].numel())
         for span, rows in row_blocks(values):
-            table[:, span] = self._columns(
-                (transform(rows) if transform else rows).to(used), method, used, variance
-            )
+            rows = (transform(rows) if transform else rows).to(used)
+            table[:, span] = self._columns(rows, method, used, variance, table.shape[1])
         return judged(table, values[0], method, event, len(values), self.ess, self.pareto_k, self.provenance)
 
-    def _columns(self, rows: Tensor, method: str, used: Tensor, variance: estimators.Variance) -> Tensor:
-        """The fields of a `Column`, for each row."""
+    def _columns(
+        self, rows: Tensor, method: str, used: Tensor, variance: estimators.Variance, elements: int
+    ) -> Tensor:
+        """The fields of a `Column`, for each of these rows, which are among so many `elements`."""
         everywhere = bool(self.alive.all())
         kept = rows if everywhere else rows[:, self.alive]
         lowest, highest = kept.amin(1), kept.amax(1)
@@ -79,18 +81,25 @@ class Estimator:
         plain, undefined = f @ self.raw, ~(lowest.isfinite() & highest.isfinite())
         if undefined.any():
             f = f.masked_fill(undefined[:, None], 0.0)
+        constant = lowest.masked_fill(lowest != highest, math.nan)
         if method == "standard":
-            moments, count = (
-                estimators.standard(self.log_weights, f, variance),
-                torch.full_like(plain, math.inf),
-            )
+            moments = estimators.standard(self.log_weights, f, variance)
+            count, products = torch.full_like(plain, math.inf), self.raw * f
         else:
             moments = estimators.self_normalised(used, f, variance)
             if used is not self.raw:
                 moments = moments._replace(bias=moments.bias + f @ (used - self.raw))
-            count = estimators.contributing_draws(used * (f - moments.value[:, None]))
-        constant = lowest.masked_fill(lowest != highest, math.nan)
-        own_k = pareto.two_tailed_pareto_k(self.raw * f)
+            terms = used * (f - moments.value[:, None])
+            count = estimators.contributing_draws(terms)
+            is_flat = estimators.is_constant(terms.abs().sum(1), moments.value) & constant.isnan()
+            constant = torch.where(is_flat, f[:, self.raw.argmax()], constant)
+            # The tail that decides a probability near 1 is that of its complement.
+            is_likely = (lowest >= 0) & (highest <= 1) & (moments.value > LIKELY)
+            products = self.raw * (torch.where(is_likely[:, None], 1 - f, f) if is_likely.any() else f)
+        own_k = pareto.two_tailed_pareto_k(products)
+        if self.provenance.mixing:
+            r_eff = (moments.ess * used.square().sum()).clamp(max=1)
+            count, own_k = count * r_eff, self._chain_shapes(own_k, products, r_eff, elements)
         if _is_vouched(self.provenance, method):
             # A few steps of a quantity are no tail of its own, and a rare one gets a wider bar, not an alarm.
             is_stepped = (own_k > 0) | (count < verdict.MIN_CONTRIBUTING)
@@ -107,6 +116,38 @@ class Estimator:
         table = torch.stack(Column(moments, own_k, constant, count).fields())
         table[1:, undefined], table[0, undefined] = math.nan, plain[undefined]
         return table
+
+    def _chain_shapes(self, shapes: Tensor, rows: Tensor, r_eff: Tensor, elements: int) -> Tensor:
+        """The Pareto shapes of rows that come from chains, whose extremes mislead in both directions.
+
+        A chain repeats itself there, which mimics a heavy tail, so the shapes lose what noise can add. It
+        also seldom reaches the far end of a heavy tail, which then looks light. So where a few excursions
+        decide the variance, a longer tail is fitted too, which the chains have had time to explore.
+        """
+        size = rows.shape[1]
+        noise = verdict.pareto_k_noise(pareto.tail_length(size) * r_eff, elements)
+        shapes = (shapes - noise).masked_fill(shapes.isnan(), -math.inf)
+        squares = (rows - rows.mean(1, keepdim=True)).square()
+        is_thin = estimators.contributing_draws(squares) * r_eff < verdict.MIN_CONTRIBUTING
+        if is_thin.any():
+            noise = verdict.pareto_k_noise(estimators.OUTER_SHARE * self.ess)
+            outer = estimators.outer_pareto_k(rows[is_thin]) - noise
+            is_heavy = outer > verdict.raw_limit(size)
+            shapes[is_thin] = shapes[is_thin].maximum(outer.masked_fill(~is_heavy, -math.inf))
+        return shapes
+
+
+def _remedies(provenance: Provenance) -> verdict.Remedies:
+    """Those that are open to the user. A sampler that takes no guide brings its own advice."""
+    if provenance.advice:
+        return verdict.WITHOUT_A_GUIDE._replace(tail=provenance.advice)
+    return verdict.WITHOUT_A_GUIDE if provenance.mixing or provenance.path == "mcmc" else verdict.WITH_A_GUIDE
+
+
+def _tail_reasons(pareto_k: float, size: int, raw: bool, provenance: Provenance) -> list[str]:
+    return [
+        f"{reason} {_remedies(provenance).tail}" for reason in verdict.tail_reasons(pareto_k, size, raw=raw)
+    ]
 
 
 def _is_vouched(provenance: Provenance, method: str) -> bool:
@@ -130,8 +171,6 @@ def judged(
     """
     value, mcse, bias, sizes, skew, own_k, constant, contributing = table.reshape(8, *like.shape)
     undefined, fixed = mcse.isnan(), ~constant.isnan()
-    if provenance.mixing:  # a chain repeats itself in the tails, which mimics a heavy one
-        own_k = verdict.least_pareto_k(own_k, size, sizes / size)
     if method == "standard":
         shapes, few, unseen, least = own_k, torch.zeros_like(fixed), constant == 0, sizes
     else:
@@ -145,11 +184,11 @@ def judged(
         # That all draws agree shows only that other values have a probability under about 1 / ESS.
         mcse = mcse + fixed * value.abs().clamp(min=1) / ess
     mcse = mcse.masked_fill(unseen, 1 / ess)
+    remedies = _remedies(provenance)
     faults = {
         "The quantity is NaN or infinite in some draws that have weight.": undefined,
-        "Only a few draws decide this estimate. Try a guide aimed at them, or more draws.": few,
-        "The event happens in no draw or in all, so its probability is unknown. Try RareEventSampler, or a "
-        "guide that reaches both outcomes.": unseen,
+        f"{verdict.FEW_DRAWS} {remedies.few}": few,
+        f"{verdict.UNSEEN_EVENT} {remedies.unseen}": unseen,
     }
     reasons = [*provenance.problems, *(reason for reason, where in faults.items() if where.any())]
     uneven = size * provenance.relative_efficiency / ess - 1 > verdict.EVEN_CHI2
@@ -157,10 +196,11 @@ def judged(
     heavy = ~(shapes <= pareto.pareto_k_threshold(size)) | (raw & (shapes > verdict.raw_limit(size)))
     if like.numel() and not (undefined | unseen).any():
         reasons += verdict.ess_reasons(float(least.min()), size)
-        if provenance.mixing and weights_k == -math.inf:
+        has_light_weights = weights_k <= min(verdict.raw_limit(size), pareto.pareto_k_threshold(size))
+        if has_light_weights and remedies is not verdict.WITH_A_GUIDE and not shapes.isnan().any():
             reasons += [verdict.HEAVY_QUANTITY] * bool(heavy.any())
         else:
-            reasons += verdict.tail_reasons(float(shapes.max()), size, raw=bool(raw.any()))
+            reasons += _tail_reasons(float(shapes.max()), size, bool(raw.any()), provenance)
     reliable = (
         ~(undefined | few | unseen | heavy) & (least >= verdict.MIN_ESS - 1e-6) & (not provenance.problems)
     )
@@ -190,8 +230,8 @@ def log_evidence(
     value, mcse, bias, ess, skew, k = torch.tensor(
         [*moments, diagnostics.pareto_k], dtype=torch.float64, device=device
     )
-    reasons = diagnostics.reasons or verdict.tail_reasons(
-        diagnostics.pareto_k, diagnostics.num_samples, raw=True
+    reasons = diagnostics.reasons or _tail_reasons(
+        diagnostics.pareto_k, diagnostics.num_samples, True, provenance
     )
     notes = []
     if improper := ", ".join(f"'{name}'" for name in provenance.improper_sites):

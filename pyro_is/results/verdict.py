@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from statistics import NormalDist
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -28,6 +29,28 @@ HEAVY_QUANTITY = (
     "The quantity's tails are too heavy for its mean to have an error bar. "
     "Try quantile(), or a transform of it."
 )
+FEW_DRAWS = "Only a few draws decide this estimate."
+UNSEEN_EVENT = "The event happens in no draw that has weight, or in all, so its probability is unknown."
+
+
+class Remedies(NamedTuple):
+    """What to try if few draws decide an estimate, if an event is unseen, and if a tail is heavy."""
+
+    few: str
+    unseen: str
+    tail: str
+
+
+WITH_A_GUIDE = Remedies(
+    "Try a guide aimed at them, or more draws.",
+    "Try RareEventSampler, or a guide that reaches both outcomes.",
+    "Try a guide with heavier tails.",
+)
+WITHOUT_A_GUIDE = Remedies(
+    "Try more draws, or RareEventSampler for the probability of a rare event.",
+    "Try RareEventSampler, or more draws.",
+    "Try more draws.",
+)
 
 
 def in_words(reasons: Sequence[str]) -> str:
@@ -47,8 +70,8 @@ def missed_mass_reasons(missed: float, ess: float, num_samples: int) -> list[str
     if not missed > max(MISSED_ERRORS * math.sqrt(max(0.0, 1 / ess - 1 / num_samples)), LEAST_MISSED):
         return []
     return [
-        f"A widened copy of the guide finds about {1 - 1 / (1 + missed):.1%} of the posterior where no draw "
-        "went, which is more than the error bars allow for. Try a guide with heavier tails, such as "
+        f"A widened copy of the proposal finds about {1 - 1 / (1 + missed):.1%} of the posterior where no "
+        "draw went, which is more than the error bars allow for. Try a guide with heavier tails, such as "
         "AutoStudentT or Defensive, or use AdaptiveSampler."
     ]
 
@@ -69,11 +92,9 @@ def stretch(pareto_k: Tensor, skew: Tensor, num_samples: int) -> Tensor:
     return torch.where(pareto_k > 0, STRETCH * doubt.clamp(min=0) * skew.clamp(-0.3, 0.3), 0.0)
 
 
-def least_pareto_k(pareto_k: Tensor, num_samples: int, r_eff: Tensor) -> Tensor:
-    """The shapes of the tails of chains, less what noise adds to the largest of so many."""
-    errors = 1 + math.sqrt(2 * math.log(max(1, pareto_k.numel())))
-    noise = 1.5 / (tail_length(num_samples) * r_eff.clamp(max=1)).sqrt()  # of a shape of 1/2
-    return torch.where(pareto_k.isnan() & r_eff.isfinite(), -math.inf, pareto_k - errors * noise)
+def pareto_k_noise(tail_ess: Tensor | float, elements: int = 1) -> Tensor | float:
+    """What noise adds to the largest of so many shapes near 1/2, each from `tail_ess` effective draws."""
+    return (1 + math.sqrt(2 * math.log(max(1, elements)))) * 1.5 / tail_ess**0.5
 
 
 def critical_score(tests: int) -> float:
@@ -111,8 +132,8 @@ def tail_reasons(pareto_k: float, num_samples: int, *, raw: bool = False) -> lis
         return ["Pareto k is not estimated: too few draws lie in the tail to fit it."]
     if pareto_k > 0.7:
         return [
-            f"Pareto k = {pareto_k:.2f} is above 0.70, so the guide's tails are too light and more draws "
-            "are unlikely to help."
+            f"Pareto k = {pareto_k:.2f} is above 0.70, so the proposal's tails are too light and more "
+            "draws are unlikely to help."
         ]
     if pareto_k > threshold:
         return [
@@ -121,7 +142,6 @@ def tail_reasons(pareto_k: float, num_samples: int, *, raw: bool = False) -> lis
         ]
     if raw and pareto_k > (limit := raw_limit(num_samples)):
         return [
-            f"Pareto k = {pareto_k:.2f} is above {limit:.2f}, so unsmoothed weights understate the error. "
-            "Try a guide with heavier tails."
+            f"Pareto k = {pareto_k:.2f} is above {limit:.2f}, so unsmoothed weights understate the error."
         ]
     return []

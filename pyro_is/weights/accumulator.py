@@ -9,7 +9,7 @@ from torch import Tensor
 
 from pyro_is.weights import pareto
 from pyro_is.weights.ess import WeightMeasures
-from pyro_is.weights.estimators import UNDEFINED, Column, Moments
+from pyro_is.weights.estimators import UNDEFINED, Column, Moments, is_constant
 
 LONGEST_TAIL = 10_000  # reached at 11 million draws; it gives k to about 0.015
 
@@ -224,6 +224,9 @@ class Accumulator:
             count = mass**2 / term_squares if term_squares else 0.0
             skew = self._skew(total * mean, term_squares, float(self._cubic_about(0.0)[3, index]))
             return Column(Moments(unit * total * mean, mcse, 0.0, count, skew), k, constant, math.inf)
+        # `deviation` leaves out how the parts' means differ, which `second` has.
+        if is_constant(max(deviation, math.sqrt(second)) / total, mean) and math.isnan(constant):
+            constant = mean
         ess = total * spread / second if second else total**2 / squares
         moments = Moments(
             mean,

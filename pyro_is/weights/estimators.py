@@ -10,6 +10,11 @@ from torch import Tensor
 from pyro_is.weights.arrays import row_blocks, sort_rows, sorted_rows
 from pyro_is.weights.design import Design
 from pyro_is.weights.ess import log_mean_weight
+from pyro_is.weights.pareto import larger_tail_shape
+
+ROUNDING = 1e-13  # the relative error of a long sum in float64, with room to spare
+OUTER_SHARE = 1 / 5  # of the draws: the longest tail that Pareto smoothing ever fits
+MOST_QUANTILES = 10_000  # from which that tail is fitted
 
 
 class Moments(NamedTuple):
@@ -34,6 +39,20 @@ def contributing_draws(terms: Tensor) -> Tensor:
     sizes = terms.abs()
     sizes /= sizes.amax(-1, keepdim=True)
     return (sizes.sum(-1) ** 2 / sizes.square().sum(-1)).nan_to_num(0.0)
+
+
+def is_constant(deviation: Any, mean: Any) -> Any:
+    """Whether a mean absolute `deviation` is mere rounding, since any draws that differ have no weight."""
+    return deviation < ROUNDING * abs(mean)
+
+
+def outer_pareto_k(rows: Tensor) -> Tensor:
+    """The larger Pareto shape of the outer fifths of each row."""
+    ordered = sorted_rows(rows)[:, :: math.ceil(rows.shape[1] / MOST_QUANTILES)]
+    length = int(OUTER_SHARE * ordered.shape[1]) + 1
+    tails = torch.stack([ordered[:, -length:], -ordered[:, :length].flip(1)])
+    squares = (ordered - ordered.mean(1, keepdim=True)).square().sum(1)
+    return larger_tail_shape(tails, squares, ordered.abs().sum(1))
 
 
 class Variance:
