@@ -8,12 +8,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pyro_is.batching.capacity import available_bytes
 from pyro_is.batching.checkpoints import checkpoint
-from pyro_is.batching.chunking import SizeMeter, chunk_size_for
+from pyro_is.batching.chunking import CACHE_ELEMENTS, SizeMeter, chunk_size_for
 from pyro_is.batching.columns import Columns, concatenate
 from pyro_is.batching.draw_context import draw_context
 from pyro_is.batching.generators import ForeignRandomness
 from pyro_is.batching.loop_causes import describe_failure, warn_of_loop
+from pyro_is.batching.tracing.recording import SMALLER
 from pyro_is.batching.tracing.traced import Traced
 from pyro_is.batching.vmap_rules import VmapRules
 from pyro_is.errors import ArgumentTypeError, Draw, PyroISError
@@ -22,7 +24,8 @@ from pyro_is.seeding import rewound_on_error
 
 LOOP_CHUNK = 64
 TRACED_CHUNKS = 12  # from which tracing pays
-SMALLEST_TRACED_CHUNK = 4  # a recording holds all the intermediates of five draws
+RECORDING_BYTES = 500  # for each element of a draw's largest tensor: a dozen such tensors, for five draws
+TOO_WIDE = "The model is too large to be traced in this memory, so it ran more slowly, with the same answer."
 
 
 class Batched:
@@ -50,7 +53,7 @@ class Batched:
         self.cause: str | None = None
         self.traced = Traced(self._vmap, compile)
         self.guarded = False  # whether factorisations flag their failures before any has failed
-        self._uses_rules = False
+        self._uses_rules = self._is_too_wide = False
         self._settled = loop
         self._announced = False
 
@@ -62,7 +65,9 @@ class Batched:
     @property
     def notice(self) -> str | None:
         """Why the function runs more slowly than it might."""
-        return f"Run in a loop because {self.cause}." if self.cause else self.traced.notice
+        if self.cause:
+            return f"Run in a loop because {self.cause}."
+        return TOO_WIDE if self._is_too_wide else self.traced.notice
 
     def __call__(self, inputs: Mapping[str, Tensor], size: int | None = None) -> Columns:
         """Apply the function to each row of `inputs`; with no inputs, run it `size` times."""
@@ -77,14 +82,14 @@ class Batched:
     @property
     def traceable(self) -> bool:
         """Whether a tape could be recorded. Call after `settle`."""
-        return not self.looped and (self.chunk_size or 0) >= SMALLEST_TRACED_CHUNK
+        return not self.looped and not self._is_too_wide
 
     def expect(self, inputs: Mapping[str, Tensor], size: int) -> None:
         """Trace and compile as far as `size` draws repay it. Gradients then flow to the inputs alone."""
         self.settle(inputs, size)
         chunk = min(size, self.chunk_size or 1)
         is_long = size >= TRACED_CHUNKS * chunk
-        if self.traceable and (is_long or self.traced.compile is True):
+        if self.traceable and (self.chunk_size or 0) >= SMALLER and (is_long or self.traced.compile is True):
             if not self.traced.tried:
                 self.guarded = True
                 self.traced.trace(inputs)
@@ -115,6 +120,8 @@ class Batched:
             self.cause = "it takes random numbers from NumPy or Python, which a batch would share"
         if self.chunk_size is None:
             self.chunk_size = chunk_size_for(meter.largest)
+        if meter.largest > CACHE_ELEMENTS:
+            self._is_too_wide = RECORDING_BYTES * meter.largest > available_bytes(torch.device("cpu"))
         # glibc keeps freed memory in proportion to the largest block it has seen. Without this untouched one,
         # it returns each chunk's tensors to the system, and faulting them in again takes a third of the time.
         torch.empty(30 * 2**20, dtype=torch.uint8, device="cpu")

@@ -11,12 +11,22 @@ from torch import Tensor
 
 from pyro_is.batching.batched import LOOP_CHUNK
 from pyro_is.batching.fusion.adjoints import gradient
-from pyro_is.batching.fusion.compiling import compiler
+from pyro_is.batching.fusion.bytecode import SOURCE
+from pyro_is.batching.fusion.compiling import library_of
 from pyro_is.batching.fusion.graph import Array, Graph, Unfusable
 from pyro_is.batching.fusion.kernels import Kernel
 from pyro_is.batching.fusion.lowering import lower
-from pyro_is.batching.tracing.tape import Function, Tape
-from pyro_is.batching.tracing.traced import CHECKED_DRAWS, STEP_WORK, Traced, agree, collector_paused
+from pyro_is.batching.tracing.least_squares import is_collapsed
+from pyro_is.batching.tracing.tape import Function, Tape, slots
+from pyro_is.batching.tracing.traced import (
+    CHECKED_DRAWS,
+    STEP_WORK,
+    Traced,
+    agree,
+    checked_draws,
+    collector_paused,
+    spread,
+)
 from pyro_is.weights.arrays import defined
 
 # Work is counted in elements that a tape writes, each about a nanosecond.
@@ -24,7 +34,7 @@ LOWERING_CALLS, LOWERING_DRAWS = 40, 300  # of the tape, in the time that making
 USUAL_CALLS = 60  # that even a short search has ahead of it
 KERNEL_CALL_WORK, UNTRACED_WORK = 3e4, 3e6
 MULTIPLICATION_WORK, PRODUCT_WORK = 0.1, 0.05  # in a kernel, and in a matrix product of torch's
-MOST_PRODUCTS = 25  # of a matrix, for each element of a tape: beyond that torch's own routines are faster
+MOST_OVERHEAD = 3  # of a kernel's calls of torch, over the fixed cost of the tape
 
 
 class Expression(NamedTuple):
@@ -74,8 +84,7 @@ class Fusion:
     def taped(self, points: Tensor) -> Tensor:
         """The log density by the tape, or by the model where there is none; never by a kernel."""
         with torch.no_grad():
-            parts = points.split(self.traced.chunk_size or LOOP_CHUNK)
-            return defined(torch.cat([self.traced({"": part}, len(part))["value"] for part in parts]))
+            return defined(self._by_tape(False, {"": points}, len(points))["value"])
 
     def disown(self) -> None:
         """Drop the kernels and the graph for good, here and in later copies, so that the tape is used."""
@@ -86,7 +95,7 @@ class Fusion:
     def cost(self, with_gradient: bool) -> tuple[float, float]:
         """The work of a call, and of each point in it."""
         if kernel := self._kernels.get(with_gradient):
-            return KERNEL_CALL_WORK, MULTIPLICATION_WORK * kernel.work
+            return KERNEL_CALL_WORK + _overhead(kernel), MULTIPLICATION_WORK * kernel.work
         passes = 3 if with_gradient else 1
         return passes * self._tape_cost[0], passes * self._tape_cost[1]
 
@@ -126,43 +135,83 @@ class Fusion:
         """The "value" and any "gradient", from the kernel that has taken over."""
         kernel = self._kernels[with_gradient]
         assert kernel is not None
-        return _results(kernel, {"": points}, len(points))
+        try:
+            return _results(kernel, {"": points}, len(points))
+        except (RuntimeError, IndexError):  # of torch's, at a wild draw: the model knows what to do about it
+            if not kernel.calls:
+                raise
+            return self._by_tape(with_gradient, {"": points}, len(points))
+
+    def _by_tape(self, with_gradient: bool, rows: Mapping[str, Tensor], size: int) -> dict[str, Tensor]:
+        function: Function = partial(differentiate, self.traced) if with_gradient else self.traced
+        parts = [function({"": x}, len(x)) for x in rows[""].split(self.traced.chunk_size or LOOP_CHUNK)]
+        return {key: torch.cat([part[key] for part in parts]) for key in parts[0]}
 
     @collector_paused()
     def _checked(self, points: Tensor, with_gradient: bool) -> Kernel | None:
-        if not (self.compile and points.is_cpu and compiler()) or (found := self._shortest) is None:
+        if not (self.compile and points.is_cpu):
             return None
         try:
-            slopes = [gradient(found.value, found.point)] if with_gradient else []
-            kernel = Kernel([found.point], [found.value, *slopes])
-        except Unfusable:
+            kernel = self._built(with_gradient)
+            if kernel and not self._agrees(kernel, points.detach(), with_gradient):
+                raise Unfusable("its kernel gives other values than the model")
+        except (Unfusable, MemoryError) as error:
+            self._explain(error)
             return None
-        rows = {"": points[torch.arange(CHECKED_DRAWS) * len(points) // CHECKED_DRAWS].detach()}
-        reference = partial(differentiate, self.traced) if with_gradient else self.traced
-        return (
-            kernel
-            if kernel.build() and agree(partial(_results, kernel), reference, rows, CHECKED_DRAWS)
-            else None
-        )
+        if kernel and kernel.calls:
+            self.notice = f"There is no kernel for {_names(kernel)}, which ran in torch, more slowly."
+        return kernel
+
+    def _built(self, with_gradient: bool) -> Kernel | None:
+        library_of(SOURCE)
+        if (found := self._shortest) is None:
+            return None
+        slopes = [gradient(found.value, found.point)] if with_gradient else []
+        kernel = Kernel([found.point], [found.value, *slopes])
+        if _overhead(kernel) > MOST_OVERHEAD * self.cost(with_gradient)[0]:
+            raise Unfusable(f"it uses {_names(kernel)} many times, for which there is none")
+        if not kernel.build(or_interpret=False):
+            raise Unfusable(kernel.obstacle)
+        return kernel
+
+    def _agrees(self, kernel: Kernel, points: Tensor, with_gradient: bool) -> bool:
+        assert self.traced.tape is not None
+        steps, count = self.traced.tape.steps, checked_draws(self.traced.tape)
+        single = any(slot.dtype == torch.float32 for step in steps for slot in slots(step.outputs))
+        reference = partial(self._by_tape, with_gradient)
+        try:
+            return agree(partial(_results, kernel), reference, spread({"": points}, count), count, single)
+        except (RuntimeError, IndexError) as error:
+            raise Unfusable(f"checking its kernel raised {type(error).__name__}") from error
+
+    def _explain(self, error: Exception) -> None:
+        cause = "it is too large for the memory" if isinstance(error, MemoryError) else error
+        self.notice = f"The model ran more slowly, without a compiled kernel, because {cause}."
 
     @cached_property
     def _shortest(self) -> Expression | None:
         tape = self.traced.tape
-        return (
-            None
-            if not tape or tape.products > MOST_PRODUCTS * (tape.work + STEP_WORK)
-            else self._lowered(tape)
-        )
+        return self._lowered(tape) if tape is None or is_collapsed(tape) else self.expression
 
+    @collector_paused()
     def _lowered(self, tape: Tape | None) -> Expression | None:
         if tape is None or not self.dim or self._is_disowned:
             return None
-        graph = Graph()
-        point = graph.input(self.dim)
         try:
+            graph = Graph()
+            point = graph.input(self.dim)
             return Expression(point, lower(tape, graph, {"": point})["value"])
-        except Unfusable:
+        except (Unfusable, MemoryError) as error:
+            self._explain(error)
             return None
+
+
+def _overhead(kernel: Kernel) -> float:
+    return sum(call.overhead for call in kernel.calls)
+
+
+def _names(kernel: Kernel) -> str:
+    return ", ".join(sorted({call.name.strip("_").removesuffix("_ex") for call in kernel.calls}))
 
 
 def _results(kernel: Kernel, rows: Mapping[str, Tensor], size: int) -> dict[str, Tensor]:

@@ -6,106 +6,71 @@ import pickle
 import numpy as np
 import pytest
 import torch
-from hypothesis import given, settings
-from hypothesis import strategies as st
-from torch.nn import functional
 
-from pyro_is.batching.fusion import compiling
+from benchmarks import tensor_programs as programs
+from benchmarks.tensor_programs import CALLED, DIM, OPERATIONS, compare, graph_of, single, variants
+from pyro_is.batching.fusion import compiling, lowering, operations
 from pyro_is.batching.fusion.adjoints import gradient
-from pyro_is.batching.fusion.graph import Graph, Unfusable
+from pyro_is.batching.fusion.graph import Array, Graph, Unfusable
 from pyro_is.batching.fusion.kernels import Kernel
-from pyro_is.batching.fusion.lowering import lower
 from pyro_is.batching.fusion.primitives import PRIMITIVES
-from pyro_is.batching.fusion.structure import Reads, terms
-from pyro_is.batching.tracing.recording import record
-from pyro_is.batching.tracing.rewrites import simplified
+from pyro_is.batching.fusion.structure import Reads, substituted, terms
 from pyro_is.programs.target import add_terms
 from pyro_is.weights.arrays import defined
 
-pytestmark = pytest.mark.usefixtures("float64")
+pytestmark = [pytest.mark.usefixtures("float64"), pytest.mark.filterwarnings("ignore:The reduce argument")]
 needs_compiler = pytest.mark.skipif(not compiling.compiler(), reason="there is no C compiler")
 
 RNG = torch.Generator().manual_seed(0)
-DENSE, DATA = (torch.randn(*shape, generator=RNG, dtype=torch.float64) for shape in [(12, 12), (200,)])
-INDEX = torch.randint(12, (200,), generator=RNG)
+DATA, INDEX = programs.DATA.flatten()[:200], programs.ROWS
+# Random points, and points on a grid, which are at ties, kinks and thresholds.
+POINTS = torch.cat(
+    [torch.randn(6, DIM, generator=RNG), torch.randint(-3, 4, (6, DIM), generator=RNG) / 2]
+).double()
+IN_FLOAT32 = {"casts", "sum as", "written integers"}  # torch rounds their gradients
+IN_C = ["bytecode"] if compiling.compiler() else []
 
 
-def written(x):
-    result = torch.zeros_like(x)
-    result[::2] = x[:6].exp()
-    result[3:5].mul_(x[7])
-    return result
+def together(name, choices):
+    return lambda x: torch.cat([single(OPERATIONS[name], picks)(x) for picks in choices])
 
 
-def factorised(x):
-    matrix = x.reshape(3, 4) @ x.reshape(3, 4).T + torch.eye(3)
-    return torch.linalg.solve_triangular(
-        torch.linalg.cholesky(matrix), x.reshape(3, 4), upper=False
-    ).flatten()
+@pytest.mark.parametrize("name", OPERATIONS)
+def test_each_operation_with_its_arguments(name):
+    every = list(variants(OPERATIONS[name]))
+    some = every[:: 1 if len(every) <= 24 else 7]  # the slow test has them all
+    kernel = compare(together(name, some), POINTS, ["torch", *IN_C], 1e-6 if name in IN_FLOAT32 else 1e-9)
+    assert bool(kernel.calls) == (name in CALLED)
 
 
-# Each takes twelve numbers to twelve.
-STEPS = {
-    "dense": lambda x: DENSE @ x / 4,
-    "sparse": lambda x: x @ (DENSE * (DENSE > 1.2)),
-    "product": lambda x: (x.reshape(3, 4) @ x.tanh().reshape(4, 3) @ x.reshape(3, 4)).flatten().atan(),
-    "walk": lambda x: x.cumsum(0) / 3,
-    "short walks": lambda x: x.reshape(4, 3).cumsum(1).T.flatten() * x.sigmoid().cumprod(0),
-    "long walks": lambda x: x.outer(x[:2]).cumsum(0).sum(1).tanh(),
-    "gather": lambda x: x[INDEX[:12]] + x.flip(0).roll(2),
-    "scatter": lambda x: x.index_add(0, INDEX, (x[INDEX] * DATA).sin()) / 5,
-    "cells": lambda x: x + (DATA - x[INDEX]).square().sum().log(),
-    "softmax": lambda x: x.reshape(3, 4).log_softmax(1).flatten() + x.logsumexp(0) - x.softmax(0),
-    "branches": lambda x: (
-        torch.where(x > 0.1, x.clamp(max=1), functional.softplus(x)) + x.amax() * x.min().abs()
-    ),
-    "gamma": lambda x: (x.square() + 0.1).lgamma().asinh() + torch.xlogy(DATA[:12].relu(), x.abs() + 1),
-    "tails": lambda x: torch.logaddexp(x, functional.logsigmoid(-x)).erf() + x.cos().erfc(),
-    "powers": lambda x: (x.abs() + 1) ** x.sigmoid() + (x.square() + 1) ** -1.5 - x.std(),
-    "joined": lambda x: functional.pad(torch.cat([x[:4], torch.ones(3), x[:3].neg()]), (1, 1), value=0.5),
-    "written": written,
-    "factorised": factorised,
-}
+@pytest.mark.slow
+@needs_compiler
+@pytest.mark.parametrize("name", OPERATIONS)
+def test_each_operation_with_all_its_arguments_as_loops(name):
+    tolerance, every = 1e-6 if name in IN_FLOAT32 else 1e-9, list(variants(OPERATIONS[name]))
+    for picks in every:
+        compare(single(OPERATIONS[name], picks), POINTS, ["torch", "bytecode"], tolerance)
+    compare(together(name, every[:: 1 + len(every) // 12]), POINTS, ["loops"], tolerance)
 
 
-def graph_of(function, dim):
-    def batched(rows, size):
-        return {"": torch.vmap(function)(rows[""])}
-
-    tape, graph = simplified(record(batched, {"": torch.randn(3, dim)}), differentiable=True), Graph()
-    point = graph.input(dim)
-    return point, lower(tape, graph, {"": point})[""]
-
-
-def assert_matches_torch(names, form):
-    def function(x):
-        for name in names:
-            x = STEPS[name](x)
-        return (x * DATA[:12]).sum()
-
-    point, value = graph_of(function, 12)
-    kernel, points = Kernel([point], [value, gradient(value, point)], form != "torch"), torch.randn(7, 12)
-    kernel.specialise(math.inf if form == "loops" else 0)
-    values, gradients = kernel(points)
-    assert kernel.build() == (form != "torch")
-    torch.testing.assert_close(values[:, 0], torch.vmap(function)(points), rtol=1e-9, atol=1e-9)
-    torch.testing.assert_close(gradients, torch.vmap(torch.func.grad(function))(points), rtol=1e-8, atol=1e-8)
-
-
-@pytest.mark.parametrize(
-    "form", ["torch", *(pytest.param(form, marks=needs_compiler) for form in ("bytecode", "loops"))]
-)
-@pytest.mark.parametrize("name", STEPS)
-def test_each_kind_of_operation(name, form):
-    assert_matches_torch([name], form)
+@pytest.mark.slow
+def test_every_rule_is_among_the_operations():
+    tapes = (programs.tape_of(single(op, picks)) for op in OPERATIONS.values() for picks in variants(op))
+    seen = {step.op.__name__.partition(".")[0] for tape in tapes for step in tape.steps}
+    rules = [*operations.RULES, *operations.TESTS, *operations.LOGIC, *lowering.MOVES]
+    assert {rule.partition(".")[0] for rule in rules} <= seen
 
 
 @needs_compiler
-@settings(max_examples=10, derandomize=True, deadline=None, database=None)
-@given(st.lists(st.sampled_from(list(STEPS)), min_size=2, max_size=4))
-def test_generated_programs(names):
-    assert_matches_torch(names, "bytecode")
-    assert_matches_torch(names, "loops")
+@pytest.mark.parametrize("seed", range(12))
+def test_generated_programs(seed):
+    programs.check_generated(seed, ["bytecode", "loops"] if seed < 4 else ["bytecode"])
+
+
+@needs_compiler
+def test_loops_keep_torchs_rounding_at_thresholds():
+    points = torch.randn(300, DIM)
+    compare(together("thresholds", list(variants(OPERATIONS["thresholds"]))), points, ["loops"], 0)
 
 
 @needs_compiler
@@ -124,11 +89,6 @@ def test_the_vector_functions_over_the_whole_range():
             values[kept, 0], expected, rtol=1e-12, atol=floor, equal_nan=True, msg=name
         )
     torch.testing.assert_close(found[-1][:, 0], x**1.7, rtol=1e-12, atol=1e-300, equal_nan=True)
-
-
-def test_an_index_that_varies_has_no_graph():
-    with pytest.raises(Unfusable):
-        graph_of(lambda x: DATA[(x > 0).long()].sum(), 3)
 
 
 def test_terms_add_up_and_read_only_their_own_inputs():
@@ -174,21 +134,78 @@ def test_terms_keep_hard_constraints_apart(constraint, widest):
     assert max(len(reads.sets[kind]) for kind in reads.kinds) == widest
 
 
-@pytest.mark.parametrize("command", ["no-such-compiler", "false"])
-def test_without_a_working_compiler_torch_runs_the_graph(command, monkeypatch):
-    monkeypatch.setenv("CC", command)
-    point = Graph().input(2)
-    kernel = Kernel([point], [(point * point).total()])
-    assert kernel(torch.tensor([[3.0, 4.0]]))[0].item() == 25 and not kernel.build()
+@pytest.mark.parametrize(
+    "function, widest",
+    [
+        (lambda x: x.erfinv(), 1),
+        (lambda x: programs.DATA[0][torch.searchsorted(programs.DATA[1].sort()[0], x)], 1),
+        (lambda x: x.reshape(4, 6).median(1)[0], 6),
+        (lambda x: x.reshape(4, 6).topk(2, 0)[0], 4),
+        (lambda x: x.reshape(6, 2, 2).det(), 4),
+        (lambda x: torch.linalg.cholesky_ex(x.reshape(6, 2, 2) + 9 * torch.eye(2)).L, 3),
+        (lambda x: x.reshape(2, 12) @ programs.DATA[:12, :9], 12),
+        (lambda x: x.reshape(4, 6).logcumsumexp(1), 24),
+    ],
+)
+def test_a_routine_mixes_only_what_it_must(function, widest):
+    point, values = graph_of(function)
+    reads = Reads(values, point)
+    assert not reads.shared and max(len(reads.sets[kind]) for kind in reads.kinds) == widest
+    start = 0.9 * torch.rand(DIM)
+    for place in range(DIM):
+        moved = start.index_fill(0, torch.tensor(place), -0.95)
+        changed = (function(moved) != function(start)).flatten().numpy()
+        assert all(place in reads.sets[kind] for kind in reads.kinds[changed])
+
+
+def test_routines_survive_substituting_and_pickling():
+    def function(x):
+        return torch.linalg.cholesky_ex(programs.definite(x[:12], 10)).L.median(0)[0] + x[12:22].i0()
+
+    point, values = graph_of(function)
+    other = point.graph.input(DIM)
+    kernel = pickle.loads(pickle.dumps(Kernel([other], substituted([values], (point, 2 * other)))))
+    torch.testing.assert_close(kernel(POINTS)[0], torch.vmap(function)(2 * POINTS))
+
+
+def test_an_index_that_varies_is_checked():
+    point, value = graph_of(lambda x: DATA[(x + 50).long()].sum(), 3)
+    kernel = Kernel([point], [value])
+    found = kernel(torch.tensor([[0.5, 1.5, 2.5], [math.nan, 0, 0], [-50.0, -50, -50]]))[0][:, 0]
+    torch.testing.assert_close(
+        found, torch.tensor([DATA[50:53].sum(), math.nan, 3 * DATA[0]]), equal_nan=True
+    )
+    with pytest.raises(IndexError):
+        kernel(torch.tensor([[0.0, 0, 0], [1e9, 0, 0]]))
+
+
+def test_ids_from_nowhere_never_reach_c():
+    point, other = (graph := Graph()).input(2), graph.input(2)
+    for ids in ([1, 10**6], [-(10**6), 1]):
+        with pytest.raises(IndexError):
+            Array(graph, ids).apply("exp")
+        with pytest.raises(IndexError):
+            Kernel([point], [Array(graph, ids)])
+    with pytest.raises(ValueError, match="not given"):
+        Kernel([point], [point + other])
+
+
+def test_a_view_that_depends_on_the_layout_has_no_graph():
+    with pytest.raises(Unfusable, match="as_strided"):
+        graph_of(lambda x: (2 * x).as_strided((2, 2), (1, 1)))
 
 
 @needs_compiler
-def test_a_copy_of_a_kernel_is_not_compiled_again(monkeypatch, tmp_path):
-    monkeypatch.setenv("TORCH_HOME", str(tmp_path))
-    point = Graph().input(5)
-    kernel = Kernel([point], [point.apply("exp").total()])
-    assert kernel.build() and len(list(compiling.cache_folder().iterdir())) == 1
-    compiling._library.cache_clear()  # as in a second process
-    monkeypatch.setattr(compiling.subprocess, "Popen", None)
-    copy = pickle.loads(pickle.dumps(kernel))
-    assert copy.build() and copy(torch.zeros(1, 5))[0].item() == 5
+@pytest.mark.parametrize("last", [torch.sin, torch.special.i0e])
+def test_threads_change_nothing(last):
+    point, value = graph_of(lambda x: last((x[INDEX] * DATA).tanh()).sum())
+    kernel, points = Kernel([point], [value, gradient(value, point)]), torch.randn(1003, DIM)
+    before, found = torch.get_num_threads(), []
+    try:
+        for threads in (1, 3, 2):
+            torch.set_num_threads(threads)
+            found.append(torch.cat(kernel(points), 1))
+    finally:
+        torch.set_num_threads(before)
+    torch.testing.assert_close(found[0][:, 0], last((points[:, INDEX] * DATA).tanh()).sum(1))
+    assert torch.equal(found[0], found[1]) and torch.equal(found[0], found[2])

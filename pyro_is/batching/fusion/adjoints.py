@@ -4,7 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pyro_is.batching.fusion.graph import Array, Graph, Ids, Node, Unfusable
+from pyro_is.batching.fusion.graph import Array, Graph, Node, Unfusable
+from pyro_is.batching.fusion.ids import Ids, highest, lowest
 from pyro_is.batching.fusion.primitives import PRIMITIVES
 
 
@@ -19,17 +20,21 @@ class Adjoints:
 
     def send(self, ids: Ids, adjoint: Array) -> None:
         """Add to the adjoints of these scalars."""
-        values = np.broadcast_to(adjoint.ids, ids.shape)
+        values = adjoint.ids if adjoint.ids.shape == ids.shape else np.broadcast_to(adjoint.ids, ids.shape)
         for node, places in self.graph.sources(ids):
             self._parts.setdefault(node, []).append((ids[places] - node.start, values[places]))
 
     def backwards(self) -> Iterator[tuple[Node, Array]]:
         """Each node with its adjoints, once all that read it have sent theirs."""
         for node in reversed(self._nodes):
-            total = Array(self.graph, np.zeros(node.size, dtype=np.int64))
+            total = None
             for places, values in self._parts.pop(node, ()):
-                total = total + self.graph.reduce("sum", values, places, node.size)
-            if total.ids.any():
+                if len(places) == node.size and node.is_read_in_order(places + node.start):
+                    part = Array(self.graph, values)
+                else:
+                    part = self.graph.reduce("sum", values, places, node.size)
+                total = part if total is None else total + part
+            if total is not None and np.count_nonzero(total.ids):
                 yield node, total
 
 
@@ -38,7 +43,7 @@ def gradient(output: Array, wrt: Array, seed: Array | float = 1.0) -> Array:
     graph, adjoints = output.graph, Adjoints(output, seed)
     wanted = {node for node, _ in graph.sources(wrt.ids)}
     for node in graph.needed_for(output.ids):
-        if any(source in wanted for ids in node.args for source, _ in graph.sources(ids)):
+        if node.reads(wanted):
             wanted.add(node)
     result = np.zeros_like(wrt.ids)
     for node, adjoint in adjoints.backwards():
@@ -46,10 +51,15 @@ def gradient(output: Array, wrt: Array, seed: Array | float = 1.0) -> Array:
             own = (node.start <= wrt.ids) & (wrt.ids < node.start + node.size)
             result[own] = adjoint.ids[wrt.ids[own] - node.start]
             continue
-        for place, ids in enumerate(node.args):
-            is_wanted = any(source in wanted for source, _ in graph.sources(ids))
-            if is_wanted and (sent := _pulled_back(node, place, adjoint)) is not None:
-                adjoints.send(ids, sent)
+        args = [Array(graph, ids) for ids in node.args]
+        places = [place for place, sources in enumerate(node.sources) if not wanted.isdisjoint(sources)]
+        if node.op in ("dense", "call"):
+            found = node.detail.pulled_back(adjoint, Array(graph, node.ids), args, places) if places else []
+        else:
+            found = [_pulled_back(node, place, adjoint, args) for place in places]
+        for place, sent in zip(places, found, strict=True):
+            if sent is not None:
+                adjoints.send(args[place].ids, Array(graph, sent.ids.reshape(-1)))
     return Array(graph, result)
 
 
@@ -61,29 +71,26 @@ def guarded(graph: Graph, node: Node) -> int | None:
 
 
 def _is_undefined(graph: Graph, ids: Ids) -> bool:
-    if ids.max() <= 0:
+    if highest(ids) <= 0:
         return not np.isfinite(graph.values(ids)).any()
-    return ids.min() > 0 and all(
+    return lowest(ids) > 0 and all(
         node.op == "where" and all(_is_undefined(graph, branch) for branch in node.args[1:])
         for node, _ in graph.sources(ids)
     )
 
 
-def _pulled_back(node: Node, place: int, adjoint: Array) -> Array | None:
-    graph, args = adjoint.graph, [Array(adjoint.graph, ids) for ids in node.args]
+def _pulled_back(node: Node, place: int, adjoint: Array, args: list[Array]) -> Array | None:
+    graph = adjoint.graph
     if node.op == "sum":
         return adjoint[node.detail]
     if node.op == "max":
         ties = args[0].apply("eq", Array(graph, node.ids[node.detail]))
         return ties * (adjoint / graph.reduce("sum", ties.ids, node.detail, node.size))[node.detail]
-    if node.op == "matmul":
-        product = graph.matmul(node.detail.T, Array(graph, adjoint.ids.reshape(len(node.detail), -1)))
-        return Array(graph, product.ids.ravel())
     if node.op == "cumsum":
         flipped = Array(graph, adjoint.ids.reshape(-1, node.detail)[:, ::-1])
         return Array(graph, graph.cumsum(flipped).ids[:, ::-1].ravel())
     if node.op == "digamma":
-        raise Unfusable("it has no derivative of digamma")
+        raise Unfusable("it needs a second derivative of lgamma")
     # No gradient is used where a density is undefined. Not masking it lets one loop run both passes.
     if (kept := guarded(graph, node)) is not None:
         return adjoint if place == kept else None

@@ -5,53 +5,76 @@ array is just an array of ids, so reshaping, indexing and joining arrays cost no
 """
 
 import bisect
+import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
 
+from pyro_is.batching.capacity import available_bytes
+from pyro_is.batching.checkpoints import checkpoint
+from pyro_is.batching.fusion.ids import (
+    LONG,
+    Ids,
+    Spaced,
+    distinct_rows,
+    highest,
+    lowest,
+    packed,
+    rarely_repeat,
+    spacing,
+    unbroadcast,
+    unpacked,
+)
 from pyro_is.batching.fusion.primitives import PRIMITIVES
 
-Ids = np.ndarray
-MOST_SCALARS = 30_000_000
+MOST_SCALARS = 2**30  # kernels index them with 32-bit integers
+BUILDING_BYTES = 200  # for each element of a node, in the temporary arrays that making it takes
 FEWEST_SHARED = 64  # elements, from which it pays to look for repeated ones
+NODES_BETWEEN_CHECKPOINTS = 256
 _NEUTRAL = {"add": (0, 0), "sub": (None, 0), "mul": (1, 1), "div": (None, 1), "pow": (None, 1)}
 
 
 class Unfusable(Exception):
-    """The function has an operation that graphs lack, or is too large."""
+    """Why a function has no graph or no kernel, as a clause for a message."""
 
 
-@dataclass(eq=False)
 class Node:
     """The `size` scalars from id `start`, computed from the flat id arrays `args`.
 
-    `op` is "input", a primitive, or one of these:
+    `sources` has the nodes behind each argument, and `length` is that of the loop that computes it. `op` is
+    "input", a primitive, or one of these:
 
     - "sum", "max": element i of the argument goes into element `detail[i]`;
-    - "matmul": the constant matrix `detail` times the argument, a matrix in row-major order;
-    - "cumsum": along rows of length `detail`.
+    - "cumsum": along rows of length `detail`;
+    - "dense", "call": the `Routine` in `detail`, which runs in C or in torch.
     """
 
-    op: str
-    args: tuple[Ids, ...]
-    start: int
-    size: int
-    detail: Any = None
+    __slots__ = ("_args", "_is_packed", "detail", "length", "op", "size", "sources", "start")
+
+    def __init__(self, op: str, args: tuple[Any, ...], start: int, size: int, detail: Any = None) -> None:
+        self.op, self._args, self.start, self.size, self.detail = op, args, start, size, detail
+        lengths = [ids.length if type(ids) is Spaced else len(ids) for ids in args] or [size]
+        self.length, self._is_packed = lengths[0], max(lengths) >= LONG
+        self.sources: tuple[tuple[Node, ...], ...] = ()
+
+    @property
+    def args(self) -> tuple[Ids, ...]:
+        return tuple(map(unpacked, self._args)) if self._is_packed else self._args
 
     @property
     def ids(self) -> Ids:
         return np.arange(self.start, self.start + self.size)
 
-    @property
-    def length(self) -> int:
-        """Of the loop that computes it."""
-        return len(self.args[0]) if self.args else self.size
+    def reads(self, nodes: Any) -> bool:
+        """Whether an argument comes from one of these nodes."""
+        return any(source in nodes for sources in self.sources for source in sources)
 
     def is_read_in_order(self, ids: Ids) -> bool:
-        return len(ids) == self.size and ids[0] == self.start and np.array_equal(ids, self.ids)
+        if len(ids) != self.size or ids[0] != self.start:
+            return False
+        return self.size == 1 or spacing(ids) == (self.start, 1, self.size)
 
 
 class Graph:
@@ -63,17 +86,13 @@ class Graph:
         self._pool, self._pooled = np.zeros(64), 1
         self._numbers: dict[float, int] = {0.0: 0}
         self._known: dict[Any, Node] = {}
-
-    @property
-    def end(self) -> int:
-        """The first unused id."""
-        return self.nodes[-1].start + self.nodes[-1].size if self.nodes else 1
+        self.end = 1  # the first unused id
 
     def input(self, size: int) -> "Array":
         return Array(self, self.add_node("input", (), size).ids)
 
     def array(self, values: Any) -> "Array":
-        """An array as it is, or numbers as constants. Equal numbers among them get one id."""
+        """An array as it is, or numbers as constants. Equal numbers get one id, unless they are rare."""
         if isinstance(values, Array):
             return values
         if isinstance(values, int | float) and values in self._numbers:
@@ -81,7 +100,10 @@ class Graph:
         values = np.asarray(values, dtype=np.float64)
         if not values.size:
             return Array(self, np.zeros(values.shape, dtype=np.int64))
-        distinct, places = np.unique(values, return_inverse=True) if values.size > 1 else (values.ravel(), 0)
+        if values.size == 1 or rarely_repeat([values.ravel()]):
+            distinct, places = values.ravel(), np.arange(values.size)
+        else:
+            distinct, places = np.unique(values, return_inverse=True)
         if len(distinct) == 1 and float(distinct[0]) in self._numbers:
             return Array(self, np.full(values.shape, self._numbers[float(distinct[0])]))
         if self._pooled + len(distinct) > len(self._pool):
@@ -102,9 +124,9 @@ class Graph:
 
     def sources(self, ids: Ids) -> Iterator[tuple[Node, Ids | slice]]:
         """The nodes behind a flat array, each with the places in the array that it fills."""
-        if not len(ids) or (highest := _highest(ids)) <= 0:
+        if not len(ids) or (last := highest(ids)) <= 0:
             return
-        if _lowest(ids) >= (node := self.node_of(highest)).start:
+        if lowest(ids) >= (node := self.node_of(last)).start:
             yield node, slice(None)
             return
         owners = np.searchsorted(self._starts, ids, "right") - 1
@@ -118,29 +140,56 @@ class Graph:
         live = {node for ids in outputs for node, _ in self.sources(ids.ravel())}
         for node in reversed(self.nodes):
             if node in live:
-                live.update(source for ids in node.args for source, _ in self.sources(ids))
+                live.update(*node.sources)
         return [node for node in self.nodes if node in live]
 
     def add_node(self, op: str, args: tuple[Ids, ...], size: int, detail: Any = None) -> Node:
         """Append a node, unless an equal one is there. Each argument is made all constant or all computed."""
-        args = tuple(
-            (ids if op in PRIMITIVES and _highest(ids) <= 0 else self.stored(ids)).copy() for ids in args
+        is_primitive = op in PRIMITIVES
+        found = [self._argument(ids, is_primitive) for ids in args]
+        kept = tuple(ids for ids, _ in found)
+        key = (
+            (op, *(x if isinstance(x, Spaced) else hash(x.tobytes()) for x in kept)) if is_primitive else None
         )
-        key = (op, *(hash(ids.tobytes()) for ids in args)) if op in PRIMITIVES else None
-        if (known := self._known.get(key)) and all(map(np.array_equal, known.args, args)):
+        if (known := self._known.get(key)) and all(map(np.array_equal, known._args, kept)):
             return known
-        node = Node(op, args, self.end, size, detail)
-        if node.start + size > MOST_SCALARS:
-            raise Unfusable("it is too large")
+        if is_primitive and any(len(ids) != size for ids in args):
+            raise IndexError(f"The arguments of {op} differ in length.")
+        node = Node(op, kept, self.end, size, detail)
+        node.sources = tuple(sources for _, sources in found)
+        if size >= LONG or not len(self.nodes) % NODES_BETWEEN_CHECKPOINTS:
+            checkpoint()
+        if self.end + size > MOST_SCALARS or (
+            size >= LONG and size * BUILDING_BYTES > available_bytes(torch.device("cpu"))
+        ):
+            raise Unfusable("it is too large for the memory")
         self.nodes.append(node)
         self._starts.append(node.start)
+        self.end += size
         if key:
             self._known[key] = node
         return node
 
+    def _argument(self, ids: Ids, may_be_constant: bool) -> tuple[Ids | Spaced, tuple[Node, ...]]:
+        """As a node keeps it, and the nodes behind it."""
+        low, high = self.check(ids)
+        if high <= 0 and may_be_constant:
+            return packed(ids), ()
+        if low > 0 and low >= (node := self.node_of(high)).start:
+            return packed(ids), (node,)
+        ids = self.stored(ids)
+        return packed(ids), tuple(node for node, _ in self.sources(ids))
+
+    def check(self, ids: Ids) -> tuple[int, int]:
+        """The lowest and highest of some ids, which must be this graph's: C would read any address."""
+        low, high = lowest(ids), highest(ids)
+        if ids.dtype.kind != "i" or low <= -self._pooled or high >= self.end:
+            raise IndexError("An array holds ids that are not its graph's.")
+        return low, high
+
     def stored(self, ids: Ids) -> Ids:
         """The same flat array, with its constants other than zero copied into a node."""
-        if _lowest(ids) >= 0:
+        if lowest(ids) >= 0:
             return ids
         distinct, places = np.unique(ids[ids < 0], return_inverse=True)
         ids = ids.copy()
@@ -157,20 +206,26 @@ class Graph:
         shape = np.broadcast_shapes(*(ids.shape for ids in args))
         if 0 in shape:
             return Array(self, np.zeros(shape, dtype=np.int64))
-        flat = [(ids if ids.shape == shape else np.broadcast_to(ids, shape)).ravel() for ids in args]
-        return Array(self, self._apply(op, flat).reshape(shape))
+        own = shape
+        if math.prod(shape) >= FEWEST_SHARED:
+            args = list(map(unbroadcast, args))
+            own = np.broadcast_shapes(*(ids.shape for ids in args))
+        flat = [(ids if ids.shape == own else np.broadcast_to(ids, own)).reshape(-1) for ids in args]
+        found = self._apply(op, flat).reshape(own)
+        return Array(self, found if own == shape else np.broadcast_to(found, shape).copy())
 
     def _apply(self, op: str, args: list[Ids]) -> Ids:
-        constant = [_highest(ids) <= 0 for ids in args]
+        constant = [highest(ids) <= 0 for ids in args]
         if all(constant):
             found = PRIMITIVES[op].function(*(torch.from_numpy(self.values(ids)) for ids in args))
             return self.array(found.numpy()).ids
         if op == "where" and constant[0]:
             return np.where(args[0] != 0, args[1], args[2])
-        if op == "add" and not np.count_nonzero(args[0] * args[1]):
+        if op == "add" and not (args[0][0] and args[1][0]) and not np.count_nonzero(args[0] * args[1]):
             return args[0] + args[1]
         for place, neutral in enumerate(_NEUTRAL.get(op, ())):
-            if constant[place] and neutral is not None and (self.values(args[place]) == neutral).all():
+            is_likely = constant[place] and self._pool[-args[place][0]] == neutral
+            if is_likely and (self.values(args[place]) == neutral).all():
                 return args[1 - place]
         if op == "mul" and args[0][0] == args[1][0] and np.array_equal(args[0], args[1]):
             op, args = "square", args[:1]
@@ -194,7 +249,7 @@ class Graph:
                 if np.array_equal(ids[rows := np.argsort(ids)], node.ids):
                     return rows, ids - node.start
         varying = [ids for ids in args if (ids != ids[0]).any()]
-        if varying and size < FEWEST_SHARED:
+        if varying and (size < FEWEST_SHARED or rarely_repeat(varying)):
             return None
         rows, places = distinct_rows(varying or args)
         return (rows, places) if 2 * len(rows) <= size else None
@@ -205,7 +260,9 @@ class Graph:
         if op == "sum" and 2 * np.count_nonzero(source) <= len(source):
             source, into = source[source != 0], into[source != 0]
         result = np.zeros(size, dtype=np.int64)
-        if np.bincount(into, minlength=1).max() <= 1:
+        if len(counts := np.bincount(into, minlength=1)) > size or len(source) != len(into):
+            raise IndexError("A reduction has more places than its result.")
+        if counts.max() <= 1:
             result[into] = source
             return Array(self, result)
         if op == "sum" and source.max() <= 0:
@@ -215,39 +272,18 @@ class Graph:
             source, into = source[rows], into[rows]
             if op == "sum":
                 source = (Array(self, source) * np.bincount(places)).ids
-        used, into = np.unique(into, return_inverse=True)
+        used = np.flatnonzero(counts)
+        if len(used) == 1:
+            into = np.broadcast_to(np.int64(0), len(source))
+        else:
+            into = ((counts > 0).cumsum() - 1)[into]
         result[used] = self.add_node(op, (source,), len(used), into).ids
         return Array(self, result)
-
-    def matmul(self, matrix: np.ndarray, operand: "Array") -> "Array":
-        """A constant matrix times a matrix."""
-        columns = operand.ids.shape[1]
-        node = self.add_node(
-            "matmul", (operand.ids.ravel(),), len(matrix) * columns, np.ascontiguousarray(matrix)
-        )
-        return Array(self, node.ids.reshape(-1, columns))
 
     def cumsum(self, operand: "Array") -> "Array":
         """Along the last axis."""
         node = self.add_node("cumsum", (operand.ids.ravel(),), operand.ids.size, operand.ids.shape[-1])
         return Array(self, node.ids.reshape(operand.ids.shape))
-
-
-def _highest(ids: Ids) -> int:
-    return ids.item() if ids.size == 1 else ids.max()
-
-
-def _lowest(ids: Ids) -> int:
-    return ids.item() if ids.size == 1 else ids.min()
-
-
-def distinct_rows(columns: list[Ids]) -> tuple[Ids, Ids]:
-    """One row of each kind, and each row's kind."""
-    key = np.zeros(len(columns[0]), dtype=np.int64)
-    for column in columns:
-        column = column - column.min()
-        _, rows, key = np.unique(key * (column.max() + 1) + column, return_index=True, return_inverse=True)
-    return rows, key
 
 
 class Array:
@@ -260,7 +296,7 @@ class Array:
 
     @property
     def is_constant(self) -> bool:
-        return not self.ids.size or bool(_highest(self.ids) <= 0)
+        return not self.ids.size or bool(highest(self.ids) <= 0)
 
     def apply(self, op: str, *others: Any) -> "Array":
         return self.graph.apply(op, self, *others)

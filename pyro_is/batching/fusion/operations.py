@@ -1,4 +1,8 @@
-"""Torch's arithmetic in terms of a graph's primitives. A rule takes its ATen operation's arguments."""
+"""Torch's arithmetic in terms of a graph's primitives.
+
+A rule takes the arguments of its ATen overloads, and no others. It raises `NotImplementedError` for values of
+them that it does not know, and gives None for an output that it cannot make; torch then runs the operation.
+"""
 
 import math
 from collections.abc import Callable
@@ -6,103 +10,61 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import torch
 
-from pyro_is.batching.fusion.graph import FEWEST_SHARED, Array, Unfusable
-from pyro_is.batching.fusion.primitives import PRIMITIVES
+from pyro_is.batching.fusion import reductions
+from pyro_is.batching.fusion.graph import Array
+from pyro_is.batching.fusion.ids import unbroadcast
+from pyro_is.batching.fusion.routines import cholesky, matmul, solve_triangular, transposed
 
-SHORT = 8  # an axis up to this length is written out, which keeps its structure visible
-LONGEST_UNROLLED = 32  # axis of a product or a triangular matrix
-SPARSE = 0.2  # the share of nonzeros under which a matrix is applied entry by entry
-_LARGEST = np.finfo(np.float64).max
-
-
-def _axes(x: Array, dim: Any) -> tuple[int, ...]:
-    dims = [dim] if isinstance(dim, int) else dim or range(x.ids.ndim)
-    return tuple(axis % max(1, x.ids.ndim) for axis in dims)
-
-
-def _sum(x: Array, dim: Any = None, *_: Any, **__: Any) -> Array:
-    return _by_cell(x, _axes(x, dim)) or x.reduce("sum", _axes(x, dim))
-
-
-def _by_cell(x: Array, axes: tuple[int, ...]) -> Array | None:
-    """Σ (y − m)² over data y whose means m are shared, as Σ n (ȳ − m)² plus the scatter within the cells."""
-    graph, ids = x.graph, x.ids.ravel()
-    if len(ids) < FEWEST_SHARED or ids[0] <= 0 or math.prod(x.ids.shape[axis] for axis in axes) < len(ids):
-        return None
-    square = graph.node_of(ids[0])
-    if square.op != "square" or ids.min() < square.start or ids.max() >= square.start + square.size:
-        return None
-    residuals = square.args[0][ids - square.start]
-    node = graph.node_of(residuals[0])
-    if node.op != "sub" or residuals.min() < node.start or residuals.max() >= node.start + node.size:
-        return None
-    data, means = sorted((arg[residuals - node.start] for arg in node.args), key=np.max)
-    cells, places, counts = np.unique(means, return_inverse=True, return_counts=True)
-    if data.max() > 0 or 2 * len(cells) > len(ids):
-        return None
-    averages = np.bincount(places, values := graph.values(data)) / counts
-    squares = (Array(graph, cells) - averages).apply("square") * counts
-    return squares.total() + np.square(values - averages[places]).sum()
-
-
-def _mean(x: Array, dim: Any = None, *_: Any, **__: Any) -> Array:
-    return _sum(x, dim) / math.prod(x.ids.shape[axis] for axis in _axes(x, dim))
-
-
-def _amax(x: Array, dim: Any = None, *_: Any) -> Array:
-    return x.reduce("max", _axes(x, dim))
-
-
-def _max(x: Array, other: Any = None, *_: Any) -> Any:
-    """Of all elements, of two arrays, or along an axis, where the index is not to be had."""
-    if isinstance(other, Array):
-        return x.apply("maximum", other)
-    return _amax(x) if other is None else [_amax(x, other), None]
-
-
-def _min(x: Array, other: Any = None, *_: Any) -> Any:
-    found = _max(-x, -other if isinstance(other, Array) else other)
-    return [-found[0], None] if isinstance(found, list) else -found
-
-
-def _var(x: Array, dim: Any = None, *, correction: float | None = None, keepdim: bool = False) -> Array:
-    count, offsets = math.prod(x.ids.shape[axis] for axis in _axes(x, dim)), x - _mean(x, dim)
-    return _sum(offsets * offsets, dim) / (count - (1 if correction is None else correction))
-
-
-def _shift(peak: Array) -> Array:
-    """What to take from exponents, so that they do not overflow."""
-    return peak.apply("abs").apply("lt", math.inf).where(peak, 0)
-
-
-def _logsumexp(x: Array, dim: Any, *_: Any) -> Array:
-    if all(x.ids.shape[axis] == 1 for axis in _axes(x, dim)):
-        return x
-    shift = _shift(_amax(x, dim)).apply("detach")
-    return _sum((x - shift).apply("exp"), dim).apply("log") + shift
+Rule = Callable[..., Any]
+FEWEST_QUOTIENTS = 4  # for each divisor, from which its reciprocal is taken once
+_LARGEST = float(np.finfo(np.float64).max)
 
 
 def _logaddexp(a: Array, b: Array) -> Array:
     high, low = a.apply("maximum", b), a.apply("minimum", b)
-    return high + (low - _shift(high)).apply("exp").apply("log1p")
+    return high + (low - reductions.finite_part(high)).apply("exp").apply("log1p")
 
 
-def _softplus(x: Array, beta: float = 1, *_: Any) -> Array:
-    x = x * beta
-    return (x.apply("maximum", 0) + x.apply("minimum", -x).apply("exp").apply("log1p")) / beta
+def _log_sigmoid(x: Array) -> Array:
+    return x.apply("log_sigmoid", (-x.apply("abs")).apply("exp"))
+
+
+def _softplus(x: Array, beta: float = 1, threshold: float = 20) -> Array:
+    scaled = x * beta
+    return x.graph.apply("lt", threshold, scaled).where(x, _div(-_log_sigmoid(-scaled), beta))
+
+
+def _gelu(x: Array, *, approximate: str = "none") -> Array:
+    if approximate == "tanh":
+        return 0.5 * x * (1 + (math.sqrt(2 / math.pi) * (x + 0.044715 * x * x * x)).apply("tanh"))
+    return 0.5 * x * (1 + (x * math.sqrt(0.5)).apply("erf"))
+
+
+def _elu(x: Array, alpha: float = 1, scale: float = 1, input_scale: float = 1) -> Array:
+    negative = (x.apply("clamp_max", 0) * input_scale).apply("expm1") * alpha
+    return x.apply("le", 0).where(negative, x) * scale
 
 
 def _clamp(x: Array, min: Any = None, max: Any = None) -> Array:
-    x = x if min is None else x.apply("maximum", min)
-    return x if max is None else x.apply("minimum", max)
+    x = x if min is None else x.apply("clamp_min", min)
+    return x if max is None else x.apply("clamp_max", max)
+
+
+def _logit(x: Array, eps: float | None = None) -> Array:
+    if eps is not None and not 0 <= eps < 0.5:
+        raise NotImplementedError
+    p = x if eps is None else _clamp(x, eps, 1 - eps)
+    return p.apply("log") - (-p).apply("log1p")
 
 
 def _pow(base: Any, exponent: Any) -> Array:
     if isinstance(exponent, Array):
         if not exponent.is_constant or exponent.ids.min() != exponent.ids.max():
             return exponent.graph.apply("pow", base, exponent)
-        base, exponent = base + 0 * exponent, float(exponent.graph.values(exponent.ids).flat[0])
+        base = Array(exponent.graph, np.broadcast_arrays(exponent.graph.array(base).ids, exponent.ids)[0])
+        exponent = float(exponent.graph.values(exponent.ids).flat[0])
     if exponent < 0 and -exponent in (0.5, 1, 2, 3, 4):
         return 1 / _pow(base, -exponent)
     if exponent in (2, 3, 4):
@@ -110,19 +72,36 @@ def _pow(base: Any, exponent: Any) -> Array:
     return base.apply("sqrt") if exponent == 0.5 else base.apply("pow", exponent)
 
 
-def _div(a: Array, b: Any, rounding_mode: str | None = None) -> Array:
-    if rounding_mode is not None:
-        raise Unfusable("it rounds a quotient")
+def _quotient(a: Array, b: Any, *, rounding_mode: str | None = None) -> Array:
+    if rounding_mode == "floor":
+        raise NotImplementedError
+    return (a / b).apply("trunc") if rounding_mode else a / b
+
+
+def _div(a: Array, b: Any) -> Array:
     divisor = a.graph.array(b)
-    if divisor.is_constant and (abs(a.graph.values(divisor.ids)) > 1e-300).all():
-        return a * (1 / divisor)
-    return a / divisor
+    if divisor.is_constant:
+        is_inverted = bool((abs(a.graph.values(divisor.ids)) > 1e-300).all())
+    else:
+        is_inverted = a.ids.size >= FEWEST_QUOTIENTS * unbroadcast(divisor.ids).size
+    return a * (1 / divisor) if is_inverted else a / divisor
+
+
+def _remainder(a: Any, b: Any) -> Array:
+    graph = (a if isinstance(a, Array) else b).graph
+    rest = graph.apply("fmod", a, b)
+    is_opposite = rest.apply("lt", 0).apply("ne", graph.apply("lt", b, 0))
+    return rest.apply("and", is_opposite).where(rest + b, rest)
 
 
 def _xlogy(x: Any, y: Any, op: str = "log") -> Array:
+    """Zero where x is, unless y is NaN."""
     graph = (x if isinstance(x, Array) else y).graph
-    unused = graph.apply("eq", x, 0)
-    return unused.where(0, graph.apply(op, unused.where(1, y)) * x)
+    y, is_zero = graph.array(y), graph.apply("eq", x, 0)
+    if is_zero.ids.any():
+        has_no_log = y.apply("le", 0 if op == "log" else -1).apply("or", y.apply("eq", math.inf))
+        y = is_zero.where(has_no_log.where(1 if op == "log" else 0, y), y)
+    return y.apply(op) * x
 
 
 def _nan_to_num(x: Array, nan: Any = None, posinf: Any = None, neginf: Any = None) -> Array:
@@ -131,159 +110,179 @@ def _nan_to_num(x: Array, nan: Any = None, posinf: Any = None, neginf: Any = Non
     return x.apply("ne", x).where(nan or 0, result)
 
 
-def _scan(op: str, x: Array, dim: int, **_: Any) -> Array:
-    if not x.ids.ndim:
-        return x
-    ids = np.moveaxis(x.ids, dim, -1).copy()
-    if op == "add" and ids.shape[-1] > SHORT:
-        return Array(x.graph, np.moveaxis(x.graph.cumsum(Array(x.graph, ids)).ids, -1, dim))
-    for index in range(1, _unrolled(ids.shape[-1])):
-        ids[..., index] = Array(x.graph, ids[..., index - 1]).apply(op, Array(x.graph, ids[..., index])).ids
-    return Array(x.graph, np.moveaxis(ids, -1, dim))
+def _mvlgamma(x: Array, p: int) -> Array:
+    constant = x.graph.array(p * (p - 1) / 4 * math.log(math.pi))
+    return sum(((x - j / 2).apply("lgamma") for j in range(p)), constant)
 
 
-def _prod(x: Array, dim: int | None = None, *_: Any, **__: Any) -> Array:
-    x, dim = (Array(x.graph, x.ids.ravel()), 0) if dim is None else (x, dim)
-    return Array(x.graph, np.take(_scan("mul", x, dim).ids, -1, dim))
+def _cholesky_solve(b: Array, factor: Array, upper: bool = False) -> Array:
+    lower = transposed(factor) if upper else factor
+    return solve_triangular(transposed(lower), solve_triangular(lower, b, upper=False), upper=True)
 
 
-def _unrolled(length: int) -> int:
-    if length > LONGEST_UNROLLED:
-        raise Unfusable("it has a long product or a large factorisation")
-    return length
+def _numbers(x: Array) -> Array | np.ndarray:
+    return x.graph.values(x.ids) if x.is_constant else x
 
 
-def matmul(a: Array | np.ndarray, b: Array | np.ndarray) -> Array:
-    """Of matrices, or of stacks of them; one may be an array of numbers."""
-    if isinstance(a, Array) and isinstance(b, np.ndarray):
-        return _transposed(matmul(b.swapaxes(-1, -2), _transposed(a)))
-    assert isinstance(b, Array)
-    graph = b.graph
-    if isinstance(a, np.ndarray) and a.shape[-1] > SHORT and a.size == a.shape[-2] * a.shape[-1]:
-        matrix, operand = a.reshape(a.shape[-2:]), Array(graph, b.ids.reshape(b.ids.shape[-2:]))
-        if np.count_nonzero(matrix) > SPARSE * matrix.size:
-            return graph.matmul(matrix, operand)
-        (rows, columns), width = matrix.nonzero(), operand.ids.shape[1]
-        products = operand[columns] * matrix[rows, columns][:, None]
-        into = rows[:, None] * width + np.arange(width)
-        return Array(
-            graph, graph.reduce("sum", products.ids, into, len(matrix) * width).ids.reshape(-1, width)
-        )
-    left = graph.array(a)
-    if left.ids.shape[-1] > SHORT:
-        return (left[..., None] * b[..., None, :, :]).reduce("sum", (left.ids.ndim - 1,))[..., 0, :]
-    return sum((left[..., k, None] * b[..., None, k, :] for k in range(left.ids.shape[-1])), graph.array(0))
+def _product(a: Array | np.ndarray, b: Array | np.ndarray) -> Array:
+    """Of vectors, matrices or stacks of matrices."""
+    ranks = [(x.ids if isinstance(x, Array) else x).ndim for x in (a, b)]
+    found = matmul(a[None] if ranks[0] == 1 else a, b[:, None] if ranks[1] == 1 else b)
+    return found[..., 0] if ranks[1] == 1 else found
 
 
-def _transposed(x: Array) -> Array:
-    return Array(x.graph, x.ids.swapaxes(-1, -2))
+def _added_product(x: Any, a: Any, b: Any, *, beta: float = 1, alpha: float = 1) -> Array:
+    product = _product(a, b) * alpha
+    return product + product.graph.array(x) * beta if beta else product
 
 
-def _solve_triangular(
-    a: Array, b: Array, *, upper: bool, left: bool = True, unitriangular: bool = False
-) -> Array:
-    """By substitution."""
-    if not left:
-        flipped = _solve_triangular(
-            _transposed(a), _transposed(b), upper=not upper, unitriangular=unitriangular
-        )
-        return _transposed(flipped)
-    if upper:
-        return _solve_triangular(
-            a[..., ::-1, ::-1], b[..., ::-1, :], upper=False, unitriangular=unitriangular
-        )[..., ::-1, :]
-    rows = []
-    for k in range(_unrolled(a.ids.shape[-1])):
-        rows.append(
-            b[..., :1, :]
-            / (a.graph.array(np.ones(a.ids.shape)) if unitriangular else a)[..., k, k, None, None]
-        )
-        b = b[..., 1:, :] - a[..., k + 1 :, k, None] * rows[-1]
-    return Array(a.graph, np.concatenate([row.ids for row in rows], -2))
-
-
-def _cholesky(a: Array, upper: bool = False, **_: Any) -> list[Array]:
-    """The factor, column by column, and whether it failed."""
-    factor, failed = np.zeros_like(a.ids), a.graph.array(0)
-    for k in range(_unrolled(a.ids.shape[-1])):
-        failed = failed.apply("maximum", 1 - a.graph.apply("lt", 0, a[..., 0, 0]))
-        column = a[..., :, 0] / a[..., :1, 0].apply("sqrt")
-        factor[..., k:, k], a = column.ids, a[..., 1:, 1:] - column[..., 1:, None] * column[..., None, 1:]
-    return [Array(a.graph, factor.swapaxes(-1, -2) if upper else factor), failed]
-
-
-def _both(a: Array, b: Any) -> Array:
-    return a.apply("and", b)
-
-
-def _either(a: Array, b: Any) -> Array:
-    return a.apply("or", b)
+def _convolution(x: Array, weight: Array, bias: Array | None, *options: Any) -> Array:
+    """In one or two dimensions, as a product with the windows."""
+    stride, padding, dilation, is_transposed, _, groups = options
+    if is_transposed or x.ids.ndim > 4:
+        raise NotImplementedError
+    images, size = x.ids, weight.ids.shape[2:]
+    if images.ndim == 3:
+        images, size = images[:, :, None], (1, *size)
+        stride, padding, dilation = (1, *stride), (0, *padding), (1, *dilation)
+    windows = torch.nn.functional.unfold(torch.from_numpy(images).double(), size, dilation, padding, stride)
+    grouped = Array(x.graph, windows.long().numpy().reshape(len(images), groups, -1, windows.shape[-1]))
+    filters = Array(x.graph, weight.ids.reshape(groups, len(weight.ids) // groups, -1))
+    found = matmul(filters, grouped) if grouped.is_constant else matmul(_numbers(filters), grouped)
+    found = Array(x.graph, found.ids.reshape(len(images), len(weight.ids), -1))
+    return found if bias is None else found + bias[:, None]
 
 
 def _primitive(op: str, x: Array, *others: Any) -> Array:
     return x.apply(op, *others)
 
 
-RULES: dict[str, Callable[..., Any]] = {name: partial(_primitive, name) for name in PRIMITIVES} | {
-    "add": lambda a, b, alpha=1: a + a.graph.array(b) * alpha,
-    "sub": lambda a, b, alpha=1: a - a.graph.array(b) * alpha,
-    "rsub": lambda a, b, alpha=1: b - a * alpha,
-    "div": _div,
-    "pow": _pow,
-    "reciprocal": lambda x: 1 / x,
-    "rsqrt": lambda x: 1 / x.apply("sqrt"),
-    "addcmul": lambda x, a, b, value=1: x + a * b * value,
-    "addcdiv": lambda x, a, b, value=1: x + a / b * value,
-    "lerp": lambda a, b, weight: a + (b - a) * weight,
-    "hypot": lambda a, b: (a * a + b * b).apply("sqrt"),
-    "log2": lambda x: x.apply("log") / math.log(2),
-    "log10": lambda x: x.apply("log") / math.log(10),
-    "logit": lambda x, eps=None: (p := _clamp(x, eps, eps and 1 - eps)).apply("log") - (-p).apply("log1p"),
-    "xlogy": _xlogy,
-    "special_xlog1py": partial(_xlogy, op="log1p"),
-    "softplus": _softplus,
-    "log_sigmoid_forward": lambda x: [-_softplus(-x), None],
-    "logaddexp": _logaddexp,
-    "relu": lambda x: x.apply("maximum", 0),
-    "leaky_relu": lambda x, slope=0.01: x.apply("lt", 0).where(x * slope, x),
-    "silu": lambda x: x * x.apply("sigmoid"),
-    "clamp": _clamp,
-    "clamp_min": _clamp,
-    "clamp_max": lambda x, max: _clamp(x, None, max),
-    "nan_to_num": _nan_to_num,
-    "masked_fill": lambda x, mask, value: mask.where(value, x),
-    "sgn": partial(_primitive, "sign"),
-    "gt": lambda a, b: a.graph.apply("lt", b, a),
-    "ge": lambda a, b: a.graph.apply("le", b, a),
-    "isnan": lambda x: x.apply("ne", x),
-    "isinf": lambda x: x.apply("abs").apply("eq", math.inf),
-    "isposinf": lambda x: x.apply("eq", math.inf),
-    "isneginf": lambda x: x.apply("eq", -math.inf),
-    "logical_not": lambda x: x.apply("eq", 0),
-    "bitwise_not": lambda x: x.apply("eq", 0),
-    "logical_and": _both,
-    "bitwise_and": _both,
-    "logical_or": _either,
-    "bitwise_or": _either,
-    "sum": _sum,
-    "mean": _mean,
-    "var": _var,
-    "std": lambda *args, **kwargs: _var(*args, **kwargs).apply("sqrt"),
-    "max": _max,
-    "min": _min,
-    "amax": _amax,
-    "amin": lambda x, *args: -_amax(-x, *args),
-    "any": lambda x, *args: _amax(x.apply("ne", 0), *args),
-    "all": lambda x, *args: _amax(x.apply("eq", 0), *args).apply("eq", 0),
-    "logsumexp": _logsumexp,
-    "_log_softmax": lambda x, dim, _: x - _logsumexp(x, dim),
-    "_softmax": lambda x, dim, _: (x - _logsumexp(x, dim)).apply("exp"),
-    "linalg_vector_norm": lambda x, ord=2, dim=None, *_, **__: _pow(
-        _sum(_pow(x.apply("abs"), ord), dim), 1 / ord
-    ),
-    "cumsum": partial(_scan, "add"),
-    "cumprod": partial(_scan, "mul"),
-    "prod": _prod,
-    "linalg_solve_triangular": _solve_triangular,
-    "linalg_cholesky_ex": _cholesky,
-}
+def _by_overload(rules: dict[str, Rule]) -> dict[str, Rule]:
+    """A key is a name and its overloads; without any, the default one."""
+    found = {}
+    for key, rule in rules.items():
+        name, *overloads = key.split()
+        found |= {f"{name}.{overload}": rule for overload in overloads or ["default"]}
+    return found
+
+
+_UNARY = (
+    *("neg", "sqrt", "abs", "sign", "exp", "expm1", "log", "log1p", "log2", "log10", "sigmoid", "lgamma"),
+    *("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
+    *("erf", "erfc", "floor", "ceil", "trunc", "round"),
+)
+# These take a constant matrix as numbers, which need no ids.
+PRODUCTS = _by_overload(
+    dict.fromkeys(("mm", "bmm", "mv", "dot"), _product)
+    | dict.fromkeys(("addmm", "addmv", "baddbmm"), _added_product)
+)
+# The rules whose results are truth values.
+TESTS = _by_overload(
+    {f"{name} Tensor Scalar": partial(_primitive, name) for name in ("lt", "le", "eq", "ne")}
+    | {
+        "gt Tensor Scalar": lambda a, b: a.graph.apply("lt", b, a),
+        "ge Tensor Scalar": lambda a, b: a.graph.apply("le", b, a),
+        "isnan": lambda x: x.apply("ne", x),
+        "isinf": lambda x: x.apply("abs").apply("eq", math.inf),
+        "isposinf": lambda x: x.apply("eq", math.inf),
+        "isneginf": lambda x: x.apply("eq", -math.inf),
+        "logical_not": lambda x: x.apply("eq", 0),
+        "logical_and": partial(_primitive, "and"),
+        "logical_or": partial(_primitive, "or"),
+        "logical_xor": lambda a, b: a.apply("eq", 0).apply("ne", b.apply("eq", 0)),
+        "any default dim dims": reductions.some,
+        "all default dim dims": reductions.every,
+    }
+)
+# The rules that hold for truth values.
+LOGIC = _by_overload(
+    {
+        "bitwise_not": lambda x: x.apply("eq", 0),
+        "bitwise_and Tensor Scalar": partial(_primitive, "and"),
+        "bitwise_or Tensor Scalar": partial(_primitive, "or"),
+        "bitwise_xor Tensor Scalar": partial(_primitive, "ne"),
+        "mul Tensor": partial(_primitive, "and"),
+        "where self": lambda mask, a, b: mask.where(a, b),
+    }
+)
+# The rules that hold for integers as for floats.
+ARITHMETIC = _by_overload(
+    {name: partial(_primitive, name) for name in ("neg", "abs", "sign", "maximum", "minimum")}
+    | {
+        "add Tensor Scalar": lambda a, b, alpha=1: a + a.graph.array(b) * alpha,
+        "sub Tensor Scalar": lambda a, b, alpha=1: a - a.graph.array(b) * alpha,
+        "rsub Tensor Scalar": lambda a, b, alpha=1: b - a * alpha,
+        "mul Tensor Scalar": partial(_primitive, "mul"),
+        "fmod Tensor Scalar": partial(_primitive, "fmod"),
+        "remainder Tensor Scalar Scalar_Tensor": _remainder,
+        "clamp default Tensor": _clamp,
+        "clamp_min default Tensor": lambda x, min: _clamp(x, min),
+        "clamp_max default Tensor": lambda x, max: _clamp(x, None, max),
+        "where self": lambda mask, a, b: mask.where(a, b),
+        "masked_fill Tensor Scalar": lambda x, mask, value: mask.where(value, x),
+        "sum default dim_IntList": reductions.total,
+        "cumsum": partial(reductions.scan, "add"),
+        "max default dim": reductions.greatest,
+        "min default dim": reductions.least,
+        "amax": reductions.amax,
+        "amin": lambda x, dim=None, keepdim=False: -reductions.amax(-x, dim),
+        "sort default stable": reductions.sort,
+    }
+)
+# The rules for floats.
+RULES = (
+    ARITHMETIC
+    | PRODUCTS
+    | _by_overload({name: partial(_primitive, name) for name in (*_UNARY, "hypot", "atan2")})
+    | _by_overload(
+        {
+            "div Tensor Scalar": _div,
+            "div Tensor_mode Scalar_mode": _quotient,
+            "pow Tensor_Scalar Tensor_Tensor Scalar": _pow,
+            "reciprocal": lambda x: 1 / x,
+            "rsqrt": lambda x: 1 / x.apply("sqrt"),
+            "sgn": partial(_primitive, "sign"),
+            "frac": lambda x: x - x.apply("trunc"),
+            "exp2": lambda x: _pow(2, x),
+            "addcmul": lambda x, a, b, *, value=1: x + a * b * value,
+            "addcdiv": lambda x, a, b, *, value=1: x + a / b * value,
+            "lerp Tensor Scalar": lambda a, b, weight: a + (b - a) * weight,
+            "logit": _logit,
+            "xlogy Tensor Scalar_Self Scalar_Other": _xlogy,
+            "special_xlog1py default self_scalar other_scalar": partial(_xlogy, op="log1p"),
+            "softplus": _softplus,
+            "log_sigmoid_forward": lambda x: [_log_sigmoid(x), None],
+            "logaddexp": _logaddexp,
+            "relu": lambda x: x.apply("le", 0).where(0, x),
+            "leaky_relu": lambda x, slope=0.01: x.apply("le", 0).where(x * slope, x),
+            "silu": lambda x: x * x.apply("sigmoid"),
+            "gelu": _gelu,
+            "elu": _elu,
+            "nan_to_num": _nan_to_num,
+            "mvlgamma": _mvlgamma,
+            "mean default dim": reductions.mean,
+            "var correction": reductions.variance,
+            "std correction": lambda *args, **kwargs: reductions.root(
+                reductions.variance(*args, **kwargs), 2
+            ),
+            "logsumexp": reductions.logsumexp,
+            "_log_softmax": reductions.log_softmax,
+            "_softmax": reductions.softmax,
+            "linalg_vector_norm": reductions.norm,
+            "cumprod": partial(reductions.scan, "mul"),
+            "prod default dim_int": reductions.product,
+            "convolution": _convolution,
+            "linalg_solve_triangular": solve_triangular,
+            "linalg_cholesky_ex": cholesky,
+            "cholesky_solve": _cholesky_solve,
+        }
+    )
+)
+# What takes their place where a comparison depends on the result.
+EXACT = _by_overload(
+    {
+        "div Tensor Scalar": _quotient,
+        "sum default dim_IntList": partial(reductions.total, by_cell=False),
+        "mean default dim": partial(reductions.mean, by_cell=False),
+    }
+)

@@ -26,13 +26,22 @@ def _test(function: Callable[..., Tensor], code: str) -> Primitive:
 
 
 def _by_lane(function: Callable[..., Tensor], name: str, *partials: Callable[..., Any]) -> Primitive:
-    """A function of the C library, which takes one number at a time."""
-    return Primitive(function, f"by_lane({name}, {{0}})", partials, 100)
+    """A function of the C library, which takes one number or pair at a time."""
+    code = f"by_pair({name}, {{0}}, {{1}})" if len(partials) == 2 else f"by_lane({name}, {{0}})"
+    return Primitive(function, code, partials, 100)
+
+
+def _share(g: Any, a: Any, b: Any) -> Any:
+    """The adjoint if a is over b, and half of it at a tie."""
+    return a.apply("lt", b).where(0, a.apply("eq", b).where(0.5 * g, g))
 
 
 PRIMITIVES = {
     "copy": Primitive(lambda a: a, "{0}", (lambda g, y, a: g,)),
     "detach": Primitive(lambda a: a, "{0}"),
+    # Keeps the compiler from fusing a product with a sum, which would round once where torch rounds twice.
+    "rounded": Primitive(lambda a: a, "v_rounded({0})", (lambda g, y, a: g,)),
+    "single": Primitive(lambda a: a.float().double(), "v_single({0})", (lambda g, y, a: g,), 4),
     "add": Primitive(torch.add, "{0} + {1}", (lambda g, y, a, b: g, lambda g, y, a, b: g)),
     "sub": Primitive(torch.sub, "{0} - {1}", (lambda g, y, a, b: g, lambda g, y, a, b: -g)),
     "neg": Primitive(torch.neg, "-{0}", (lambda g, y, a: -g,)),
@@ -47,6 +56,13 @@ PRIMITIVES = {
     "log": Primitive(torch.log, "v_log({0})", (lambda g, y, a: g / a,), 30),
     "log1p": Primitive(torch.log1p, "v_log1p({0})", (lambda g, y, a: g / (a + 1),), 35),
     "sigmoid": Primitive(torch.sigmoid, "1 / (1 + v_exp(-{0}))", (lambda g, y, a: g * (y * (1 - y)),), 30),
+    # The second argument is exp(-|a|), which the derivative shares.
+    "log_sigmoid": Primitive(
+        lambda a, e: a.clamp(max=0) - e.log1p(),
+        "v_log_sigmoid({0}, {1})",
+        (lambda g, y, a, e: g * (a.apply("lt", 0).where(1, e) / (e + 1)), None),
+        30,
+    ),
     "tanh": Primitive(torch.tanh, "v_tanh({0})", (lambda g, y, a: g * (1 - y * y),), 50),
     "lgamma": Primitive(torch.lgamma, "v_lgamma({0})", (lambda g, y, a: g * a.apply("digamma"),), 90),
     "digamma": Primitive(torch.digamma, "v_digamma({0})", (), 70),
@@ -54,18 +70,31 @@ PRIMITIVES = {
         torch.pow,
         "v_pow({0}, {1})",
         (
-            lambda g, y, a, b: g * b * a.apply("pow", b - 1),
-            lambda g, y, a, b: g * y.apply("eq", 0).where(0, y * a.apply("log")),
+            lambda g, y, a, b: b.apply("eq", 0).where(0, g * b * a.apply("pow", b - 1)),
+            lambda g, y, a, b: g * a.apply("eq", 0).where(0, y * a.apply("log")),
         ),
         70,
     ),
     "maximum": Primitive(
         torch.maximum,
         "v_max({0}, {1})",
-        (lambda g, y, a, b: a.apply("lt", b).where(0, g), lambda g, y, a, b: a.apply("lt", b).where(g, 0)),
+        (lambda g, y, a, b: _share(g, a, b), lambda g, y, a, b: _share(g, b, a)),
         3,
     ),
     "minimum": Primitive(
+        torch.minimum,
+        "v_min({0}, {1})",
+        (lambda g, y, a, b: _share(g, b, a), lambda g, y, a, b: _share(g, a, b)),
+        3,
+    ),
+    # The same values, but a tie counts for the first argument.
+    "clamp_min": Primitive(
+        torch.maximum,
+        "v_max({0}, {1})",
+        (lambda g, y, a, b: a.apply("lt", b).where(0, g), lambda g, y, a, b: a.apply("lt", b).where(g, 0)),
+        3,
+    ),
+    "clamp_max": Primitive(
         torch.minimum,
         "v_min({0}, {1})",
         (lambda g, y, a, b: b.apply("lt", a).where(0, g), lambda g, y, a, b: b.apply("lt", a).where(g, 0)),
@@ -84,6 +113,24 @@ PRIMITIVES = {
     "and": _test(torch.logical_and, "({0} != 0) & ({1} != 0)"),
     "or": _test(torch.logical_or, "({0} != 0) | ({1} != 0)"),
     "floor": _by_lane(torch.floor, "floor"),
+    "ceil": _by_lane(torch.ceil, "ceil"),
+    "trunc": _by_lane(torch.trunc, "trunc"),
+    "round": _by_lane(torch.round, "nearbyint"),
+    "fmod": _by_lane(
+        torch.fmod, "fmod", lambda g, y, a, b: g, lambda g, y, a, b: -g * (a / b).apply("trunc")
+    ),
+    "hypot": _by_lane(torch.hypot, "hypot", lambda g, y, a, b: g * (a / y), lambda g, y, a, b: g * (b / y)),
+    "atan2": _by_lane(
+        torch.atan2,
+        "atan2",
+        lambda g, y, a, b: g * b / (a * a + b * b),
+        lambda g, y, a, b: -g * a / (a * a + b * b),
+    ),
+    "log2": _by_lane(torch.log2, "log2", lambda g, y, a: g / (a * math.log(2))),
+    "log10": _by_lane(torch.log10, "log10", lambda g, y, a: g / (a * math.log(10))),
+    "asin": _by_lane(torch.asin, "asin", lambda g, y, a: g / (1 - a * a).apply("sqrt")),
+    "acos": _by_lane(torch.acos, "acos", lambda g, y, a: -g / (1 - a * a).apply("sqrt")),
+    "acosh": _by_lane(torch.acosh, "acosh", lambda g, y, a: g / (a * a - 1).apply("sqrt")),
     "sin": Primitive(torch.sin, "v_sin({0})", (lambda g, y, a: g * a.apply("cos"),), 25),
     "cos": Primitive(torch.cos, "v_cos({0})", (lambda g, y, a: -g * a.apply("sin"),), 25),
     "tan": _by_lane(torch.tan, "tan", lambda g, y, a: g * (1 + y * y)),

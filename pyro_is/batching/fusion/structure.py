@@ -1,15 +1,18 @@
 """What a graph shows of a sum: its terms, and the inputs that each reads."""
 
 import math
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from pyro_is.batching.checkpoints import checkpoint
 from pyro_is.batching.fusion.adjoints import Adjoints, guarded
-from pyro_is.batching.fusion.graph import Array, Graph, Ids, Node, distinct_rows
+from pyro_is.batching.fusion.graph import Array, Graph, Node
+from pyro_is.batching.fusion.ids import Ids, distinct_rows
 from pyro_is.batching.fusion.primitives import PRIMITIVES, TESTS
 
 MOST_READ = 64  # inputs of one scalar, beyond which they count as read by everything
+FEWEST_TRIMMED, MOSTLY_USED = 256, 0.75  # elements of a node, and the share from which it stays whole
 ZERO_DENSITY = -1e20  # a log density under which a term stands for -inf
 
 
@@ -87,14 +90,17 @@ def _is_implied(graph: Graph, ids: Ids, is_summand: np.ndarray) -> np.ndarray:
 
 def _linear_in(graph: Graph, node: Node, with_sums: set[Node]) -> list[int]:
     """The arguments that a node passes on linearly, if a sum is behind it or it adds single numbers."""
-    behind = [any(source in with_sums for source, _ in graph.sources(ids)) for ids in node.args]
-    if node.op in ("add", "sub", "neg"):
-        return list(range(len(node.args))) if any(behind) or node.size == 1 else []
+    behind = [not with_sums.isdisjoint(sources) for sources in node.sources]
+    if node.op in ("add", "sub", "neg", "rounded", "single"):
+        return list(range(len(behind))) if any(behind) or node.size == 1 else []
     if (kept := guarded(graph, node)) is not None:
         return [kept] if node.size == 1 else []
     for place in {"mul": (0, 1), "div": (0,)}.get(node.op, ()):
-        factor = node.args[1 - place]
-        if behind[place] and (factor.max() <= 0 or (factor.min() == factor.max() and not behind[1 - place])):
+        if (
+            behind[place]
+            and not behind[1 - place]
+            and (not node.sources[1 - place] or np.ptp(node.args[1 - place]) == 0)
+        ):
             return [place]
     return []
 
@@ -102,8 +108,8 @@ def _linear_in(graph: Graph, node: Node, with_sums: set[Node]) -> list[int]:
 class Reads:
     """Which of the `inputs` each of some scalars is computed from.
 
-    `sets[kinds[i]]` has their places for scalar i. It leaves out the `shared` ones: those that pass through a
-    dense matrix or a cumulative sum, or meet over `MOST_READ` others in one scalar.
+    `sets[kinds[i]]` has their places for scalar i. It leaves out the `shared` ones: a vector that passes
+    through a dense matrix or a cumulative sum, and any that meet over `MOST_READ` others in one scalar.
     """
 
     def __init__(self, scalars: Array, inputs: Array) -> None:
@@ -115,22 +121,36 @@ class Reads:
         kinds[inputs.ids] = np.arange(1, len(inputs.ids) + 1)
         for node in graph.needed_for(scalars.ids):
             checkpoint()
-            if columns := [column for ids in node.args if (column := kinds[ids.clip(min=0)]).any()]:
-                kinds[node.start : node.start + node.size] = self._joined(node, columns)
+            columns = [kinds[ids.clip(min=0)] for ids in node.args]
+            if any(map(np.count_nonzero, columns)):
+                kinds[node.start : node.start + node.size] = self._of_node(node, columns)
         self.kinds = kinds[scalars.ids.clip(min=0)]
 
-    def _joined(self, node: Node, columns: list[Ids]) -> Ids | int:
+    def _of_node(self, node: Node, columns: list[Ids]) -> Ids | int:
         if node.op in PRIMITIVES:
-            if all(np.array_equal(column, columns[0]) for column in columns[1:]):
-                return columns[0]
-            rows, places = distinct_rows(columns)
-            return np.array([self._union(row) for row in np.stack(columns, 1)[rows].tolist()])[places]
+            return self._joined(columns)
         if node.op in ("sum", "max"):
-            rows = distinct_rows([node.detail, columns[0]])[0]
-            parts = np.split(columns[0][rows], np.flatnonzero(np.diff(node.detail[rows])) + 1)
-            return np.array([self._union(part.tolist()) for part in parts])
-        self.shared.update(*(self.sets[kind] for kind in np.unique(columns[0])))
+            return self._by_group(node.detail, columns[0])
+        if node.op != "cumsum" and (groups := node.detail.groups()) is not None:
+            pairs = zip(groups, columns, strict=True)
+            return self._joined([self._by_group(own, column)[read] for (own, read), column in pairs])
+        self.shared.update(*(self.sets[kind] for kind in np.unique(np.concatenate(columns))))
         return 0
+
+    def _joined(self, columns: list[Ids]) -> Ids:
+        """The kind of each row."""
+        columns = [column for column in columns if np.count_nonzero(column)] or columns
+        if all(np.array_equal(column, columns[0]) for column in columns[1:]):
+            return columns[0]
+        rows, places = distinct_rows(columns)
+        return np.array([self._union(row) for row in np.stack(columns, 1)[rows].tolist()])[places]
+
+    def _by_group(self, groups: Ids, column: Ids) -> Ids:
+        """The kind of each group of a column's elements."""
+        rows = distinct_rows([groups, column])[0]
+        if len(ends := np.flatnonzero(np.diff(groups[rows])) + 1) == len(rows) - 1:
+            return column[rows]
+        return np.array([self._union(part.tolist()) for part in np.split(column[rows], ends)])
 
     def _union(self, kinds: list[int]) -> int:
         members = frozenset[int]().union(*(self.sets[kind] for kind in kinds))
@@ -145,9 +165,38 @@ class Reads:
 
 def substituted(outputs: list[Array], *changes: tuple[Array, Array | float]) -> list[Array]:
     """The outputs, with the first array of each pair replaced by the second, all at once."""
+    return _rebuilt(outputs, changes, {})
+
+
+def trimmed(outputs: list[Array]) -> list[Array]:
+    """The outputs without the unused elements of large nodes, such as half of a matrix that is factorised."""
+    graph = outputs[0].graph
+    nodes = graph.needed_for(*(output.ids for output in outputs))
+    used = {n: np.zeros(n.size, dtype=bool) for n in nodes if n.op in PRIMITIVES and n.size >= FEWEST_TRIMMED}
+
+    def mark(ids: Ids) -> None:
+        for node, places in graph.sources(ids):
+            if node in used:
+                used[node][ids[places] - node.start] = True
+
+    for output in outputs:
+        mark(output.ids.ravel())
+    for node in reversed(nodes):
+        if node in used and used[node].mean() > MOSTLY_USED:
+            del used[node]
+        if node.reads(used):
+            for ids in node.args:
+                mark(ids[used.get(node, slice(None))])
+    return _rebuilt(outputs, (), used) if used else outputs
+
+
+def _rebuilt(
+    outputs: list[Array], changes: Sequence[tuple[Array, Array | float]], used: Mapping[Node, np.ndarray]
+) -> list[Array]:
+    """With the changes made, and with only the `used` elements of some nodes."""
     graph = outputs[0].graph
     nodes, fixed = graph.needed_for(*(output.ids for output in outputs)), np.zeros(graph.end, dtype=bool)
-    new = np.arange(graph.end)
+    new = np.arange(graph.end, dtype=np.int32)
     for old, replacement in changes:
         new[old.ids], fixed[old.ids] = graph.array(replacement).ids, True
 
@@ -155,16 +204,17 @@ def substituted(outputs: list[Array], *changes: tuple[Array, Array | float]) -> 
         return Array(graph, np.where(ids > 0, new[ids.clip(min=0)], ids))
 
     for node in nodes:
-        args = list(map(changed, node.args))
+        rows = used.get(node, slice(None))
+        args = [changed(ids[rows]) for ids in node.args]
         if fixed[node.start] or all(np.array_equal(a.ids, b) for a, b in zip(args, node.args, strict=True)):
             continue
         if node.op in PRIMITIVES:
             found = graph.apply(node.op, *args)
-        elif node.op == "matmul":
-            found = graph.matmul(node.detail, Array(graph, args[0].ids.reshape(node.detail.shape[1], -1)))
         elif node.op == "cumsum":
             found = graph.cumsum(Array(graph, args[0].ids.reshape(-1, node.detail)))
-        else:
+        elif node.op in ("sum", "max"):
             found = graph.reduce(node.op, args[0].ids, node.detail, node.size)
-        new[node.ids] = found.ids.ravel()
+        else:
+            found = node.detail.applied(*args)
+        new[node.ids[rows]] = found.ids.ravel()
     return [changed(output.ids) for output in outputs]

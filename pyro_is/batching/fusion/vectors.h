@@ -24,7 +24,22 @@ typedef __UINT64_TYPE__ U __attribute__((vector_size(8 * LANES)));
 
 double sin(double), cos(double), tan(double), atan(double), sinh(double), cosh(double), asinh(double);
 double atanh(double), erf(double), erfc(double), floor(double), lgamma(double), log(double), log1p(double);
-double pow(double, double);
+double ceil(double), trunc(double), nearbyint(double), log2(double), log10(double), asin(double), acos(double);
+double acosh(double), pow(double, double), fmod(double, double), hypot(double, double), atan2(double, double);
+
+/* A kernel is a Block: it runs one stage for the `left` draws from `row`, or for as many as there are lanes. */
+typedef struct Job Job;
+typedef void Block(const Job *job, long row, long left, V *v, const double *c, const int *t);
+typedef void Dense(V *v, const double *c, const int *t);
+typedef void Load(V *to, const double *rows, long width, long left);
+typedef void Store(double *rows, const V *from, const int *places, long width, long left);
+struct Job {
+    long stage;
+    double **arrays; /* the matrices that the stage loads, and then those that it stores */
+    Dense *dense;
+    Load *load;
+    Store *store;
+};
 
 int lanes(void) { return LANES; }
 
@@ -33,6 +48,19 @@ INLINE V select_bits(M mask, V a, V b) { return (V)((mask & (M)a) | (~mask & (M)
 INLINE V v_abs(V x) { return (V)((U)x << 1 >> 1); }
 INLINE V v_max(V a, V b) { return choose((a < b) | (b != b), b, a); }
 INLINE V v_min(V a, V b) { return choose((b < a) | (b != b), b, a); }
+
+INLINE V v_rounded(V x) {
+    __asm__("" : "+m"(x));
+    return x;
+}
+
+SHARED V v_single(V x) {
+    for (int lane = 0; lane < LANES; lane++) {
+        volatile float narrow = x[lane];
+        x[lane] = narrow;
+    }
+    return x;
+}
 
 INLINE int any(M mask) {
 #if LANES == 8
@@ -50,6 +78,11 @@ INLINE int any(M mask) {
 
 SHARED V by_lane(double (*function)(double), V x) {
     for (int lane = 0; lane < LANES; lane++) x[lane] = function(x[lane]);
+    return x;
+}
+
+SHARED V by_pair(double (*function)(double, double), V x, V y) {
+    for (int lane = 0; lane < LANES; lane++) x[lane] = function(x[lane], y[lane]);
     return x;
 }
 
@@ -120,12 +153,15 @@ SHARED V v_log1p(V x) {
     return any(is_extreme(sum)) ? choose(is_extreme(sum), by_lane(log1p, x), found) : found;
 }
 
+SHARED V v_log_sigmoid(V x, V decayed) {
+    V sum = 1 + decayed;
+    return choose(x > 0, all(0), x) - log_in_range(sum, decayed - (sum - 1));
+}
+
 SHARED V v_pow(V a, V b) {
     V found = v_exp(b * log_in_range(a, all(0)));
-    if (any(is_extreme(a)))
-        for (int lane = 0; lane < LANES; lane++)
-            if (is_extreme(a)[lane]) found[lane] = pow(a[lane], b[lane]);
-    return found;
+    M extreme = is_extreme(a) | ~(M)(v_abs(b) < INF);
+    return any(extreme) ? choose(extreme, by_pair(pow, a, b), found) : found;
 }
 
 /* sin(x + turns * pi / 2), by Taylor's series after taking out the nearest multiple of pi. */
@@ -173,39 +209,4 @@ SHARED V v_digamma(V x) {
     const double pi = 3.14159265358979323846;
     V found = digamma_of_positives(x);
     return any((M)(x < 0)) ? choose(x < 0, digamma_of_positives(1 - x) - pi / by_lane(tan, pi * x), found) : found;
-}
-
-/* out (rows x columns) = matrix (rows x inner) times in (inner x columns). Eight sums run side by side. */
-SHARED void matmul(V *out, const double *matrix, const V *in, long rows, long inner, long columns) {
-    for (long column = 0; column < columns; column++)
-        for (long row = 0; row < rows; row += 8) {
-            long first = rows < 8 ? 0 : row + 8 > rows ? rows - 8 : row;
-            const double *m[8];
-            V sums[8];
-#pragma GCC unroll 8
-            for (int j = 0; j < 8; j++) m[j] = matrix + (first + j < rows ? first + j : 0) * inner, sums[j] = all(0);
-            for (long k = 0; k < inner; k++) {
-                V x = in[k * columns + column];
-#pragma GCC unroll 8
-                for (int j = 0; j < 8; j++) sums[j] += m[j][k] * x;
-            }
-#pragma GCC unroll 8
-            for (int j = 0; j < 8; j++)
-                if (first + j < rows) out[(first + j) * columns + column] = sums[j];
-        }
-}
-
-/* Between rows of draws and vectors. A last batch that is short repeats its last draw. */
-SHARED void load(V *to, const double *rows, long width, long count) {
-    const double *row[LANES];
-#pragma GCC unroll 8
-    for (int lane = 0; lane < LANES; lane++) row[lane] = rows + (lane < count ? lane : count - 1) * width;
-    for (long i = 0; i < width; i++)
-#pragma GCC unroll 8
-        for (int lane = 0; lane < LANES; lane++) ((double *)to)[i * LANES + lane] = row[lane][i];
-}
-
-SHARED void store(double *rows, const V *from, const int *places, long width, long count) {
-    for (int lane = 0; lane < LANES && lane < count; lane++)
-        for (long i = 0; i < width; i++) rows[lane * width + i] = ((const double *)(from + places[i]))[lane];
 }

@@ -8,6 +8,8 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
+from pyro_is.batching.capacity import available_bytes
+from pyro_is.batching.checkpoints import checkpoint
 from pyro_is.batching.tracing.rewrites import name_of
 from pyro_is.batching.tracing.tape import DRAWS, Linear, Slot, Step, Tape, slots
 from pyro_is.internals import CAST
@@ -18,7 +20,8 @@ LINEAR = LAYOUTS | {"add", "sub", "rsub", "neg", "expand", "sum", "mean", "cumsu
 LINEAR_IN_FIRST = {"div", "index", "index_select", "gather", "select", "slice", CAST}
 LINEAR_IN_ONE = {"mul", "mm", "bmm", "mv"}
 SAVING = 4  # residuals for each value, from which the short sum pays
-MOST_ELEMENTS = 2**24  # of A
+MATRIX_BYTES = 32  # for each element of A, with what finding it takes
+BLOCK_ELEMENTS = 2**21  # of A, that are found or factorised between two checkpoints
 MOST_VALUES = 300  # factorising A takes time in proportion to their square
 FAR = 2.0**50  # a step so long that rounding b does not blur A
 
@@ -28,6 +31,10 @@ def collapsed(tape: Tape) -> Tape:
     makers = {slot: step for step in tape.steps for slot in slots(step.outputs)}
     steps = [new for step in tape.steps for new in _shortened(step, tape, makers) or [step]]
     return tape._replace(steps=steps).pruned()
+
+
+def is_collapsed(tape: Tape) -> bool:
+    return any(step.op is as_rows for step in tape.steps)
 
 
 def _shortened(step: Step, tape: Tape, makers: Mapping[Slot, Step]) -> list[Step] | None:
@@ -52,7 +59,8 @@ def _shortened(step: Step, tape: Tape, makers: Mapping[Slot, Step]) -> list[Step
     count = sum(slot.width for slot in values)
     if (
         not all(map(_is_by_draw, [residuals, *values]))
-        or not 0 < SAVING * count <= residuals.width <= MOST_ELEMENTS / count
+        or not 0 < SAVING * count <= residuals.width
+        or MATRIX_BYTES * count * residuals.width > available_bytes(torch.device("cpu"))
         or count > MOST_VALUES
         or step.outputs.dtype != torch.float64
     ):
@@ -94,13 +102,21 @@ def as_rows(tensor: Tensor, draw_dim: int) -> Tensor:
 def _factor(part: Tape, count: int) -> Tensor:
     """R, from the residuals at zero and far along each axis."""
     device = next((x.constant.device for s in part.steps for x in s.reads if x.constant is not None), None)
-    probes = FAR * torch.eye(count + 1, count, device=device)
-    inputs = {}
-    for (key, slot), block in zip(
-        part.inputs.items(), probes.split([slot.width for slot in part.inputs.values()], 1), strict=True
-    ):
-        shape = [size for size in slot.shape if isinstance(size, int)]
-        block = block.to(slot.dtype).reshape(count + 1, *shape)
-        inputs[key] = block.movedim(0, slot.shape.index(DRAWS)).contiguous()
-    found = as_rows(part.function()(inputs, count + 1)[0], part.outputs[0].shape.index(DRAWS))
-    return torch.linalg.qr(torch.cat([(found[:-1] - found[-1]) / FAR, found[-1:]]).T, mode="r").R
+    probes, residuals = FAR * torch.eye(count + 1, count, device=device), part.outputs[0]
+    run, widths = part.function(), [slot.width for slot in part.inputs.values()]
+    matrix = torch.empty(count + 1, residuals.width, dtype=torch.float64, device=device)
+    step = max(2, BLOCK_ELEMENTS // residuals.width)  # a batch of one would broadcast
+    for start in range(0, count + 1, step):
+        checkpoint()
+        rows, inputs = slice(min(start, count - 1), start + step), {}
+        for (key, slot), block in zip(part.inputs.items(), probes[rows].split(widths, 1), strict=True):
+            shape = [size for size in slot.shape if isinstance(size, int)]
+            block = block.to(slot.dtype).reshape(-1, *shape)
+            inputs[key] = block.movedim(0, slot.shape.index(DRAWS)).contiguous()
+        matrix[rows] = as_rows(run(inputs, len(probes[rows]))[0], residuals.shape.index(DRAWS))
+    matrix[:-1].sub_(matrix[-1]).div_(FAR)
+    factor = matrix.new_zeros(0, count + 1)
+    for block in matrix.T.split(BLOCK_ELEMENTS // count):
+        checkpoint()
+        factor = torch.linalg.qr(torch.cat([factor, block]), mode="r").R
+    return factor

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from pyro_is.batching.tracing.tape import Linear, Slot, Step, Tape, slots
-from pyro_is.internals import UNSAFE_VIEW
+from pyro_is.internals import CAST, UNSAFE_VIEW
 
 aten = torch.ops.aten
 RESHAPES = {"view", UNSAFE_VIEW, "reshape", "squeeze", "unsqueeze"}
@@ -34,9 +34,29 @@ def simplified(tape: Tape, *, differentiable: bool) -> Tape:
     """Without steps that change nothing, repeat an earlier one, or are not used."""
     simplifier = _Simplifier(RESHAPES_IF_WHOLE | (set() if differentiable else {"detach"}))
     for step in tape.steps:
-        simplifier.add(step)
+        for part in _with_own_dtype(step):
+            simplifier.add(part)
     outputs = {key: simplifier.renamed(slot) for key, slot in tape.outputs.items()}
     return Tape(tape.inputs, simplifier.steps, outputs).pruned()
+
+
+def _with_own_dtype(step: Step) -> list[Step]:
+    """Cast integers first where a step makes floats of them: the default dtype may be another at a replay."""
+    made = step.outputs
+    if not isinstance(made, Slot) or not made.dtype.is_floating_point:
+        return [step]
+    if any(slot.dtype.is_floating_point or slot.dtype.is_complex for slot in step.reads):
+        return [step]
+    if not step.reads and "device" in step.kwargs:  # a factory
+        return [step._replace(kwargs=step.kwargs | {"dtype": made.dtype})]
+    place = next((i for i, x in enumerate(step.args) if isinstance(x, Slot) and x.constant is None), None)
+    if place is None or torch.Tag.pointwise not in step.op.tags:
+        return [step]
+    cast = Slot(step.args[place].shape, made.dtype)
+    return [
+        Step(getattr(aten, CAST).default, (step.args[place],), {"dtype": made.dtype}, cast),
+        step._replace(args=(*step.args[:place], cast, *step.args[place + 1 :])),
+    ]
 
 
 class _Simplifier:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from pyro_is.batching.checkpoints import checkpoint
-from pyro_is.batching.chunking import chunk_size_for
+from pyro_is.batching.chunking import CACHE_ELEMENTS, chunk_size_for
 from pyro_is.batching.tracing.least_squares import collapsed
 from pyro_is.batching.tracing.recording import SMALLER, Untraceable, record
 from pyro_is.batching.tracing.rewrites import simplified, unbound
@@ -71,19 +71,19 @@ class Traced:
         `source` is a quicker function of the same value to record instead. Its tape gives no gradients.
         """
         self.tried = True
-        picks = torch.arange(CHECKED_DRAWS)
-        rows = {key: value[picks * len(value) // CHECKED_DRAWS] for key, value in rows.items()}
         try:
-            whole = simplified(record(source or self.eager, rows), differentiable=source is None)
+            whole = simplified(
+                record(source or self.eager, spread(rows, SMALLER + 1)), differentiable=source is None
+            )
             tape = unbound(collapsed(whole))
-            run = tape.function()
-            _compare(run, source or self.eager, rows, CHECKED_DRAWS)
+            run, count = tape.function(), checked_draws(whole)
+            _compare(run, source or self.eager, spread(rows, count), count)
         except PyroISError:
             raise
         except Exception as error:
             self._give_up("traced", error)
         else:
-            self.tape, self._run, self.chunk_size = tape, run, chunk_size_for(tape.widest)
+            self.tape, self._run, self.chunk_size = tape, run, max(SMALLER, chunk_size_for(tape.widest))
             self.uncollapsed = whole
             self._is_random = any(step.is_random for step in tape.steps)
 
@@ -127,19 +127,34 @@ class Traced:
         self.compile = False
 
 
+def spread(rows: Mapping[Any, Tensor], count: int) -> dict[Any, Tensor]:
+    """So many of the rows, evenly spaced."""
+    return {key: value[torch.arange(count) * len(value) // count] for key, value in rows.items()}
+
+
+def checked_draws(tape: Tape) -> int:
+    """Fewer for tall data, but more than a recording has."""
+    return CHECKED_DRAWS if tape.widest <= CACHE_ELEMENTS else SMALLER + 2
+
+
 def _compare(candidate: Function, reference: Function, rows: Mapping[Any, Tensor], size: int) -> None:
     if not agree(candidate, reference, rows, size):
         raise Untraceable("the faster form gives other values")
 
 
-def agree(candidate: Function, reference: Function, rows: Mapping[Any, Tensor], size: int) -> bool:
-    """Whether two forms of a function give the same on these rows, up to rounding."""
+def agree(
+    candidate: Function, reference: Function, rows: Mapping[Any, Tensor], size: int, single: bool = False
+) -> bool:
+    """Whether two forms of a function give the same on these rows, up to rounding.
+
+    That is the rounding of float32 if a result has that dtype, or `single` says that some step has.
+    """
     results = []
     for function in (candidate, reference):
         with torch.random.fork_rng():
             results.append(function({key: value.clone() for key, value in rows.items()}, size))
     found, expected = results
-    single = any(value.dtype == torch.float32 for value in expected.values())
+    single = single or any(value.dtype == torch.float32 for value in expected.values())
     for key, value in expected.items():
         ours, theirs = (x.detach().double().reshape(size, -1) for x in (found[key], value))
         sane = theirs.abs().nan_to_num(torch.inf, torch.inf) < (1e8 if single else 1e15)

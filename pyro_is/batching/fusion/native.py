@@ -1,0 +1,112 @@
+"""Running a compiled program on torch's threads. Each draw has its own lane, so any number give the same."""
+
+import ctypes
+import os
+import threading
+from ctypes import c_long, c_void_p
+from functools import cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_is.batching.capacity import available_bytes
+from pyro_is.batching.checkpoints import checkpoint
+from pyro_is.batching.fusion.bytecode import SOURCE
+from pyro_is.batching.fusion.compiling import library_of
+from pyro_is.batching.fusion.graph import Unfusable
+from pyro_is.batching.fusion.layout import Program, Stage
+
+ALIGNMENT = 64  # bytes, of the widest vectors
+WORK_BETWEEN_CHECKPOINTS = 2e8  # multiplications: some twenty milliseconds
+THREAD_WORK = 4e5  # multiplications that repay waking a thread: some forty microseconds
+STAGED_BYTES = 2**24  # of the workspaces that last from stage to stage: about a last-level cache
+MEMORY_SHARE = 0.5  # of what is available, that a kernel's workspaces may take
+FREE_BYTES = 2**22  # of workspaces, for which nobody asks how much is available
+_PROCESS = os.getpid()  # OpenMP's threads do not survive a fork
+
+
+class _Program(ctypes.Structure):
+    """As in `running.h`."""
+
+    _fields_ = [
+        *((name, c_void_p) for name in ("block", "numbers", "indices", "workspaces")),
+        *((name, c_long) for name in ("vectors", "is_staged")),
+        ("parallel", c_void_p),
+    ]
+
+
+@cache
+def _parallel() -> int | None:
+    """The entry to torch's own OpenMP. A second pool would compete with its idle, spinning threads."""
+    try:
+        return ctypes.cast(ctypes.CDLL(torch._C.__file__).GOMP_parallel, c_void_p).value
+    except (OSError, AttributeError):
+        return None
+
+
+class Native:
+    """Fills a kernel's outputs from its inputs. Raises `Unfusable` or `MemoryError` if it cannot be made."""
+
+    def __init__(self, program: Program, stages: list[Stage], work: float) -> None:
+        shared, own = library_of(SOURCE), library_of(program.source)
+        self._program, self._stages, self._work, self._lanes = program, stages, work, shared.lanes()
+        if own.lanes() != self._lanes:
+            raise Unfusable("the C compiler accepts its options only at times")
+        self._run, self._lock = shared.run, threading.Lock()
+        self._run.argtypes, self._run.restype = [c_void_p, c_long, c_void_p, c_long, c_long, c_long], None
+        tables = program.numbers.ctypes.data, program.indices.ctypes.data
+        block = ctypes.cast(own.block, c_void_p)
+        self._fields = _Program(block, *tables, None, program.vectors, len(stages) > 1, _parallel())
+        self._bytes, self._count, self._most = 8 * self._lanes * program.vectors, 0, 2**31
+        if not self._workspaces(1):
+            raise MemoryError
+
+    def _workspaces(self, wanted: int) -> int:
+        """How many of them there is room for."""
+        if self._count < min(wanted, self._most):
+            if wanted * self._bytes > FREE_BYTES:
+                room = MEMORY_SHARE * available_bytes(torch.device("cpu"))
+                self._most = max(self._count, int(min(self._most, room / self._bytes)))
+            if (count := min(wanted, self._most)) > self._count:
+                memory = np.empty(count * self._bytes + ALIGNMENT, dtype=np.uint8)
+                aligned = memory[-memory.ctypes.data % ALIGNMENT :][: count * self._bytes]
+                self._memory = aligned.view(np.float64).reshape(count, -1, self._lanes)
+                self._memory[:, : len(self._program.preset)] = self._program.preset[:, None]
+                self._fields.workspaces, self._count = self._memory.ctypes.data, count
+        return min(wanted, self._count)
+
+    def __call__(self, inputs: list[Tensor], outputs: list[Tensor]) -> None:
+        size, lanes = inputs[0].shape[0], self._lanes
+        blocks, threads, pool = -(-size // lanes), 1, 1
+        if size * self._work >= 2 * THREAD_WORK and self._fields.parallel and os.getpid() == _PROCESS:
+            pool = torch.get_num_threads()
+            threads = min(pool, blocks, int(size * self._work / THREAD_WORK))
+        batch = max(1, int(WORK_BETWEEN_CHECKPOINTS / self._work / lanes))
+        with self._lock:
+            if (
+                len(self._stages) > 1
+            ):  # torch's rounding depends on the batch, so that must not on the threads
+                batch = self._workspaces(min(blocks, max(2, min(batch, STAGED_BYTES // self._bytes))))
+            else:
+                threads = self._workspaces(threads)
+                batch *= threads
+            if blocks <= batch:
+                return self._run_batch(inputs, outputs, threads, pool)
+            for start in range(0, size, batch * lanes):
+                rows = slice(start, start + batch * lanes)
+                self._run_batch([x[rows] for x in inputs], [x[rows] for x in outputs], threads, pool)
+
+    def _run_batch(self, loaded: list[Tensor], outputs: list[Tensor], threads: int, pool: int) -> None:
+        size = loaded[0].shape[0]
+        for index, stage in enumerate(self._stages):
+            checkpoint()
+            stored = [loaded[0].new_empty(size, len(ids)) for ids in stage.stores] if stage.calls else outputs
+            pointers = [x.data_ptr() for x in loaded + stored]
+            self._run(
+                ctypes.byref(self._fields), index, (c_void_p * len(pointers))(*pointers), size, threads, pool
+            )
+            operands, loaded = iter(stored), []
+            for node in stage.calls:
+                found = node.detail(*(next(operands) for _ in node.sources))
+                loaded.append(found.double().reshape(size, node.size).contiguous())
