@@ -23,7 +23,7 @@ MOST_CACHED = 1000  # libraries, of some 20 kB each
 
 
 def compiler() -> list[str] | None:
-    """The command of the C compiler, which the variable CC may name. A path may have spaces or backslashes."""
+    """The C compiler's command, which the variable CC may name. A path with backslashes stays whole."""
     text = os.environ.get("CC", "cc")
     commands = [[text]]
     for spelling in (text, text.replace("\\", "\\\\")):

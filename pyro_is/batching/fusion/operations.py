@@ -159,7 +159,7 @@ def _primitive(op: str, x: Array, *others: Any) -> Array:
 
 def _by_overload(rules: dict[str, Rule]) -> dict[str, Rule]:
     """A key is a name and its overloads; without any, the default one."""
-    found = {}
+    found: dict[str, Rule] = {}
     for key, rule in rules.items():
         name, *overloads = key.split()
         found |= {f"{name}.{overload}": rule for overload in overloads or ["default"]}
