@@ -134,6 +134,11 @@ def test_terms_keep_hard_constraints_apart(constraint, widest):
     assert max(len(reads.sets[kind]) for kind in reads.kinds) == widest
 
 
+def test_a_constant_term_does_not_tie_a_long_sum_together():
+    point, value = graph_of(lambda x: add_terms([x.new_zeros(()), x.diff().square().sum()]), 100)
+    assert not Reads(terms(value), point).shared
+
+
 @pytest.mark.parametrize(
     "function, widest",
     [

@@ -47,7 +47,7 @@ def terms(total: Array) -> Array:
             weights.send(ids := node.args[place], sent)
             found.append(Array(graph, ids[ids < 0]) * sent[ids < 0])
     for ids, is_true in violations:
-        tests = Array(graph, ids[~_is_implied(graph, ids, is_summand)] if is_true else ids)
+        tests = _alone(graph, ids[~_is_implied(graph, ids, is_summand)] if is_true else ids)
         found.append(tests.where(-math.inf, 0) if is_true else tests.where(0, -math.inf))
     return Array(graph, np.concatenate([np.zeros(1, dtype=np.int64), *(part.ids for part in found)]))
 
@@ -70,6 +70,17 @@ def _causes(graph: Graph, ids: Ids, is_true: bool) -> list[tuple[Ids, bool]]:
             else:
                 found.append((node.start + rows, is_true))
     return [(ids, is_true) for ids, is_true in found if len(ids)]
+
+
+def _alone(graph: Graph, ids: Ids) -> Array:
+    """The same tests in nodes of their own, since the others in their nodes may read whole sums."""
+    ids = ids.copy()
+    for node, places in list(graph.sources(ids)):
+        if node.op in TESTS:
+            ids[places] = graph.apply(
+                node.op, *(Array(graph, x[ids[places] - node.start]) for x in node.args)
+            ).ids
+    return Array(graph, ids)
 
 
 def _are_truths(graph: Graph, ids: Ids) -> bool:
