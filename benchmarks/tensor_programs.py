@@ -344,7 +344,9 @@ def tape_of(function, dim=DIM):
         return {"": torch.vmap(function)(rows[""])}
 
     with warnings.catch_warnings(action="ignore"):
-        return simplified(record(batched, {"": DATA.flatten()[: 3 * dim].reshape(3, dim)}), differentiable=True)
+        return simplified(
+            record(batched, {"": DATA.flatten()[: 3 * dim].reshape(3, dim)}), differentiable=True
+        )
 
 
 def graph_of(function, dim=DIM):
