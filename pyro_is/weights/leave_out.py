@@ -18,11 +18,12 @@ WILD = 30.0  # nats under the largest weight, from which a draw's undefined like
 class LeaveOut:
     """The ratios w / p(yᵢ | θ), for normalised `log_weights` and each of some units i.
 
-    Pass every draw to `add`, then call `finish`. That sets, for each unit, `elpd`, `pareto_k`, and `ess`.
+    Pass every draw to `add`, then call `finish`. That sets, for each unit, `elpd`, `pareto_k`, `ess`, and
+    the `bias` by which that elpd is likely too high.
     """
 
     def __init__(self, log_weights: Tensor, units: int, r_eff: float) -> None:
-        size = len(log_weights)
+        size, self._r_eff = len(log_weights), r_eff
         self._base, self._wild = log_weights, log_weights < log_weights.max() - WILD
         self._kept = min(size, pareto.tail_length(size, r_eff) + 1)
         width = self._kept + min(size, max(2 * self._kept, SMALLEST_BUFFER // units))
@@ -83,7 +84,7 @@ class LeaveOut:
         self._merge()
         tails, self._gains = self._ratios[:, : 2 * self._kept].tensor_split(2, 1)
         self._smoothed = tails  # each block is overwritten once it is sorted
-        found = tails.new_empty(6, len(tails))
+        found = tails.new_empty(7, len(tails))
         for block in self._blocks:
             raw, order = tails[block].sort()
             self._tail_draws[block] = draws = self._tail_draws[block].gather(1, order)
@@ -100,28 +101,35 @@ class LeaveOut:
             total = rest.logaddexp(smoothed.logsumexp(1))
             ess = (2 * total - squares.logaddexp((2 * smoothed).logsumexp(1))).exp()
             self._smoothed[block], self._gains[block] = smoothed, gains
+            trimmed = rest.logaddexp(raw.logsumexp(1)) - total
             found[:, block] = torch.stack(
-                [gains.sum(1).log1p(), total, shape, ess, raw[:, 0], smoothed[:, -1]]
+                [gains.sum(1).log1p(), total, shape, ess, raw[:, 0], smoothed[:, -1], trimmed]
             )
-        self._log_predictive, self._log_total, self.pareto_k, self.ess, self._cutoff, self._largest = found
+        self._log_predictive, self._log_total, self.pareto_k, self.ess, self._cutoff, self._largest = found[
+            :6
+        ]
+        # The raw ratios' mean is unbiased. Smoothing trims it, and its log is too low by half its variance.
+        variance = (1 / self.ess - self._base.exp().square().sum()).clamp(min=0) / min(1.0, self._r_eff)
+        self.bias = found[6] + variance / 2
         self.elpd = self._log_predictive - self._log_total
 
     def weights(self, rows: Tensor, log_likelihood: Tensor) -> Tensor:
         """Nearly normalised weights `(draws, units)`, cut off at the largest smoothed one."""
         return self.log_ratios(rows, log_likelihood).clamp_(max=self._largest).sub_(self._log_total).exp_()
 
-    def influence(self, units: Tensor) -> Tensor:
-        """Each draw's first-order part in the summed elpd of `units`, a mask, but for `body_influence`."""
-        shares = torch.where(units, (-self._log_predictive).exp(), 0.0)
-        found = self._base.exp() * shares.sum()
+    def influence(self, counts: Tensor) -> Tensor:
+        """Each draw's first-order part in the elpd of `counts` of each unit, but for `body_influence`."""
+        shares = torch.where(counts > 0, (-self._log_predictive).exp(), 0.0)
+        found = self._base.exp() * (shares @ counts)
         for block in self._blocks:
             excess = (self._smoothed[block] - self._log_total[block, None]).exp()
             excess -= (self._cutoff - self._log_total)[block, None].exp()
-            terms = torch.where(units[block, None], self._gains[block] * shares[block, None] - excess, 0.0)
+            terms = (self._gains[block] * shares[block, None] - excess) * counts[block, None]
+            terms = torch.where(counts[block, None] > 0, terms, 0.0)
             found.index_add_(0, self._tail_draws[block].flatten(), terms.flatten())
         return found
 
-    def body_influence(self, weights: Tensor, units: Tensor) -> Tensor:
+    def body_influence(self, weights: Tensor, counts: Tensor) -> Tensor:
         """The rest of it, for the draws of these `weights`."""
         ceiling = (self._cutoff - self._log_total).exp()
-        return -weights.clamp(max=ceiling).nan_to_num_(0.0) @ units.to(weights)
+        return -weights.clamp(max=ceiling).nan_to_num_(0.0) @ counts

@@ -442,3 +442,59 @@ def test_stacking_weights_maximise_the_elpd():
         tol=1e-12,
     )
     np.testing.assert_allclose(stacking_weights(pointwise), best.x, atol=1e-4)
+
+
+@pytest.mark.parametrize("centred", [True, pytest.param(False, marks=pytest.mark.slow)])
+def test_an_effect_that_two_points_share_is_integrated_out(centred):
+    group, y = hierarchy.data(25, 2)
+    draws, exact = hierarchy.draws(group, y, 2000, centred), hierarchy.refits(group, y, torch.arange(50))
+    score = loo(draws, hierarchy.model, group, y, centred)
+    assert_scores(score, exact, 0.1)
+    assert "integrated out, given the other points" in str(score) and score.pareto_k.max() < 0.5
+
+
+def test_predictions_given_the_other_points_of_a_group():
+    y = torch.randn(30) + 0.3 * torch.randn(2, 30)
+
+    def model():
+        with pyro.plate("groups", 30):
+            effect = pyro.sample("effect", dist.Normal(0.0, 1.0))
+            with pyro.plate("rows", 2):
+                pyro.sample("y", dist.Normal(effect, 0.3), obs=y)
+
+    score = loo({"effect": dist.Normal(y.sum(0) / 2.09, (0.09 / 2.09) ** 0.5).sample((2000,))}, model)
+    exact = dist.Normal(y.flip(0) / 1.09, (0.09 / 1.09 + 0.09) ** 0.5)
+    assert_scores(score, exact.log_prob(y).flatten(), 0.08)
+    torch.testing.assert_close(score.points.mean, exact.mean.flatten(), rtol=0, atol=0.04)
+    torch.testing.assert_close(score.points.pit, exact.cdf(y).flatten(), rtol=0, atol=0.03)
+
+
+def test_the_biases_of_the_points_add_up():
+    y = torch.randn(400, 1) + 0.5 * torch.randn(400, 3)
+    exact = dist.Normal(4 * (y.sum(1, keepdim=True) - y) / 9, (1 / 9 + 0.25) ** 0.5).log_prob(y)
+    effects = dist.Normal(4 * y.sum(1, keepdim=True) / 13, 13**-0.5).sample((1000,))
+    weights = leave_out.LeaveOut(torch.zeros(1000).log_softmax(0), 1200, 1.0)
+    weights.add(torch.arange(1000), dist.Normal(effects, 0.5).log_prob(y).flatten(1))
+    weights.finish()
+    error = weights.elpd.sum() - exact.sum()
+    assert error > 3 and 0.5 < weights.bias.sum() / error < 2
+
+
+def test_one_observation_of_a_row_with_a_frequency_weight():
+    values, counts = torch.tensor([-1.0, 0.5, 2.0, 1.0]), torch.tensor([5.0, 12.0, 3.0, 1.0])
+    every = values.repeat_interleave(counts.long())
+
+    def model(y, weights):
+        a = latent()
+        with pyro.plate("rows", len(y)), pyro.poutine.scale(scale=weights):
+            pyro.sample("y", dist.Normal(a, 1.0), obs=y)
+
+    drawn, exact = on_grid(dist.Normal(GRID[:, None], 1.0).log_prob(every))
+    short = loo({"a": drawn}, model, values, counts, frequency_weights=True)
+    long = loo({"a": drawn}, model, every, 1.0)
+    assert_scores(short, exact, 0.05)
+    assert [short.se, short.mcse, short.p_loo] == pytest.approx([long.se, long.mcse, long.p_loo])
+    whole = loo({"a": drawn}, model, values, counts)
+    assert len(whole.names) == 4 and "with its whole weight" in str(whole)
+    with pytest.raises(PyroISError, match=r"'y\[0\]' has the weight 1.0001"):
+        loo({"a": drawn}, model, every, torch.full_like(every, 1.00012), frequency_weights=True)

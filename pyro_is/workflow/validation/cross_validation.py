@@ -22,15 +22,18 @@ from pyro_is.workflow.draws.matching import Matcher
 from pyro_is.workflow.draws.mcmc import own_replay
 from pyro_is.workflow.draws.replaying import NEGLIGIBLE, Replay
 from pyro_is.workflow.validation.integration import Integral, SharedLabels
-from pyro_is.workflow.validation.likelihoods import Likelihoods
+from pyro_is.workflow.validation.likelihoods import AnyIntegral, Likelihoods
 from pyro_is.workflow.validation.ownership import Ownership
 from pyro_is.workflow.validation.points import Points
 from pyro_is.workflow.validation.scores import LeaveOneOut, ScoredPoints, standard_error
+from pyro_is.workflow.validation.shared_effects import SharedEffects
 
 MOST_MATCHED, MOST_FAILURES = 40, 5  # units; with more flagged than this, the model is the trouble
 INTEGRATE_ABOVE = 0.5  # the Pareto k from which a small model integrates out a few units' own latents
 EFFORTS = 1, 5
 NOTABLE_NOISE = 0.15  # nats; below this a better integral would not mend the weights
+NOTABLE_BIAS = 0.1  # nats, over all the points, from which the latents that they share are integrated out
+MOST_SHARED = 6  # latents of one set of points, for that; Newton's method costs their square
 
 
 class Smoothed(NamedTuple):
@@ -58,6 +61,7 @@ def loo(
     *args: Any,
     sites: Collection[str] | None = None,
     groups: Any = None,
+    frequency_weights: bool = False,
     moment_matching: bool = True,
     progress: bool | None = None,
     **kwargs: Any,
@@ -70,6 +74,8 @@ def loo(
     Args:
         sites: the observed sites and factors to score; by default the former, and factors in a plate of data.
         groups: a label for each point, or a dict of labels by site, to leave out a whole group at once.
+        frequency_weights: whether `poutine.scale` counts a row's equal observations, of which one is then
+            left out at a time. By default a row is left out with its whole weight.
         moment_matching: whether to move the draws for points whose weights are poor.
         progress: True or False; by default a bar appears on long runs.
     """
@@ -77,13 +83,13 @@ def loo(
     check_flag("moment_matching", moment_matching)
     with torch.no_grad(), seeded(0), progress_bar(progress, "Leaving out", 0) as bar:
         replay = own_replay(posterior, model, args, kwargs)
-        points = Points(replay, sites, groups)
+        points = Points(replay, sites, groups, check_flag("frequency_weights", frequency_weights))
         smoothed = _best_smoothed(replay, points, bar)
         repairs, failure = _repairs(replay, points, smoothed.weights, bar) if moment_matching else ({}, "")
         result = _scored(replay, points, smoothed, repairs, failure, bar)
     if result.reasons:
         warn(verdict.in_words(result.reasons), ReliabilityWarning)
-    return result
+    return result if points.counts is None else result.repeated(points.counts)
 
 
 def integral_for(replay: Replay, points: Points) -> tuple[Ownership, Integral | None]:
@@ -92,7 +98,7 @@ def integral_for(replay: Replay, points: Points) -> tuple[Ownership, Integral | 
     is_needed = len(ownership.units) >= (1 if points.is_grouped else len(points.unit_names) / 2)
     if is_needed:
         return ownership, Integral(ownership)
-    shared = None if points.is_grouped or points.has_conditionals else ownership.of_shared_labels()
+    shared = None if points.is_grouped or points.has_conditionals else ownership.of_shared(discrete=True)
     return ownership, labels if shared and not (labels := SharedLabels(shared)).blind else None
 
 
@@ -108,13 +114,35 @@ def _best_smoothed(replay: Replay, points: Points, bar: Any) -> Smoothed:
     """An integral costs tens of runs of the model, so more is spent only where the weights ask for it."""
     ownership, integral = integral_for(replay, points)
     limit = pareto_k_threshold(replay.posterior.num_samples)
-    if not integral:
-        found = _smoothed(Likelihoods(replay, points), bar)
-        if not _is_poor(found.weights, INTEGRATE_ABOVE if found.likelihoods.passes == 1 else limit)[
-            ownership.units
-        ].any():
-            return found
-        integral = Integral(ownership)
+    if integral:
+        return _integrated(replay, points, integral, bar)
+    found = _smoothed(Likelihoods(replay, points), bar)
+    poor = _is_poor(found.weights, limit)
+    if (poor.any() or found.weights.bias.sum() > NOTABLE_BIAS) and (shared := _shared_effects(ownership)):
+        other = _integrated(replay, points, shared, bar)
+        faults = [
+            (int(_is_poor(x.weights, limit).sum()), abs(float(x.weights.bias.sum()))) for x in (found, other)
+        ]
+        if faults[1] < faults[0]:
+            return other
+    if _is_poor(found.weights, INTEGRATE_ABOVE if found.likelihoods.passes == 1 else limit)[
+        ownership.units
+    ].any():
+        return _integrated(replay, points, Integral(ownership), bar)
+    return found
+
+
+def _shared_effects(ownership: Ownership) -> SharedEffects | None:
+    if ownership.points.is_grouped or ownership.points.has_conditionals:
+        return None
+    if not (shared := ownership.of_shared(discrete=False)):
+        return None
+    clusters = Integral(shared)
+    return None if clusters.blind or not 0 < clusters.dim <= MOST_SHARED else SharedEffects(clusters)
+
+
+def _integrated(replay: Replay, points: Points, integral: AnyIntegral, bar: Any) -> Smoothed:
+    limit = pareto_k_threshold(replay.posterior.num_samples)
     for effort in EFFORTS:
         found = _smoothed(Likelihoods(replay, points, integral, effort), bar)
         poor = _is_poor(found.weights, limit)[integral.units]
@@ -195,14 +223,15 @@ def _scored(
     (likelihoods, weights, fit), posterior, units = smoothed, replay.posterior, points.unit_names
     limit, plain = pareto_k_threshold(posterior.num_samples), torch.ones_like(fit, dtype=torch.bool)
     plain[list(repairs)] = False
+    counts = torch.ones_like(fit) if points.counts is None else points.counts
     influence, sums, totals = (
-        weights.influence(plain),
+        weights.influence(counts * plain),
         fit.new_zeros(2, len(points.names)),
         torch.zeros_like(fit),
     )
     for rows, found in likelihoods.chunks(predictive=True, bar=bar):
         shares = weights.weights(rows, found["log_likelihood"])
-        influence[rows] += weights.body_influence(shares, plain)
+        influence[rows] += weights.body_influence(shares, counts * plain)
         if "predictive" in found:
             own = (shares[:, points.unit_of] if points.is_grouped else shares)[:, None]
             sums += torch.where(own > 1e-20, own * found["predictive"], 0.0).sum(0)
@@ -218,7 +247,7 @@ def _scored(
             repair.pareto_k,
             repair.predictive,
         )
-        influence += repair.influence
+        influence += counts[unit] * repair.influence
     flagged = (_is_poor(weights, limit) & plain).nonzero()[:, 0].tolist()
     reasons, notes = [*replay.problems, *posterior.diagnostics.reasons], list(points.notes)
     if len(units) < 2 and any(replay.first[name].value.numel() != 1 for name in points.chosen):
@@ -233,13 +262,15 @@ def _scored(
             "without each, make more draws, or use a more robust likelihood."
         )
     integral = likelihoods.integral
-    if bounding := [i for i in points.bounding.tolist() if not (integral and i in integral.units)]:
+    freed = integral.units if isinstance(integral, Integral) else ()
+    if bounding := [i for i in points.bounding.tolist() if i not in freed]:
         reasons.append(
             f"The latents cannot pass {names(units[i] for i in bounding)}, which would then lie outside the "
             "support, so no draw shows the posterior without it. Refit without it."
         )
-    if isinstance(integral, SharedLabels):
-        notes.append(f"The values of {names(integral.sites)} are summed out, given the other points.")
+    if isinstance(integral, SharedLabels | SharedEffects):
+        how = "summed" if integral.is_exact else "integrated"
+        notes.append(f"The values of {names(integral.sites)} are {how} out, given the other points.")
     elif integral:
         notes.append(
             f"The elements of {names(integral.sites)} that belong to one "
@@ -249,8 +280,12 @@ def _scored(
     return LeaveOneOut(
         float(pointwise.sum()),
         standard_error(pointwise),
-        float(Variance(posterior.provenance.design)(influence).sqrt()),
-        float((fit - pointwise).sum()),
+        float(
+            Variance(posterior.provenance.design)(influence)
+            .sqrt()
+            .hypot((counts * weights.bias)[plain].sum())
+        ),
+        float(counts @ (fit - pointwise)),
         tuple(units),
         pointwise,
         shapes,

@@ -10,7 +10,7 @@ import itertools
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -32,6 +32,13 @@ DEGREES_OF_FREEDOM = 8
 IMPOSSIBLE = -1e5  # stands for -inf in a sum from which a term is taken out again
 SETTLED = 0.2  # sds; after a Newton step this small, no other is made
 FREE = ("free",)  # the key of the units' unconstrained values, which no site can have
+
+
+class Weighed(NamedTuple):
+    """Unconstrained values `(draws, units, dim)`, and their log weights `(draws, units)`."""
+
+    free: Tensor
+    log_weight: Tensor
 
 
 class Integral:
@@ -79,7 +86,8 @@ class Integral:
             fresh = [self._fresh(draws).values[""] for _ in range(BLIND_DRAWS * effort)]
             found = _log_mean([self._kept(draws).values[""], *fresh[1:]]), _log_mean(fresh)
         elif self.dim:
-            found = self._sampled(draws, self._kept(draws).values[FREE], effort)
+            with_own, without = ([x.log_weight for x in part] for part in self.sample(draws, effort))
+            found = _log_mean(with_own), _log_mean(without)
         else:
             found = (exact := self._densities(draws)[0]), exact
         self.noise = self.noise.maximum((found[0] - found[1]).abs().nan_to_num(0.0).clamp(max=3).mean(0))
@@ -133,8 +141,9 @@ class Integral:
                 (units >= 0) & (points >= 0) & ~coarse[units], points, count + units % len(coarse)
             )
 
-        self._own_points = (of_points >= 0).nonzero()[:, 0]
-        self._point_cells = cells(of_points[self._own_points], self._own_points)
+        self.own_points = (of_points >= 0).nonzero()[:, 0]
+        self.unit_of_own_points = of_points[self.own_points]
+        self._point_cells = cells(self.unit_of_own_points, self.own_points)
         self._cells = {name: cells(units, ownership.point[name]) for name, units in self._local.items()}
         used = torch.cat(
             [self._point_cells, *self._cells.values(), of_points.new_tensor([count + len(self.units)])]
@@ -180,8 +189,8 @@ class Integral:
         ]
         return {FREE: torch.cat([*free, self.units.new_zeros(1, dtype=torch.float64)])[self._source]}
 
-    def _at_given(self, draw: Draw) -> dict[str, Tensor]:
-        """The log prior and the log joint of each cell, at the unconstrained values in the draw."""
+    def sites_at(self, draw: Draw) -> tuple[dict[str, Site], dict[str, Tensor]]:
+        """The sites at the unconstrained values in the draw, and the log Jacobians of their elements."""
         log_jacobians = {}
 
         def constrained(name: str, fn: Any) -> Tensor | None:
@@ -193,7 +202,11 @@ class Integral:
             log_jacobians[name] = transform.log_abs_det_jacobian(free, value).flatten()
             return value
 
-        sites = self._run(draw, constrained)
+        return self._run(draw, constrained), log_jacobians
+
+    def _at_given(self, draw: Draw) -> dict[str, Tensor]:
+        """The log prior and the log joint of each cell, at the unconstrained values in the draw."""
+        sites, log_jacobians = self.sites_at(draw)
         terms = [
             peeled(sites[name]).log_prob().flatten() + log_jacobians.get(name, 0.0) for name in self.sites
         ]
@@ -202,7 +215,7 @@ class Integral:
         return {
             "prior": prior,
             "joint": prior
-            + empty.index_add(0, self._point_cells, self.points.log_likelihoods(sites)[self._own_points]),
+            + empty.index_add(0, self._point_cells, self.points.log_likelihoods(sites)[self.own_points]),
         }
 
     def _with_labels(self, draws: Draw, combination: int) -> dict[Any, Tensor]:
@@ -238,8 +251,9 @@ class Integral:
             .unbind()
         )
 
-    def _sampled(self, draws: Draw, own: Tensor, effort: int) -> tuple[Tensor, Tensor]:
-        """The log mean weight with the draw's `own` values among the fresh ones, and without."""
+    def sample(self, draws: Draw, effort: int) -> tuple[list[Weighed], list[Weighed]]:
+        """An importance sample that ends with the draws' own values, and the same with fresh ones only."""
+        own = self._kept(draws).values[FREE]
         fitted_draws, prior_draws = FITTED_DRAWS * effort, PRIOR_DRAWS * effort
         share, size = fitted_draws / (fitted_draws + prior_draws), self._used.sum(-1).double()
         centre, root = self._laplace(draws, len(own), effort)
@@ -247,13 +261,13 @@ class Integral:
         constant = ((df + size) / 2).lgamma() - math.lgamma(df / 2) - size / 2 * math.log(df * math.pi)
         constant = constant + math.log(share) - root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
 
-        def weigh(free: Tensor) -> tuple[Tensor, Tensor]:
+        def weigh(free: Tensor) -> tuple[Weighed, Tensor]:
             """The log weight under the mixture, and the share of the Student-t in it."""
             joint, prior = self._densities(draws, free)
             white = _solve(root, (free - centre) * self._used)
             fitted = constant - (df + size) / 2 * (white.square().sum(-1) / df).log1p()
             mixture = fitted.logaddexp(prior + math.log(1 - share))
-            return defined(joint - mixture), (fitted - mixture).exp()
+            return Weighed(free, defined(joint - mixture)), (fitted - mixture).exp()
 
         def student() -> Tensor:
             noise = torch.randn(*own.shape, device=own.device).double() * self._used
@@ -265,10 +279,13 @@ class Integral:
 
         fitted = [weigh(student())[0] for _ in range(fitted_draws)]
         blind = [weigh(self._fresh(draws).values[FREE])[0] for _ in range(prior_draws)]
-        weight, chance = weigh(own)
-        # The draw displaces the other.
-        stays = torch.where(torch.rand_like(chance) < chance, blind[0], fitted[0])
-        return _log_mean([weight, stays, *fitted[1:], *blind[1:]]), _log_mean(fitted + blind)
+        kept, chance = weigh(own)
+        is_fitted = torch.rand_like(chance) < chance  # the draw displaces one of its own kind
+        stays = Weighed(
+            torch.where(is_fitted[..., None], blind[0].free, fitted[0].free),
+            torch.where(is_fitted, blind[0].log_weight, fitted[0].log_weight),
+        )
+        return [stays, *fitted[1:], *blind[1:], kept], fitted + blind
 
     def _laplace(self, draws: Draw, size: int, effort: int) -> tuple[Tensor, Tensor]:
         """The conditional mode and a triangular root of the covariance there, by Newton's method.
@@ -314,7 +331,7 @@ class SharedLabels(Integral):
     def __init__(self, ownership: Ownership) -> None:
         super().__init__(ownership)
         if not self.blind:
-            self.units = self._own_points
+            self.units = self.own_points
             self.noise = torch.zeros_like(self.units, dtype=torch.float64)
             self._terms = {x: self.replay.batched(partial(self._at_labels, x)) for x in (False, True)}
 

@@ -12,11 +12,13 @@ from pyro_is.seeding import seeded
 from pyro_is.workflow.draws.replaying import NEGLIGIBLE, Replay
 from pyro_is.workflow.validation.integration import Integral
 from pyro_is.workflow.validation.points import Points
+from pyro_is.workflow.validation.shared_effects import SharedEffects
 
 UNDERFLOW = 700.0  # nats under the largest weight, from which rounding decides a draw's ratios
 KEPT_ELEMENTS = 2**23  # draws times points, up to which one run of the model serves every pass
 PREDICTED_ELEMENTS, PREDICTED_ESS = 2**23, 1000  # beyond both, predictions use only some of the draws
 BLOCK_ELEMENTS = 2**21
+AnyIntegral = Integral | SharedEffects
 Chunk = tuple[Tensor, dict[str, Tensor]]
 
 
@@ -27,7 +29,7 @@ class Likelihoods:
     """
 
     def __init__(
-        self, replay: Replay, points: Points, integral: Integral | None = None, effort: int = 1
+        self, replay: Replay, points: Points, integral: AnyIntegral | None = None, effort: int = 1
     ) -> None:
         self.replay, self.points, self.integral, self.effort = replay, points, integral, effort
         posterior, self._kept = replay.posterior, list[Chunk]()
@@ -79,7 +81,7 @@ class Likelihoods:
                 | ({"predictive": integral.predictive(block)} if predictive else {}),
             )
 
-    def _integrals(self, integral: Integral, block: Tensor) -> Tensor:
+    def _integrals(self, integral: AnyIntegral, block: Tensor) -> Tensor:
         """They are kept for the second pass if they are few, and otherwise made again from the same seed."""
         if (found := self._kept_integrals.get(int(block[0]))) is None:
             with seeded(int(block[0])):

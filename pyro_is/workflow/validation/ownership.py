@@ -6,6 +6,8 @@ indices, which spells out for every term of the density the elements that it rea
 """
 
 import copy
+import functools
+import operator
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -41,23 +43,32 @@ class Ownership:
         self._found = {} if replay.posterior.present else self._reads()
         self._settle()
 
-    def of_shared_labels(self) -> "Ownership | None":
-        """Of the enumerable latents alone, by units of the points that read the same element of one.
+    def of_shared(self, *, discrete: bool) -> "Ownership | None":
+        """Of the enumerable or the continuous latents alone, by units of the points that share them.
 
-        None unless there is such a latent, of which each point reads one element at most.
+        None unless each point reads one element at most of such a latent, or of a continuous one, one row.
+        Of several such latents, the one that the fewest points share makes the units.
         """
-        count, other = len(self.points.names), copy.copy(self)
-        other._found = {name: x for name, x in self._found.items() if is_enumerable(self.sites[name])}
+        count, other, choices = len(self.points.names), copy.copy(self), []
+        other._found = {
+            name: x
+            for name, x in self._found.items()
+            if (is_enumerable(self.sites[name]) if discrete else not self.sites[name].is_discrete)
+        }
         for name, (codes, terms, sure, digits) in other._found.items():
             is_point, every_digit = terms < count, 2 ** max(1, int(codes.max()).bit_length()) - 1
-            if is_point.any() and (sure[is_point] == every_digit).all():
+            known = functools.reduce(operator.and_, sure[is_point].unique().tolist(), every_digit)
+            if is_point.any() and (known == every_digit or not discrete):
                 labels = torch.arange(count).to(terms) + every_digit + 1
-                labels[terms[is_point]] = digits[is_point]
-                other.points = copy.copy(self.points)
-                other.points.unit_of, other.points.is_grouped = labels.unique(return_inverse=True)[1], True
-                other._settle()
-                if name in other.unit and other.points.unit_of.max() + 1 < count:
-                    return other
+                labels[terms[is_point]] = digits[is_point] & known
+                shares = len(labels[terms[is_point]].unique())
+                choices += [(name, labels.unique(return_inverse=True)[1], shares)] * (discrete or shares > 1)
+        for name, units, _ in choices if discrete else sorted(choices, key=lambda choice: -choice[2]):
+            other.points = copy.copy(self.points)
+            other.points.unit_of, other.points.is_grouped = units, True
+            other._settle()
+            if name in other.unit and units.max() + 1 < count:
+                return other
         return None
 
     def _settle(self) -> None:
@@ -75,7 +86,10 @@ class Ownership:
             for name, site in sites.items()
             if site.observed and not site.is_deterministic and name not in self.points.places
         ]
-        return torch.cat([self.points.log_likelihoods(sites), *priors, *rest])
+        own, counts = self.points.log_likelihoods(sites), self.points.counts
+        if counts is not None:  # the other observations of a row stay, and read its latents
+            rest.append(torch.where(counts > 1, own, 0.0).sum()[None])
+        return torch.cat([own, *priors, *rest])
 
     def _reads(self) -> dict[str, Reads]:
         """For the sites whose prior is a plain distribution, which alone can be integrated over."""

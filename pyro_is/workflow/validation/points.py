@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.distributions import Independent, TransformedDistribution
 
 from pyro_is.batching.sampling import sample
-from pyro_is.errors import ArgumentError, SiteError, names
+from pyro_is.errors import ArgumentError, SiteError, TooLargeError, names
 from pyro_is.internals import is_batched
 from pyro_is.programs.site_facts import element_shape, is_factor, keys, peeled, unmasked
 from pyro_is.programs.sites import Site
@@ -24,6 +24,7 @@ from pyro_is.workflow.draws.replaying import Replay
 from pyro_is.workflow.validation.joint_outcomes import conditionals, has_conditionals
 
 Sites = Mapping[str, Site]
+MOST_OBSERVATIONS = 10**7  # of frequency weights; each has a name, so these take about a gigabyte
 
 
 class Split(NamedTuple):
@@ -82,9 +83,16 @@ class Points:
 
     The elements of those sites lie end to end. `point_of` gives the point of each, or -1 if it is missing; a
     factor in the plate of an observation is part of that point. `unit_of` gives the unit of each point.
+    With `one_observation`, a point is one of the `counts` observations that `poutine.scale` makes of a row.
     """
 
-    def __init__(self, replay: Replay, wanted: Collection[str] | None = None, groups: Any = None) -> None:
+    def __init__(
+        self,
+        replay: Replay,
+        wanted: Collection[str] | None = None,
+        groups: Any = None,
+        one_observation: bool = False,
+    ) -> None:
         first, self.notes = replay.first, list[str]()
         self.chosen = _chosen(replay, wanted, self.notes)
         self._blocks: dict[str, Tensor] = {}
@@ -97,9 +105,9 @@ class Points:
         self.shapes = {name: found.values["live", name].shape[1:] for name in self.chosen}
         self._conditional = [name for name in self.chosen if found.values["conditional", name].any()]
         self.has_conditionals = bool(self._conditional)
-        live, values, slack = (
+        live, values, slack, scales = (
             torch.cat([found.values[part, name].reshape(found.size, -1) for name in self.chosen], 1)
-            for part in ("live", "value", "slack")
+            for part in ("live", "value", "slack", "scale")
         )
         live, sizes = live.any(0), [shape.numel() for shape in self.shapes.values()]
         if not live.any():
@@ -123,15 +131,23 @@ class Points:
         # An observation at the edge of a support that moves with the latents is what stops them there.
         pressing = slack.amin(0) < 0.3 * (slack - slack.mean(0)).square().mean(0).sqrt()
         self.bounding = self.unit_of[pressing[self.heads]].unique()
+        self.counts = self._counts(scales[:, self.heads]) if one_observation else None
+        if not one_observation and (
+            weighted := [x for x in self.chosen if (live & (scales[0] != 1))[self.places[x]].any()]
+        ):
+            self.notes.append(
+                f"A row of {names(weighted)} is left out with its whole weight from poutine.scale. If that "
+                "counts equal observations, frequency_weights=True leaves out one at a time."
+            )
         self.notes.insert(0, self._description(live, host == places))
 
     def log_likelihoods(self, sites: Sites) -> Tensor:
         """Of each point; in a group of jointly normal points, only their sum has a meaning."""
         terms = [split(sites[name], self._blocks.get(name)).log_prob.flatten() for name in self.chosen]
         flat = (torch.cat(terms) if terms[1:] else terms[0]).double()
-        if len(flat) == len(self.heads):
-            return flat
-        return flat.new_zeros(len(self.heads)).index_add(0, self.point_of[self._live], flat[self._live])
+        if len(flat) != len(self.heads):
+            flat = flat.new_zeros(len(self.heads)).index_add(0, self.point_of[self._live], flat[self._live])
+        return flat if self.counts is None else flat / self.counts
 
     def by_unit(self, terms: Tensor) -> Tensor:
         """The sums of the points' terms, which run along the last dimension."""
@@ -178,13 +194,35 @@ class Points:
                         .double()
                     )
             conditional = torch.tensor(points.is_conditional)
+            scale = torch.as_tensor(site.scale).to(value)
+            wider = (...,) + (None,) * (len(shape) - site.log_prob().dim() if scale.dim() else 0)
             found |= {
+                ("scale", name): scale[wider].expand(shape),
                 ("live", name): live,
                 ("value", name): value,
                 ("slack", name): slack,
                 ("conditional", name): conditional,
             }
         return found
+
+    def _counts(self, scales: Tensor) -> Tensor:
+        """The number of observations in each point, from its weight at some draws."""
+        counts = scales[0].round()
+        if self.is_grouped or self.has_conditionals:
+            raise ArgumentError(
+                "frequency_weights needs independent rows, and cannot be combined with groups."
+            )
+        if (odd := ((scales - counts).abs() > 1e-4).any(0) | (counts < 1)).any():
+            place = int(odd.nonzero()[0])
+            raise ArgumentError(
+                f"frequency_weights needs whole numbers in poutine.scale, but '{self.names[place]}' has the "
+                f"weight {float(scales[0, place]):.6g}."
+            )
+        if counts.sum() > MOST_OBSERVATIONS:
+            raise TooLargeError(
+                f"frequency_weights lists each observation, and takes at most {MOST_OBSERVATIONS:,}."
+            )
+        return counts
 
     def _hosts(self, first: Sites, parts: Collection[str], live: Tensor, places: Tensor) -> Tensor:
         """For each element, the one whose point it is part of.
@@ -248,6 +286,8 @@ class Points:
         scored = [name for name in self.chosen if (live & is_own)[self.places[name]].any()]
         groups = f" in {len(self.unit_names):,} groups" * self.is_grouped
         count = f"{len(self.heads):,} point{'s' * (len(self.heads) > 1)}"
+        if self.counts is not None:
+            count = f"{self.counts.sum():,.0f} observations, one at a time, in {len(self.heads):,} rows"
         text = f"Scored {count} of {names(self.labels[name] for name in scored)}{groups}."
         if merged := [name for name in self.chosen if (live & ~is_own)[self.places[name]].any()]:
             text += f" The term of {names(merged)} is part of the point in its row."

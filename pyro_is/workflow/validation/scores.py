@@ -1,9 +1,10 @@
 """The result of cross-validation."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from pyro_is.errors import names
@@ -31,6 +32,8 @@ class ScoredPoints(NamedTuple):
 @dataclass(frozen=True, eq=False, repr=False)
 class LeaveOneOut(Tabular):
     """The expected log predictive density `elpd`, with its `se` over the data and its `mcse`.
+
+    The `mcse` includes the bias of the smoothed weights, which adds up over the points.
 
     Attributes:
         p_loo: the effective number of parameters.
@@ -65,6 +68,36 @@ class LeaveOneOut(Tabular):
     def is_grouped(self) -> bool:
         """Whether groups of points were left out."""
         return self.points is not None and self.points.names != self.names
+
+    def repeated(self, counts: Tensor) -> "LeaveOneOut":
+        """With each point as so many equal observations. `mcse` and `p_loo` must allow for them already."""
+        assert self.points is not None
+        counts, places = counts.long(), torch.repeat_interleave(counts.long())
+        firsts = (counts.cumsum(0) - counts).tolist()
+        labels = tuple(
+            f"{name} #{copy + 1}" if count > 1 else name
+            for name, count in zip(self.names, counts.tolist(), strict=True)
+            for copy in range(count)
+        )
+        points, pointwise = self.points, self.pointwise[places]
+        return replace(
+            self,
+            elpd=float(pointwise.sum()),
+            se=standard_error(pointwise),
+            names=labels,
+            pointwise=pointwise,
+            pareto_k=self.pareto_k[places],
+            initial_pareto_k=self.initial_pareto_k[places],
+            flagged=tuple(firsts[index] for index in self.flagged),
+            matched=tuple(firsts[index] for index in self.matched),
+            points=ScoredPoints(
+                labels,
+                points.values[places],
+                torch.arange(len(places)).to(places),
+                points.mean[places],
+                points.pit[places],
+            ),
+        )
 
     def _layout(self) -> tuple[list[list[str]], list[str]]:
         cells = [
