@@ -23,6 +23,7 @@ from pyro_is.programs.target import Target, log_joint
 from pyro_is.results.provenance import Provenance
 from pyro_is.results.weighted_samples import WeightedSamples
 from pyro_is.seeding import seeded
+from pyro_is.weights.leave_out import WILD
 from pyro_is.workflow.draws.foreign import Foreign
 from pyro_is.workflow.draws.reading.paths import opened
 from pyro_is.workflow.draws.replaying import Replay, is_auxiliary
@@ -216,8 +217,9 @@ def _scored(
 
 def check_complete(latents: Mapping[str, Tensor], bare: WeightedSamples) -> None:
     """Raise if a draw that has weight lacks a value."""
+    counted = bare.log_weights > bare.log_weights.max() - WILD
     for name, x in latents.items():
-        if name not in bare.present and (gaps := x.isnan()).any() and gaps[bare.log_weights.isfinite()].any():
+        if name not in bare.present and x.isnan()[counted].any():
             raise ArgumentError(f"Some draws of '{name}' are NaN. Leave those draws out.")
 
 

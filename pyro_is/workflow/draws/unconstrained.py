@@ -12,7 +12,7 @@ from pyro_is.weights.resampling import resample_indices
 from pyro_is.workflow.draws.replaying import Draw, Replay
 
 ROUNDED = 36.0  # the logit, and about the log, of a float64 that is one unit of rounding from its bound
-BLOCKS = 40  # of draws that are no chains, which are dealt out to two halves
+BLOCK_TIMES = 5  # autocorrelation times in a block of draws that stay together
 
 
 class Unconstrained:
@@ -43,13 +43,18 @@ class Unconstrained:
     def by_chain(self) -> Tensor:
         """Equally weighted points `(chains, draws, D)`, whose halves each follow the posterior.
 
-        Weighted draws are resampled, and keep their order so that the copies of one stay together. That order
-        may have a trend, as in nested sampling, so blocks go to the halves as A, B, B, A, which cancels it.
+        Weighted draws are resampled, and the copies of one stay together. Their order may have a trend, as in
+        nested sampling, so it is shuffled, in blocks that keep what autocorrelation they have.
         """
         posterior, chi2 = self._posterior, self._posterior.diagnostics.chi2
         if posterior.diagnostics.equally_weighted_chains:
             return self.points.unflatten(0, (posterior.provenance.chains or 1, -1))
         size = max(1, round(posterior.num_samples / (1 + chi2)))
         rows = resample_indices(posterior.log_weights, size).sort().values
-        is_late = (torch.arange(size, device=rows.device) * BLOCKS // size + 1) // 2 % 2 == 1
-        return self.points[torch.cat([rows[~is_late], rows[is_late]])][None]
+        distinct, places = rows.unique(return_inverse=True)
+        centred = self.points[distinct] - self.points[distinct].mean(0)
+        correlations = (centred[1:] * centred[:-1]).sum(0) / centred.square().sum(0)
+        largest = max([0.0, *correlations.nan_to_num(0.0).clamp(max=0.999).tolist()])
+        blocks = places // max(1, round(BLOCK_TIMES * 2 * largest / (1 - largest)))
+        order = torch.randperm(int(blocks.max()) + 1, device=rows.device)[blocks].argsort(stable=True)
+        return self.points[rows[order]][None]

@@ -15,7 +15,7 @@ from pyro_is.seeding import seeded
 from pyro_is.workflow.draws.replaying import Replay
 from pyro_is.workflow.predictive.series import can_continue, continued, start_log_prob, time_dim
 
-SAME_START = 0.5  # nats; float32 rounds a smooth process's density by a tenth or so
+SAME_START = 0.02, 0.25  # nats, in float64 and in float32, which rounds a smooth process's density by a tenth
 IMPLAUSIBLE = 10.0  # nats for each element, under the density of the model's own draws
 
 
@@ -104,8 +104,9 @@ class Continuation:
         with seeded(0):
             found = replay.read(read, replay.probes, learn=False).values
         if is_whole and fit.log_target is not None:
-            gap = (found[None] - fit.log_target[replay.probes]).abs().median()
-            return [] if gap < SAME_START + 1e-4 * found[None].abs().median() else list(sizes)
+            gap = (found[None] - fit.log_target[replay.probes]).abs().quantile(0.9)
+            rounding = SAME_START[any(first[name].value.dtype != torch.float64 for name in sizes)]
+            return [] if gap < rounding + 1e-4 * found[None].abs().median() else list(sizes)
         shares = {
             name: size / first[name].value.shape[time_dim(first[name].fn)] for name, size in sizes.items()
         }

@@ -121,9 +121,6 @@ class Forecast(Replay):
                 sites = super().run(draw, supply)
         return sites | {name: replace(sites[name], value=value) for name, value in override.values.items()}
 
-    def dependents(self, changed: Collection[str]) -> set[str]:
-        return super().dependents(changed) - {RETURN_SITE}
-
     def _hides_draws(self, name: str, prior: Mapping[str, Site], offered: Collection[str]) -> bool:
         """Whether the model computes a fitted latent, from nothing or from latents that the draws lack."""
         if prior[name].is_delta and prior[name].drawn and not self._is_bare:
@@ -187,6 +184,9 @@ class Forecast(Replay):
         latents, found = [name for name, site in self.first.items() if site.is_latent], []
         for family in self.families(name for name in latents if name in used and self._is_bare):
             dependents = self.dependents(family) - {name.removesuffix(MISSING) for name in family}
+            returned = self.first.get(RETURN_SITE)
+            if returned and any(returned.value is self.first[name].value for name in family):
+                dependents.discard(RETURN_SITE)
             if not self._random(dependents) and self.dependents(set(latents) - set(family)).intersection(
                 family
             ):
