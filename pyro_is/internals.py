@@ -183,10 +183,12 @@ def lifted_functions(lift: Callable[[Callable[..., Tensor]], Callable[..., Tenso
         yield
 
 
+def series_factors(series: Any) -> tuple[Any, Any, Any]:
+    """Pyro's factors for a `GaussianHMM`'s start, moves and observations."""
+    return series._init, series._trans, series._obs
+
+
 def gaussian_factors(series: Any) -> list[tuple[Tensor, Tensor]]:
-    """The precision and information vector of a `GaussianHMM`'s start, moves and observations."""
-    factors = (
-        x.to_gaussian() if hasattr(x, "to_gaussian") else x
-        for x in (series._init, series._trans, series._obs)
-    )
+    """The precision and information vector of each of those."""
+    factors = (x.to_gaussian() if hasattr(x, "to_gaussian") else x for x in series_factors(series))
     return [(factor.precision, factor.info_vec) for factor in factors]

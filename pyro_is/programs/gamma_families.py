@@ -1,6 +1,7 @@
 """Densities whose terms are log-gamma functions that nearly cancel, evaluated so that they do not.
 
 log Γ(a) is near a log a, so its rounding error passes 0.1 from a = 1e5 in float32, and 1e13 in float64.
+The terms of a `GaussianHMM` cancel too, and are left to `kalman`.
 """
 
 import copy
@@ -14,6 +15,7 @@ from torch.distributions import Distribution
 from torch.nn.functional import logsigmoid
 
 from pyro_is.batching.chunking import compact
+from pyro_is.programs.kalman import filtered_log_prob, is_filtered
 
 LARGEST_SHAPE = 1e11  # the argument of log Γ up to which float64 is good to 0.001
 _SHAPES = {"concentration", "concentration0", "concentration1", "df", "df1", "total_count"}
@@ -24,6 +26,7 @@ def cancels(distribution: Any) -> bool:
     parts = getattr(distribution, "__dict__", {})
     return (
         isinstance(distribution, torch.distributions.Poisson)
+        or is_filtered(distribution)
         or not _SHAPES.isdisjoint(parts)
         or any(isinstance(part, Distribution) and cancels(part) for part in parts.values())
     )
@@ -35,6 +38,8 @@ def stable_log_prob(distribution: Any, value: Tensor, log_parts: Tensor | None =
     A count or a Student-t tends to its limiting family. A Beta, Dirichlet or Gamma tends to a spike narrower
     than a millionth of its mean, and is given no density.
     """
+    if is_filtered(distribution):
+        return filtered_log_prob(distribution, value)
     rule = _RULES.get(type(distribution))
     return rule(distribution, value, log_parts) if rule else distribution.log_prob(value)
 
