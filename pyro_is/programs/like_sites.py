@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.distributions import Distribution, Transform
 
 from pyro_is.batching.draw_context import current_draw
+from pyro_is.programs.observations import is_given_plainly
 from pyro_is.programs.sites import Site
 
 FEWEST_ALIKE = 8  # sites, from which stacking their tensors takes fewer operations than it saves
@@ -28,7 +29,8 @@ def scored_by_kind(sites: Iterable[Site], score: Score) -> Iterator[tuple[list[S
     kinds: dict[Hashable, list[tuple[Site, list[Tensor]]]] = {}
     for site in sites:
         tensors: list[Tensor] = []
-        kind = _kind(_scored_fields(site), tensors) if len(sites) >= FEWEST_ALIKE else None
+        is_alone = len(sites) < FEWEST_ALIKE or is_given_plainly(site.value)
+        kind = id(site) if is_alone else _kind(_scored_fields(site), tensors)
         kinds.setdefault((kind, site.observed), []).append((site, tensors))
     for members in kinds.values():
         group = [site for site, _ in members]

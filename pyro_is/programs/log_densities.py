@@ -15,6 +15,7 @@ from torch.nn.functional import softplus
 from pyro_is.batching.chunking import compact
 from pyro_is.internals import BATCH_SHAPE, is_batched, mask_of, opted_out_of_validation
 from pyro_is.programs.gamma_families import cancels, stable_log_prob
+from pyro_is.programs.observations import is_given_plainly, own_log_prob
 from pyro_is.programs.precision import in_float64
 from pyro_is.programs.supports import bounds, constraint_bounds, has_atom, in_support, unwrap
 
@@ -41,7 +42,7 @@ def log_density(
     has the logarithms of the value's shares, which stay exact where the value rounds to the boundary.
     """
     if not hasattr(distribution, "event_shape"):
-        return torch.as_tensor(distribution.log_prob(value))
+        return own_log_prob(distribution, value)
     batch_shape = value.shape[: value.dim() - len(distribution.event_shape)]
     if batch_shape != distribution.batch_shape:
         batch_shape = torch.Size(broadcast_shape(distribution.batch_shape, batch_shape))
@@ -84,7 +85,9 @@ def _log_density(
         factor = compact(distribution.scale_tril, 2)
         if factor.shape[:-2].numel() == 1 and is_batched(value) and not is_batched(factor):
             return _shared_normal(value - distribution.loc, factor.reshape(factor.shape[-2:]))
-    if type(distribution) is dist.Categorical and "logits" not in vars(distribution):
+    if is_given_plainly(value):
+        result = own_log_prob(distribution, value)
+    elif type(distribution) is dist.Categorical and "logits" not in vars(distribution):
         result = _chosen_log_prob(distribution.probs, value)
     elif isinstance(distribution, torch.distributions.Categorical):  # its log_prob indexes by the value
         result = distribution.log_prob(value.clamp(0, distribution.param_shape[-1] - 1))
@@ -162,7 +165,7 @@ def normal_log_density_sum(distribution: Any, value: Tensor) -> Tensor | None:
 
 def blank_masked(value: Tensor, mask: Tensor, event_dim: int) -> Tensor:
     """Replace NaN placeholders in masked-out observations, which would otherwise reach the gradients."""
-    if not value.is_floating_point():
+    if not value.is_floating_point() or is_given_plainly(value):
         return value
     return torch.where(value.isnan() & ~mask[(...,) + (None,) * event_dim], 1.0, value)
 

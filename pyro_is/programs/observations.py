@@ -1,6 +1,8 @@
 """Observations as tensors, and the check that a site's shapes mean what they seem to."""
 
 import math
+from contextlib import nullcontext, suppress
+from numbers import Number
 from typing import Any
 
 import numpy as np
@@ -12,13 +14,45 @@ from pyro_is.errors import SiteError
 from pyro_is.internals import is_validating
 from pyro_is.programs.supports import unwrap
 
+_GIVEN = "pyro_is_given"  # an attribute, so that no tensor that is put in the place of a value has it
 ALL_THE_DATA = (
     "Importance weights need all the data: a plate's subsample_size is ignored, so pass the whole data set."
 )
 
 
 def as_value(name: str, fn: Any, value: Any) -> Tensor:
-    """A site's value as a tensor that `fn` can score. Rows of a pandas object count by position."""
+    """A site's value as a tensor that `fn` can score. Rows of a pandas object count by position.
+
+    For a distribution of the user's own, a Python number or string stays with the tensor, for `own_log_prob`.
+    """
+    if not isinstance(value, Number | str) or not _is_users(unwrap(fn)):
+        return _as_tensor(name, fn, value)
+    is_word = isinstance(value, str) and not hasattr(fn, "event_shape")
+    tensor = torch.tensor(math.nan) if is_word else _as_tensor(name, fn, value)
+    setattr(tensor, _GIVEN, value)
+    return tensor
+
+
+def is_given_plainly(value: Tensor) -> bool:
+    """Whether a site's value stands for a Python number or string."""
+    return hasattr(value, _GIVEN)
+
+
+def own_log_prob(fn: Any, value: Tensor) -> Tensor:
+    """`fn.log_prob` of a site's value as the model gave it; of the tensor, if `fn` needs one."""
+    if is_given_plainly(value):
+        given = getattr(value, _GIVEN)
+        with nullcontext() if isinstance(given, str) else suppress(AttributeError, TypeError, ValueError):
+            return torch.as_tensor(fn.log_prob(given))
+    return torch.as_tensor(fn.log_prob(value))
+
+
+def _is_users(fn: Any) -> bool:
+    module = getattr(getattr(fn, "log_prob", None), "__module__", None) or ""
+    return module.partition(".")[0] not in ("torch", "pyro")
+
+
+def _as_tensor(name: str, fn: Any, value: Any) -> Tensor:
     if not isinstance(value, Tensor):
         value = _from_array(name, value)
     if value.is_floating_point():

@@ -15,6 +15,7 @@ from pyro_is.batching.batched import run_once
 from pyro_is.errors import PyroISError, SiteError
 from pyro_is.internals import unvalidated
 from pyro_is.programs.gamma_families import cancels
+from pyro_is.programs.observations import own_log_prob
 from pyro_is.programs.precision import in_float64
 from pyro_is.programs.sites import Recorder, Site, Supply, total
 from pyro_is.programs.supports import has_atom, has_tensor_bounds, unwrap
@@ -82,7 +83,7 @@ def _log_prob(site: Site) -> Tensor:
         return site.log_prob()
     if site.mask is False:
         return torch.zeros(())
-    return scale_and_mask(copy.copy(site.fn).log_prob(site.value), site.scale, site.mask)
+    return scale_and_mask(own_log_prob(copy.copy(site.fn), site.value), site.scale, site.mask)
 
 
 def _refusal(place: str, error: Exception) -> Refusal:
