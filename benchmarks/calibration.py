@@ -1,6 +1,9 @@
 """How often the error bars of reliable runs cover the exact answer, over good and bad proposals.
 
-python -m benchmarks.calibration [--seeds N] [--workers N] [pair ...]
+python -m benchmarks.calibration [--tuning] [--seeds N] [--workers N] [pair ...]
+
+The default pairs and seeds have set no threshold, and give the coverage that is quoted. Set the verdict's
+constants on those of --tuning alone.
 """
 
 import argparse
@@ -12,7 +15,11 @@ import pyro
 import torch
 
 import pyro_is
-from benchmarks.pairs import PAIRS
+from benchmarks.held_out_pairs import HELD_OUT
+from benchmarks.pairs import TUNING
+
+PAIRS = TUNING | HELD_OUT
+FIRST_HELD_OUT_SEED = 1_000_000
 
 
 def one_run(name, seed):
@@ -49,9 +56,9 @@ def main(names, seeds, workers):
     ) as pool:
         for name in names:
             count = max(1, round(seeds * PAIRS[name].seed_share))
-            rows = [
-                row for rows in pool.map(one_run, [name] * count, range(count), chunksize=4) for row in rows
-            ]
+            first = FIRST_HELD_OUT_SEED if name in HELD_OUT else 0
+            runs = pool.map(one_run, [name] * count, range(first, first + count), chunksize=4)
+            rows = [row for run in runs for row in run]
             reliable = [row for row in rows if row[0]]
             trusted += reliable
             sound += rows * PAIRS[name].sound
@@ -70,8 +77,9 @@ def main(names, seeds, workers):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser()
-    parser.add_argument("pairs", nargs="*", default=list(PAIRS))
+    parser.add_argument("pairs", nargs="*")
+    parser.add_argument("--tuning", action="store_true")
     parser.add_argument("--seeds", type=int, default=200)
     parser.add_argument("--workers", type=int)
     options = parser.parse_args()
-    main(options.pairs, options.seeds, options.workers)
+    main(options.pairs or list(TUNING if options.tuning else HELD_OUT), options.seeds, options.workers)

@@ -1,4 +1,4 @@
-"""Targets and proposals with exact answers, for the calibration benchmark.
+"""Targets and proposals with exact answers, on which the verdict's constants are set.
 
 A proposal is sound if the weights, and their products with the quantity, have a Pareto k under 0.4 and the
 ESS is in the hundreds. A name's k is the true shape of the weights' tail.
@@ -126,7 +126,7 @@ def reweighted(seed):
 
 
 SINGLE = torch.float32
-PAIRS = {
+TUNING = {
     "normal, wider": plain(normals(1, 0.0, 1.5), 0.0, True),
     "normal, wider, 300 draws": plain(normals(1, 0.3, 1.5), 0.0, True, size=300),
     "normal, shifted by 1, float32": plain(normals(1, 1.0, 1.2), 0.0, True, SINGLE),
