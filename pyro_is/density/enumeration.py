@@ -126,7 +126,7 @@ def check_structure(discrete: Summing, evaluate: Evaluate, points: Tensor, parts
 
     Most are drawn given the point, where the mass is, and a quarter uniformly.
     """
-    count = max(4, min(draws, CHECKED_ELEMENTS // parts[0].numel()))
+    count = max(8, min(draws, CHECKED_ELEMENTS // parts.numel()))
     uniform, *likely = discrete.conditionals(torch.cat([torch.zeros_like(parts[:1]), parts]))[1]
     is_uniform, picks, expected = torch.arange(count, device=parts.device) % 4 == 1, [], []
     for own, probs in zip(parts, likely, strict=True):

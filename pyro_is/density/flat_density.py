@@ -69,7 +69,9 @@ class FlatDensity:
         labels = [site for site in latents.values() if site.is_discrete]
         discrete = summation_of(labels, space.target if counts else None)
         values = {name: site.value for name, site in latents.items()}
-        if space.target.is_noisy or has_hidden_randomness(space.target, space.args, space.kwargs, values):
+        if space.target.is_noisy or has_hidden_randomness(
+            space.target, space.args, space.kwargs, values, space.prototype
+        ):
             raise StructureVaries("The model draws random numbers outside pyro.sample.")
         return FlatDensity(Coordinates(space), discrete, compile)
 

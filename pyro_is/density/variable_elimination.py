@@ -39,7 +39,7 @@ from pyro_is.programs.supports import support_of
 from pyro_is.programs.target import add_stacked, add_terms, log_joint
 
 PREPARING_DRAWS = 8
-MEMORY = 12  # latents: how far back a site of a long chain is first taken to look
+MEMORY = 8  # latents: how far back a site of a long chain is first taken to look
 MOST_RUNS = 4096  # of the model for each point, where there are too many states to list
 LISTED_BITS = 21  # of the states, up to which a long table is no cheaper than a mass for each state
 MOST_PROBED = 2**25  # values of labels, in all the probes at one point

@@ -26,6 +26,7 @@ from pyro_is.programs.target import Target, log_joint, replay
 from pyro_is.seeding import seeded
 
 WITNESSES = 3
+AUDITED_SITES = 1000  # after which a long program is not run for further witnesses
 ABSOLUTE = 2e-3  # nats by which two log joints may differ, whatever their size
 RELATIVE = 16  # and units of rounding, on the sum of their terms' sizes
 VALUE_TOLERANCE = 1e-3  # of a deterministic site, relative to its largest element
@@ -107,6 +108,7 @@ def audit(
     """
     with seeded(0), pyros_validation(), torch.no_grad(), warnings.catch_warnings():
         warnings.simplefilter("ignore")
+        sites = 0
         for witness in witnesses:
             check = _Check(target, args, kwargs, witness)
             if (difference := check.difference(looped)) and (
@@ -119,20 +121,31 @@ def audit(
                 and (problem := check.rounding_error())
             ):
                 return [problem]
+            if (sites := sites + len(check.sites)) >= AUDITED_SITES:
+                break
     return []
 
 
 def has_hidden_randomness(
-    target: Target, args: tuple[Any, ...], kwargs: Mapping[str, Any], values: Mapping[str, Tensor]
+    target: Target,
+    args: tuple[Any, ...],
+    kwargs: Mapping[str, Any],
+    values: Mapping[str, Tensor],
+    earlier: Mapping[str, Site] | None = None,
 ) -> bool:
-    """Whether the model's log joint takes several values at these latents. Usually two model calls."""
+    """Whether the model's log joint takes several values at these latents.
+
+    That usually takes two model calls, or one if an `earlier` run at them is given.
+    """
 
     def one_draw(_: object = None) -> dict[str, Tensor]:
         return {"": log_joint(target.trace(values, args, kwargs))}
 
     with seeded(0), torch.no_grad():
         foreign, state = ForeignRandomness(target, args, kwargs), torch.get_rng_state()
-        found = torch.stack([run_once(one_draw)[""] for _ in range(2)])
+        found = run_once(one_draw)[""][None]
+        if earlier is None or _varies(torch.cat([found, run_once(log_joint, earlier)[None].to(found)])):
+            found = torch.cat([found, run_once(one_draw)[""][None]])
         is_drawing = foreign.is_used_by(lambda: run_once(one_draw)) or not state.equal(torch.get_rng_state())
         if is_drawing and not _varies(found):  # rare noise, or noise that only reaches a prediction
             found = Batched(one_draw, None)({}, REPEATS).values[""]
