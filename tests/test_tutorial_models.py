@@ -6,6 +6,7 @@ import pytest
 import torch
 
 import pyro_is
+from benchmarks import tutorials
 from tests.tutorial_models import MODELS
 
 LOOPED = "geometric_program"
@@ -61,3 +62,16 @@ def test_every_inference_class(name):
         model, score, threshold, relative_error=0.05, max_samples=size, **options
     ).run()
     assert_agree(event, prior.expectation(lambda draw: score(draw) >= threshold), 0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::pyro_is.ReliabilityWarning")
+@pytest.mark.parametrize("name", tutorials.MODELS)
+def test_the_models_of_pyros_examples(name):
+    """What does not depend on the labels is reliable, and its posterior covers the value that made the data."""
+    model, quantity, truth = tutorials.load(name)
+    result = pyro_is.AdaptiveSampler(model, tutorials.TARGET_ESS, seed=0, progress=False).run()
+    estimate = result.expectation(quantity)
+    sd = float(result.expectation(lambda draw: (quantity(draw) - estimate.value) ** 2)) ** 0.5
+    assert estimate.reliable and estimate.mcse < 0.1 * sd, estimate
+    assert abs(float(estimate) - truth) < 3.5 * sd < 2 * abs(truth), (estimate, sd)

@@ -94,6 +94,9 @@ def _log_density(
     elif type(distribution) is dist.Bernoulli and "probs" not in vars(distribution):
         logits = compact(distribution.logits)  # one exponential, where torch's form under vmap has two
         result = value * logits - softplus(logits, threshold=40)
+    elif type(distribution) is dist.Bernoulli and "logits" not in vars(distribution):
+        probs = clamp_probs(compact(distribution.probs))  # torch goes on to logits, and back
+        result = value * probs.log() + (1 - value) * (-probs).log1p()
     elif torch.get_default_dtype() == torch.float64 and value.dtype != torch.float32:
         result = stable_log_prob(distribution, value, log_parts)
     elif value.dtype == torch.float64 or cancels(distribution):

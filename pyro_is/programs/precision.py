@@ -8,10 +8,12 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+_NO_ARITHMETIC = {"__get__", "__set__", "__hash__", "size", "dim", "stride", "numel", "is_floating_point"}
+
 
 def _cast(item: Any, source: torch.dtype = torch.float32, dtype: torch.dtype = torch.float64) -> Any:
     if type(item) in (list, tuple):
-        return type(item)(_cast(part, source, dtype) for part in item)
+        return type(item)([_cast(part, source, dtype) for part in item])
     return item.to(dtype) if isinstance(item, Tensor) and item.dtype == source else item
 
 
@@ -30,7 +32,7 @@ class _Widen(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, kwargs = getattr(func, "__name__", ""), kwargs or {}
-        if name in ("__get__", "__set__", "__hash__", "size", "dim", "stride"):
+        if name in _NO_ARITHMETIC:
             return func(*args, **kwargs)
         if args and (name == "__setitem__" or (name.endswith("_") and not name.endswith("__"))):
             if isinstance(args[0], Tensor):  # a widened copy would lose the write, so the rest follow it
