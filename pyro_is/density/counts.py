@@ -2,6 +2,8 @@
 
 import copy
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import pyro.distributions as dist
 from torch import Tensor
@@ -17,7 +19,7 @@ from pyro_is.programs.target import Target
 FEWEST_COUNTS = 4  # in a plate; a search over the states of fewer is quicker than a sum at every point
 LOWEST_BOUND, CHEAP_TERMS = 32, 4096  # the first bound gives the plate so many terms, if that makes it higher
 USED_SHARE = 2 / 3  # of the bound, which no drawn count may reach: the posterior then falls off below it
-WIDENING = 16  # times the bound, up to which a check looks for more mass, if that is cheap
+LONG_SUMS = 4  # points at which a longer sum looks for more mass
 LOST_MASS = 1e-4  # the share of the sum at a point that may lie beyond the bound
 
 
@@ -39,12 +41,8 @@ def first_bound(counts: list[Site], target: Target) -> int:
 def prepare_counts(summation: VariableElimination, evaluate: Evaluate, points: Tensor) -> None:
     """`prepare`, with the bound doubled until it is enough at the best of the points."""
     while True:
-        try:
+        with _refusing_errors(summation):
             summation.prepare(evaluate, points)
-        except (IndexError, RuntimeError) as error:
-            raise StructureVaries(
-                f"The model does not run with counts of up to {summation.bound} at {names(summation.counts)}."
-            ) from error
         parts = table_parts(summation, evaluate, points)
         best = summation.marginal(parts).nan_to_num(-math.inf, neginf=-math.inf).max(0)
         if best.values > -math.inf and _are_low(summation, parts[best.indices][None]):
@@ -57,7 +55,8 @@ def check_bound(summation: VariableElimination, evaluate: Evaluate, points: Tens
     width = table_parts(summation, evaluate, points[:1]).numel()
     chunks = points.split(max(1, CHECKED_ELEMENTS // width))
     is_low = all(_are_low(summation, table_parts(summation, evaluate, chunk)) for chunk in chunks)
-    if not is_low or _has_mass_beyond(summation, evaluate, points[:: -(-len(points) // 4)], width):
+    some = points[:: math.ceil(len(points) / LONG_SUMS)]
+    if not is_low or any(_has_mass_beyond(summation, evaluate, point[None]) for point in some):
         raise Redo(
             target.changed(count_bound=_doubled(summation)),
             f"The counts at {names(summation.counts)} were summed up to {summation.bound}, which cuts off "
@@ -70,21 +69,35 @@ def _are_low(summation: VariableElimination, parts: Tensor) -> bool:
     return all(drawn[name].max() < USED_SHARE * summation.bound for name in summation.counts)
 
 
-def _has_mass_beyond(summation: VariableElimination, evaluate: Evaluate, points: Tensor, width: int) -> bool:
-    """Whether a much longer sum is larger, or leaves out some of the counts' prior, at any of the points."""
-    longer = copy.copy(summation)
-    widening = min(WIDENING, CHECKED_ELEMENTS // width) ** math.log(summation.bound, summation.size)
-    longer.bound = int(summation.bound * max(2, widening))
-    longer.arrange(math.inf)
-    for point in points.split(1):
-        try:
+def _has_mass_beyond(summation: VariableElimination, evaluate: Evaluate, point: Tensor) -> bool:
+    """Whether the sum grows when it is made long enough to hold the counts' prior."""
+    longer, parts = copy.copy(summation), table_parts(summation, evaluate, point)
+    known = summation.marginal(parts)
+    while True:
+        longer.bound *= 2
+        longer.arrange(math.inf)
+        with _refusing_errors(longer):
             parts = table_parts(longer, evaluate, point)
-        except (IndexError, RuntimeError):
+        if not longer.marginal(parts) - known < LOST_MASS:
             return True
-        gain = longer.marginal(parts) - summation.marginal(table_parts(summation, evaluate, point))
-        if not gain < LOST_MASS or any((mass < -LOST_MASS).any() for mass in longer.prior_masses(parts)):
-            return True
-    return False
+        if not any((mass < -LOST_MASS).any() for mass in longer.prior_masses(parts)):
+            return False
+        if parts.numel() > CHECKED_ELEMENTS:
+            raise StructureVaries(
+                f"There are too many states to sum out: the prior of {names(longer.counts)} reaches beyond "
+                f"{longer.bound:,}."
+            )
+
+
+@contextmanager
+def _refusing_errors(summation: VariableElimination) -> Iterator[None]:
+    """A model may use its counts as indices."""
+    try:
+        yield
+    except (IndexError, RuntimeError) as error:
+        raise StructureVaries(
+            f"The model does not run with counts of up to {summation.bound:,} at {names(summation.counts)}."
+        ) from error
 
 
 def _doubled(summation: VariableElimination) -> int:

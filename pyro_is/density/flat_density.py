@@ -20,7 +20,7 @@ from pyro_is.density.discrete import check_sites_agree, summation_of
 from pyro_is.density.enumeration import StructureVaries, Summing, check_structure, table_parts, with_table
 from pyro_is.density.fused import Fusion, differentiate
 from pyro_is.density.latent_space import LatentSpace
-from pyro_is.density.redraw import Redraw
+from pyro_is.density.redraw import Redraw, joined
 from pyro_is.density.shares import is_rounded, is_shares
 from pyro_is.density.variable_elimination import VariableElimination
 from pyro_is.errors import names
@@ -172,8 +172,7 @@ class FlatDensity:
         if not function.tried and self.fusion.has_declined(with_gradient=True):
             # From the value's tape, which is far shorter than the model.
             function.trace({"": points}, function.eager)
-        parts = [function({"": part}, len(part)) for part in points.split(self.chunk_size)]
-        return parts[0] if len(parts) == 1 else {key: torch.cat([p[key] for p in parts]) for key in parts[0]}
+        return joined([function({"": part}, len(part)) for part in points.split(self.chunk_size)])
 
     def _record(self, points: Tensor) -> None:
         if self._value.tried:

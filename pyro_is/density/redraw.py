@@ -38,15 +38,19 @@ class Redraw:
                 self._kernel = None
 
     def __call__(self, points: Tensor, chunk_size: int) -> tuple[dict[str, Tensor], Tensor]:
-        """The discrete sites at each point, and the log density of both."""
+        """The discrete sites at each point, and the log density of both.
+
+        The tables are made for `chunk_size` points at a time. Neither that nor a kernel changes the draws.
+        """
         conditionals = self._by_kernel if self._kernel else self._conditionals
-        picks, log_probs = [], []
-        for chunk in points.split(chunk_size_for(len(self._kernel[1])) if self._kernel else chunk_size):
-            found = conditionals({"": chunk}, len(chunk))
-            drawn, log_prob = self.discrete.draw(found["probs"])
-            picks.append(self.discrete.values(drawn))
+        values, log_probs = [], []
+        for block in points.split(chunk_size_for(sum(x.numel() for x in self.discrete.table.values()))):
+            chunks = [block] if self._kernel else block.split(chunk_size)
+            found = joined([conditionals({"": chunk}, len(chunk)) for chunk in chunks])
+            picks, log_prob = self.discrete.draw(found["probs"])
+            values.append(self.discrete.values(picks))
             log_probs.append(found["value"] + log_prob)
-        return {name: torch.cat([part[name] for part in picks]) for name in picks[0]}, torch.cat(log_probs)
+        return joined(values), torch.cat(log_probs)
 
     def _conditionals(self, rows: Mapping[Any, Tensor], size: int) -> dict[str, Tensor]:
         value, probs = self.discrete.conditionals(self.tables(rows[""]))
@@ -72,3 +76,8 @@ class Redraw:
         except Unfusable:
             return None
         return (kernel, torch.from_numpy(places)) if kernel.build() else None
+
+
+def joined(parts: list[dict[str, Tensor]]) -> dict[str, Tensor]:
+    """The results of several chunks as one."""
+    return parts[0] if len(parts) == 1 else {key: torch.cat([x[key] for x in parts]) for key in parts[0]}

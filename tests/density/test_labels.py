@@ -95,6 +95,16 @@ def test_redrawn_states_follow_the_smoother(work, monkeypatch):
         assert np.abs(samples[f"state_{t}"].bincount(minlength=3).numpy() / 4000 - exact).max() < 0.035
 
 
+def test_a_kernel_does_not_change_the_redrawn_states(monkeypatch):
+    model, draws = chain(RNG.normal(1.0, 1.5, 12)), []
+    for work in (0, np.inf):
+        monkeypatch.setattr(redraw, "WORTH_A_KERNEL", work)
+        density, points = prepared(model)
+        torch.manual_seed(0)
+        draws.append(density.site_values(points.repeat(1000, 1))[0]["state_5"])
+    assert torch.equal(*draws)
+
+
 def test_the_tape_of_a_chain_hardly_grows_with_its_length():
     def model(y):
         moves, state = (effect() * torch.eye(2)).softmax(-1), 0
