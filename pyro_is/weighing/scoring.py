@@ -3,17 +3,18 @@
 import math
 from collections.abc import Collection, Mapping
 from functools import cache
+from operator import attrgetter
 from typing import Any
 
 import pyro.distributions as dist
 import torch
-from pyro.infer.autoguide import AutoContinuous, AutoDelta, AutoNormal
+from pyro.infer.autoguide import AutoContinuous, AutoDelta, AutoNormal, AutoStructured
 from torch import Tensor
 from torch.distributions import biject_to
 
 from pyro_is.density.latent_space import hidden
 from pyro_is.errors import SiteError, names
-from pyro_is.internals import latent_site
+from pyro_is.internals import latent_site, structured_supports
 from pyro_is.programs.proposal import Proposal
 from pyro_is.programs.sites import Recorder, total
 from pyro_is.programs.supports import in_support, unwrap
@@ -31,8 +32,8 @@ def guide_log_prob(
     """The guide's log density at one draw's latent values, in float64, and the sites that it covers.
 
     The guide must have been prepared. Its auxiliary sites are recovered from the values: for Pyro's
-    AutoNormal and AutoContinuous families, and for a module with a method `auxiliary_values(values)`.
-    `masks` says which elements of some sites to count.
+    AutoNormal, AutoStructured and AutoContinuous families, and for a module with a method
+    `auxiliary_values(values)`. `masks` says which elements of some sites to count.
     """
     supplied, terms = dict(values), []
     with hidden():
@@ -96,6 +97,8 @@ def auxiliary_values(
     """Those of one module of a guide, at which it yields the latent `values`; none if it cannot tell."""
     if invert := getattr(part, "auxiliary_values", None):
         return invert(values, *args, **kwargs)
+    if isinstance(part, AutoStructured):
+        return _invert_structured(part, values)
     return _invert_autoguide(part, values) if isinstance(part, AutoNormal | AutoContinuous) else {}
 
 
@@ -120,3 +123,23 @@ def _invert_autoguide(guide: Any, values: Mapping[str, Tensor]) -> dict[str, Ten
     if isinstance(guide, AutoNormal):
         return free
     return {latent_site(guide): torch.cat([value.flatten() for value in free.values()])}
+
+
+def _invert_structured(guide: Any, values: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """The standard normal noise behind `values`; none unless every conditional is normal."""
+    if not all(conditional in ("normal", "mvn") for conditional in guide.conditionals.values()):
+        return {}
+    offsets, noise = {}, {}
+    for name, support in structured_supports(guide).items():
+        own = attrgetter(name)
+        offsets[name] = rest = biject_to(support).inv(values[name]).flatten() - own(guide.locs)
+        for upstream in guide.dependencies.get(name, {}):
+            rest = rest - attrgetter(upstream)(own(guide.deps))(offsets[upstream])
+        rest = rest / own(guide.scales)
+        if guide.conditionals[name] == "mvn":  # under vmap, a solve would copy the matrix for each draw
+            factor = own(guide.scale_trils)
+            rest = (
+                rest @ torch.linalg.solve_triangular(factor, torch.eye(len(rest)).to(factor), upper=False).T
+            )
+        noise[f"{name}_aux"] = rest
+    return noise

@@ -166,12 +166,12 @@ def test_non_finite_steps_are_skipped_and_ctrl_c_keeps_the_best():
 
     def model():
         calls.append(None)
-        if len(calls) == 130:
+        if len(calls) == 110:
             raise KeyboardInterrupt
         pyro.factor("glitch", torch.tensor(math.nan if 30 <= len(calls) < 33 else 0.0))
         base_model()
 
-    result = fit(model, normal_guide(-1.0), "forward_kl")
+    result = fit(model, normal_guide(-1.0), "forward_kl", max_steps=99)  # too short for a tape
     assert result.history.interrupted and not result.converged and result.history.skipped == 3
     assert param("loc") == pytest.approx(0.5, abs=0.1)
 

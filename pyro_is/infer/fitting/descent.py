@@ -1,19 +1,23 @@
-"""Stochastic descent that notices when it has arrived."""
+"""Stochastic steps, and what a window of them has gained."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from pyro.optim import PyroOptim
 from torch import Tensor
 
-from pyro_is.errors import ArgumentTypeError
-
-WINDOW = 40
-LEARNING_RATES = (0.1, 0.03, 0.01)
+WINDOW = 40  # steps
+LEARNING_RATES = (0.1, 0.03, 0.01)  # in units, where those are known
 NETWORK_RATE = 0.1  # relative: a network's weights all move its output at once, and full steps tear it
-WARM_RATE = 0.3  # relative, and in the `units` that a warm start measured
-NEGLIGIBLE_GAIN = 0.01  # nats in a window
+
+
+class Window(NamedTuple):
+    """The average parameters and gradients of some steps, and the gain in nats that was made or lies near."""
+
+    averages: dict[Tensor, Tensor]
+    gradients: dict[Tensor, Tensor]
+    gain: float
 
 
 class _State:
@@ -30,30 +34,31 @@ class _State:
 
 
 class Descent:
-    """Steps the parameters, and judges progress once in each window of steps.
+    """Steps the parameters by the user's optimiser or by Adam, and sums up each window of steps.
 
-    A window is a plateau if the gradients that stand out of their noise gained next to nothing. Each plateau
-    lowers the rate of the default optimiser, Adam, and the last one ends the descent. Coordinates that run
-    at full speed for a window get longer steps, so that distant optima are reached.
+    Adam's rate is that of the `stage`. Coordinates that run at full speed for a window get longer steps, so
+    that distant optima are reached.
     """
 
-    def __init__(
-        self, optimizer: Any, network_weights: set[Tensor], units: dict[Tensor, Tensor] | None = None
-    ) -> None:
-        if not (optimizer is None or callable(optimizer) or isinstance(optimizer, torch.optim.Optimizer)):
-            raise ArgumentTypeError(f"optimizer must be a torch or Pyro optimiser, not {optimizer!r}.")
-        self._optimizer, self._network_weights = optimizer, network_weights
+    def __init__(self, optimizer: Any, network_weights: set[Tensor], dim: int) -> None:
+        self._optimizer, self._network_weights, self._dim = optimizer, network_weights, dim
         self._states: dict[Tensor, _State] = {}
-        self._units, self._plateaus = units or {}, 0
+        self._units: dict[Tensor, Tensor] = {}
+        self._lengths: dict[Tensor, Tensor] = {}
+        self.stage = 0
 
-    @property
-    def converged(self) -> bool:
-        return self._plateaus == len(LEARNING_RATES)
+    def measure_in(self, units: dict[Tensor, Tensor]) -> None:
+        """Take steps in these units. Networks keep their own, in which they were initialised."""
+        self._units = {p: unit for p, unit in units.items() if p not in self._network_weights}
+        # A saturated parameter has a huge unit, and the entries of a matrix's row all move one latent.
+        self._lengths = {
+            p: unit.to(p).minimum(p.detach().abs().clamp(min=1)) / math.sqrt(max(1, p.numel() / self._dim))
+            for p, unit in self._units.items()
+        }
 
     def _rate(self, parameter: Tensor) -> Tensor | float:
-        if parameter in self._units and parameter not in self._network_weights:
-            return LEARNING_RATES[self._plateaus] * WARM_RATE * self._units[parameter].to(parameter)
-        return LEARNING_RATES[self._plateaus] * (NETWORK_RATE if parameter in self._network_weights else 1)
+        usual = NETWORK_RATE if parameter in self._network_weights else 1.0
+        return LEARNING_RATES[self.stage] * self._lengths.get(parameter, usual)
 
     @torch.no_grad()
     def step(self, gradients: dict[Tensor, Tensor]) -> None:
@@ -63,6 +68,8 @@ class Descent:
             if parameter not in self._states:
                 self._states[parameter] = _State(parameter)
             state = self._states[parameter]
+            if not state.count:
+                state.open_window(parameter)
             if self._optimizer is None:
                 state.steps += 1
                 state.momentum.lerp_(gradient, 0.2)
@@ -90,18 +97,19 @@ class Descent:
                 parameter.grad = None
 
     @torch.no_grad()
-    def close_window(self) -> dict[Tensor, Tensor]:
-        """Judge the window, and return each parameter's average over it."""
-        averages, gain = {}, 0.0
+    def close_window(self) -> Window:
+        """Only gradients that stand out of their noise count towards the gain."""
+        averages, gradients, gain = {}, {}, 0.0
         for parameter, state in self._states.items():
             if not state.count:
                 continue
             mean, moved = state.gradients / state.count, (parameter - state.start).abs()
             noise = (state.squares / state.count - mean.square()).clamp(min=0).sqrt() / math.sqrt(state.count)
-            gain += float((mean.abs() * moved * (mean.abs() > 3 * noise)).sum())
+            slope = mean.abs() * (mean.abs() > 3 * noise)
+            newton_step = slope * self._units.get(parameter, torch.zeros(())).square()
+            gain += float((slope * (newton_step / 2).maximum(moved)).sum())
             speed = moved / (self._rate(parameter) * state.boost * state.count)
             state.boost = torch.where(speed > 0.6, 3 * state.boost, (state.boost / 2).clamp(min=1))
-            averages[parameter] = (state.values / state.count).to(parameter.dtype)
-            state.open_window(parameter)
-        self._plateaus += bool(averages) and gain < NEGLIGIBLE_GAIN
-        return averages
+            averages[parameter], gradients[parameter] = (state.values / state.count).to(parameter.dtype), mean
+            state.count = 0
+        return Window(averages, gradients, gain)

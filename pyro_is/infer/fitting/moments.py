@@ -1,4 +1,4 @@
-"""Setting a guide of a known location-scale family to the moments of some draws."""
+"""Setting a guide of a known location-scale family to the moments of some weighted draws."""
 
 import math
 from collections.abc import Mapping
@@ -15,40 +15,60 @@ from pyro_is.batching.batched import Batched
 from pyro_is.guides.elliptical import EllipticalGuide
 from pyro_is.weighing.pairing import Pairing
 from pyro_is.weighing.scoring import auxiliary_values
+from pyro_is.weights.resampling import resample_indices
 
-_VECTOR_FAMILIES = (
-    autoguide.AutoMultivariateNormal | autoguide.AutoDiagonalNormal | autoguide.AutoLowRankMultivariateNormal
-) | EllipticalGuide
+_MEAN_FIELD = autoguide.AutoNormal, autoguide.AutoDiagonalNormal
+_CORRELATED = autoguide.AutoMultivariateNormal, autoguide.AutoLowRankMultivariateNormal, EllipticalGuide
+IDLE_FACTOR = 0.3  # the length of a factor that the draws do not show; at zero it could never grow
 
 
 @torch.no_grad()
-def set_moments(pairing: Pairing, draws: Mapping[str, Tensor]) -> None:
-    """Of each such part of the guide; any other is left as it is."""
+def set_moments(pairing: Pairing, draws: Mapping[str, Tensor], weights: Tensor, ess: float) -> bool:
+    """Of each such part of the guide. Says whether that is the whole guide's optimum by forward KL."""
     for part in pairing.proposal.parts:
-        if not isinstance(part, autoguide.AutoNormal | _VECTOR_FAMILIES):
+        if not isinstance(part, _MEAN_FIELD + _CORRELATED):
             continue
         invert = Batched(partial(auxiliary_values, part, pairing.args, pairing.kwargs), None)
         for name, free in invert(draws).values.items():
-            free = free[free.reshape(len(free), -1).isfinite().all(1)]
+            shares = weights.to(free)
+            mean = torch.tensordot(shares, free - free[0], 1) + free[0]
+            sd = torch.tensordot(shares, (free - mean).square_(), 1).sqrt() + 1e-30
             if isinstance(part, autoguide.AutoNormal):
                 site = name.removesuffix("_unconstrained")
-                deep_setattr(part.locs, site, free.mean(0))
-                deep_setattr(part.scales, site, free.std(0) + 1e-30)
+                deep_setattr(part.locs, site, mean)
+                deep_setattr(part.scales, site, sd)
+            elif isinstance(part, autoguide.AutoDiagonalNormal):
+                part.loc.copy_(mean)
+                part.scale = sd
+            elif isinstance(part, autoguide.AutoLowRankMultivariateNormal):
+                part.loc.copy_(mean)
+                _set_factors(part, (free - mean) / sd * shares.sqrt()[:, None], sd, ess)
             else:
-                _set_vector(part, free)
+                _set_full_rank(part, free[resample_indices(weights.log(), len(free))])
+    return type(pairing.proposal.source) in _MEAN_FIELD
 
 
-def _set_vector(guide: Any, free: Tensor) -> None:
+def _set_factors(guide: Any, root: Tensor, sd: Tensor, ess: float) -> None:
+    """From the principal components of the correlation `root.T @ root` that stand out of its noise."""
+    dim, rank = guide.cov_factor.shape
+    _, values, axes = torch.svd_lowrank(root, min(rank + 5, *root.shape), 4)
+    excess = (values[:rank].square() - (1 + math.sqrt(dim / ess)) ** 2).clamp(min=0)
+    loadings = torch.randn_like(guide.cov_factor) * IDLE_FACTOR / math.sqrt(dim * rank)
+    loadings[:, : len(excess)] += axes[:, :rank] * excess.sqrt()
+    own = (1 - loadings.square().sum(1)).clamp(min=0.01).sqrt()
+    guide.scale = sd * own
+    guide.cov_factor.copy_(loadings / own[:, None])
+
+
+def _set_full_rank(guide: Any, free: Tensor) -> None:
     factor = covariance_factor(free.double()).to(free)
     scale, shape = factor.diagonal(), guide.loc.shape
-    if not (scale > 0).all():
+    if len(free) <= free.shape[1] or not (scale > 0).all():
         return
     # A mixture's components start at draws, apart from each other.
-    guide.loc.copy_(free.mean(0) if len(shape) == 1 else free[torch.randperm(len(free))[: shape[0]]])
+    guide.loc.copy_(free.mean(0) if len(shape) == 1 else free[: shape[0]])
     if isinstance(guide, EllipticalGuide):
         guide.shear.copy_((factor / scale[:, None] * math.sqrt(len(scale))).tril(-1))
-    elif isinstance(guide, autoguide.AutoMultivariateNormal):
-        guide.scale_tril = factor / scale[:, None]
     else:
-        scale = free.std(0)
+        guide.scale_tril = factor / scale[:, None]
     guide.scale = scale.expand(shape).clone()

@@ -11,6 +11,9 @@ from torch import Tensor
 from pyro_is.batching.batched import run_once
 from pyro_is.weighing.pairing import Pairing
 
+_LAYERS = torch.nn.Linear, torch.nn.Conv1d, torch.nn.Conv2d, torch.nn.RNNBase
+MODULE_NAMESPACE_DIVIDER = "$$$"  # in the names that `pyro.module` gives
+
 
 class _Names(Messenger):
     def __init__(self) -> None:
@@ -42,9 +45,12 @@ class GuideParameters(_Names):
         return {value: name for value, name in found.items() if value.requires_grad and value not in theirs}
 
     def network_weights(self) -> set[Tensor]:
-        """The parameters of the guide's linear layers."""
-        layers = [part for part in self._module.modules() if isinstance(part, torch.nn.Linear)]
-        return {parameter for layer in layers for parameter in layer.parameters()}
+        """The parameters of the guide's layers. One without a bias is a regression, as in AutoStructured."""
+        layers = [
+            part for part in self._module.modules() if isinstance(part, _LAYERS) and part.bias is not None
+        ]
+        weights = {parameter for layer in layers for parameter in layer.parameters()}
+        return weights | {value for value, name in self.current().items() if MODULE_NAMESPACE_DIVIDER in name}
 
     def snapshot(self) -> dict[Tensor, Tensor]:
         return {parameter: parameter.detach().clone() for parameter in self.current()}

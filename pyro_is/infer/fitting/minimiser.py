@@ -1,0 +1,221 @@
+"""Lowering one loss to its optimum, and knowing when it is there."""
+
+import math
+import statistics
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pyro_is.infer.fitting.descent import LEARNING_RATES, WINDOW, Descent, Window
+from pyro_is.infer.fitting.guide_draws import GuideDraws
+from pyro_is.infer.fitting.objectives import Loss
+from pyro_is.infer.fitting.parameters import GuideParameters, assign, gradients_of
+from pyro_is.infer.fitting.quasi_newton import QuasiNewton
+from pyro_is.runs.progress import progress_bar
+
+NEGLIGIBLE_GAIN = 0.01  # nats
+NEGLIGIBLE_EACH = 2e-5  # nats for each parameter, which is an error of 0.006 of its unit
+MOST_ROUNDS = 40  # of L-BFGS, between which the units are measured
+FIRST_ITERATIONS, MOST_ITERATIONS = 12, 800  # in a round; they double once the units stand
+NEWTON_ITERATIONS, NEWTON_SHARES = 200, (1.0, 0.4, 0.1)
+STEEPEST_TILT = 0.5  # nats for each unit; a steeper one can outweigh the entropy, so its parameter is held
+CHECKING_BATCHES = 16  # of other draws, on which a Newton step is tried
+NEWTON_NOISE = 0.04  # nats that a Newton step can gain by chance, since it multiplies the gradient's noise
+OVERFIT = 1.0  # nats by which a round may raise the loss on other draws before it is undone
+DRAWS_FOR_EACH = 8  # fixed draws for each entry that a parameter has for one latent; fewer are overfitted
+MOST_FIXED_ELEMENTS = 2**18  # of the draws that are added for a matrix's sake
+SLOW_WINDOWS = 3  # without a plateau, after which a Newton step is tried
+
+
+@dataclass
+class History:
+    """The loss and the ESS fraction at each step taken, and the number of non-finite steps skipped.
+
+    A step on the posterior's draws has no ESS fraction, and records NaN. `doubt` says why a fit that ran to
+    its end has not converged.
+    """
+
+    losses: list[float] = field(default_factory=list)
+    ess_fractions: list[float] = field(default_factory=list)
+    skipped: int = 0
+    converged: bool = False
+    interrupted: bool = False
+    timed_out: bool = False
+    doubt: str | None = None
+
+    @property
+    def steps(self) -> int:
+        return len(self.losses) + self.skipped
+
+    @property
+    def ending(self) -> str:
+        """How the fit ended, in a word or two."""
+        endings = {
+            "converged": self.converged,
+            "interrupted": self.interrupted,
+            "out of time": self.timed_out,
+        }
+        return next((words for words, holds in endings.items() if holds), "not converged")
+
+
+class Minimiser:
+    """Moves a guide's parameters. Whatever ends one of its methods, they are left at the best so far.
+
+    Unless `thorough`, it only takes plain stochastic steps.
+    """
+
+    def __init__(
+        self,
+        guide: GuideDraws,
+        parameters: GuideParameters,
+        optimizer: Any,
+        progress: bool | None,
+        thorough: bool,
+    ) -> None:
+        self.guide, self.parameters, self.history = guide, parameters, History()
+        self._optimizer, self._progress, self._thorough = optimizer, progress, thorough
+        self._is_near = False  # so near the optimum that the highest rate would only add noise
+
+    def negligible(self, parameters: Any) -> float:
+        return NEGLIGIBLE_GAIN + NEGLIGIBLE_EACH * sum(parameter.numel() for parameter in parameters)
+
+    def approach(self, loss: Loss, size: int) -> bool:
+        """Run L-BFGS on about that many fixed draws. Says whether all parameters reached their optimum."""
+        frozen, free = self._frozen(loss, size)
+        if frozen is None or self._optimizer is not None:
+            return False
+        negligible, units = self.negligible(free) + NEWTON_NOISE, self.guide.units(free)
+        method, other = QuasiNewton(frozen, free, negligible), torch.no_grad()(loss.frozen(size) or frozen)
+        kept, lowest, iterations = self.parameters.snapshot(), float(other()), FIRST_ITERATIONS
+        for _ in range(MOST_ROUNDS):
+            search, before = method.search(units, iterations), units
+            if math.isnan(search.gain) or not (value := float(other())) < lowest + OVERFIT:
+                assign(kept)
+                return False
+            kept, lowest, units = self.parameters.snapshot(), value, self.guide.units(free)
+            if not all(_are_alike(units[p], before[p]) for p in free) and search.gain > negligible:
+                continue
+            if search.ended and (search.gain < negligible or not search.was_held):
+                self._is_near = len(free) == len(self.parameters.current())
+                return self._is_near
+            if not search.was_held and (iterations := 2 * iterations) > MOST_ITERATIONS:
+                break
+        return False
+
+    def descend(self, loss: Loss, until: int) -> bool:
+        """Step to the optimum or to step `until`, and say which. Ends on a window's average.
+
+        Each plateau lowers the rate. The last is the optimum if a Newton step from it gains next to nothing;
+        otherwise the windows grow, which lowers their noise.
+        """
+        descent = Descent(self._optimizer, self.parameters.network_weights(), self.guide.dim)
+        descent.stage = int(self._is_near)
+        kept, lowest, length, slow = dict[Tensor, Tensor](), math.inf, WINDOW, 0
+        try:
+            with progress_bar(self._progress, loss.name, None, " steps") as bar:
+                while self.history.steps < until:
+                    if self._thorough and not self.guide.subsamples:
+                        descent.measure_in(units := self.guide.units(list(self.parameters.current())))
+                    else:
+                        units = {}
+                    if not (losses := self._steps(loss, descent, length, until, bar.update)):
+                        return False
+                    window, mean = descent.close_window(), statistics.fmean(losses)
+                    is_plateau = len(losses) == length and window.gain < self.negligible(window.averages)
+                    if is_plateau or mean <= lowest + 0.05 + statistics.pstdev(losses) / 2:
+                        kept, lowest = window.averages, min(lowest, mean)
+                    slow = 0 if is_plateau else slow + 1
+                    if is_plateau and descent.stage < len(LEARNING_RATES) - 1:
+                        descent.stage += 1
+                    elif is_plateau:
+                        if not self._newton_step(loss, window, units):
+                            return True
+                        kept, length = self.parameters.snapshot(), 2 * length
+                    elif slow % SLOW_WINDOWS == 0 and self._optimizer is None:
+                        self._newton_step(loss, window, units)
+        finally:
+            assign(kept)
+        return False
+
+    def _steps(
+        self, loss: Loss, descent: Descent, count: int, until: int, advance: Callable[[], object]
+    ) -> list[float]:
+        """The losses of that many finite steps; fewer at step `until`, or if steps keep failing."""
+        history, losses, failures = self.history, list[float](), 0
+        while len(losses) < count and history.steps < until and failures < 5 * WINDOW:
+            with self.parameters, torch.enable_grad():
+                step = loss.step()
+                gradients = gradients_of(step.surrogate, list(self.parameters.current()))
+            if math.isfinite(step.loss) and all(math.isfinite(g.sum()) for g in gradients.values()):
+                descent.step(gradients)
+                losses.append(step.loss)
+                history.losses.append(step.loss)
+                history.ess_fractions.append(step.ess_fraction)
+                failures = 0
+            else:
+                history.skipped, failures = history.skipped + 1, failures + 1
+            advance()
+        return losses
+
+    def _newton_step(self, loss: Loss, window: Window, units: dict[Tensor, Tensor]) -> bool:
+        """Whether much was left to gain from the window's average, along a ridge that small steps do not see.
+
+        The loss on a few fixed draws lends its curvature, and a linear term gives it the window's far more
+        precise gradient. The parameters move only under the default optimiser.
+        """
+        frozen, free = self._frozen(loss, loss.size)
+        if frozen is None:
+            return False
+        assign(origin := window.averages)
+        with torch.enable_grad():
+            tilts = {p: window.gradients[p] - own for p, own in gradients_of(frozen(), free).items()}
+
+        def tilted() -> Tensor:
+            return frozen() + sum((tilt * (p - origin[p])).sum() for p, tilt in tilts.items())
+
+        steady = {p: units[p] * ((tilts[p] * units[p]).abs() < STEEPEST_TILT) for p in free}
+        best, least = origin, self.negligible(free) + NEWTON_NOISE
+        try:
+            if QuasiNewton(tilted, free, least / 2).search(steady, NEWTON_ITERATIONS).gain > least:
+                best = self._borne_out(loss, origin, least)
+            return best is not origin
+        finally:
+            assign(best if self._optimizer is None else origin)
+
+    @torch.no_grad()
+    def _borne_out(self, loss: Loss, origin: dict[Tensor, Tensor], least: float) -> dict[Tensor, Tensor]:
+        """The best point between `origin` and the present parameters, if it gains `least` on other draws.
+
+        A tilted loss can fall where the true one rises.
+        """
+        end, frozen = self.parameters.snapshot(), loss.frozen(CHECKING_BATCHES * loss.size)
+        assert frozen is not None
+        assign(best := origin)
+        lowest = float(frozen()) - least
+        for share in NEWTON_SHARES:
+            assign(point := {p: start.lerp(end[p], share) for p, start in origin.items()})
+            if (value := float(frozen())) < lowest:
+                best, lowest = point, value
+        return best
+
+    def _frozen(self, loss: Loss, size: int) -> tuple[Callable[[], Tensor] | None, list[Tensor]]:
+        """The loss on fixed draws, and the parameters that so few can determine."""
+        dim, networks = self.guide.dim, self.parameters.network_weights()
+        needs = {
+            p: DRAWS_FOR_EACH * math.ceil(p.numel() / dim)
+            for p in self.parameters.current()
+            if p not in networks
+        }
+        free = [
+            p for p, draws in needs.items() if draws <= max(size, MOST_FIXED_ELEMENTS // dim) and p.numel()
+        ]
+        if not (self._thorough and free) or self.guide.subsamples:
+            return None, []
+        return loss.frozen(max(size, *(needs[p] for p in free))), free
+
+
+def _are_alike(first: Tensor, second: Tensor) -> bool:
+    return float((first / second).log().mean().abs()) < 1

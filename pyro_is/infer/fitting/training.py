@@ -1,0 +1,158 @@
+"""Which losses a fit lowers for each objective, and in what order."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+
+from pyro_is.errors import PyroISError
+from pyro_is.infer.adaptive import AdaptiveSampler, Solved
+from pyro_is.infer.fitting.guide_draws import LOG_WEIGHT, GuideDraws
+from pyro_is.infer.fitting.likelihood import Likelihood
+from pyro_is.infer.fitting.minimiser import History, Minimiser
+from pyro_is.infer.fitting.moments import set_moments
+from pyro_is.infer.fitting.objectives import Integrand, ReverseKL, Weighted, batch_size, ess_fraction
+from pyro_is.infer.fitting.parameters import GuideParameters, assign
+from pyro_is.runs.deadline import Deadline
+from pyro_is.weighing.pairing import Pairing
+from pyro_is.weights.arrays import defined
+
+FEWEST_THOROUGH_STEPS = 100  # a shorter fit is meant to be quick: no tapes, no L-BFGS and no posterior
+SAMPLING_SHARE, MOST_SAMPLING_SECONDS = 0.75, 120.0  # for the posterior's draws
+SOUND_ESS_FRACTION = 0.1  # under which a guide's own weights cannot show the optimum
+FEW_WEIGHTS = "Too few of the guide's draws have weight to show the optimum of this objective."
+
+
+class Settings(NamedTuple):
+    """The options of a `GuideFitter` that steer its training."""
+
+    objective: str
+    max_steps: int
+    f: Integrand | None = None
+    method: str = "snis"
+    optimizer: Any = None
+    num_particles: int | None = None
+    progress: bool | None = False
+
+
+class Training:
+    """One fit of a pairing's guide. `solved` spares it a run of `AdaptiveSampler`."""
+
+    def __init__(
+        self, pairing: Pairing, parameters: GuideParameters, settings: Settings, solved: Solved | None = None
+    ) -> None:
+        self.guide = GuideDraws(pairing, keeps_model=settings.f is not None)
+        self.parameters, self.settings, self.solved = parameters, settings, solved
+        self._thorough = settings.max_steps >= FEWEST_THOROUGH_STEPS and not self.guide.looped
+        self._minimiser = Minimiser(
+            self.guide, parameters, settings.optimizer, settings.progress, self._thorough
+        )
+        self.history: History = self._minimiser.history
+
+    def run(self, deadline: Deadline) -> None:
+        """Train until the optimum, the last step, the deadline or Ctrl-C. `history` says which."""
+        history, objective = self.history, self.settings.objective
+        try:
+            if objective in ("forward_kl", "chi2") and self.solved is None:
+                self.solved = self._posterior(deadline)
+            history.timed_out = True
+            with deadline.enforced():
+                self.speed_up()
+                history.converged = self._by_reverse_kl() if objective == "reverse_kl" else self._by_weights()
+                history.timed_out = False
+        except KeyboardInterrupt:
+            history.interrupted, history.timed_out = True, False
+
+    def speed_up(self) -> None:
+        if self._thorough and not self.guide.is_sped_up:
+            self.guide.speed_up(list(self.parameters.current()), self.solved.density if self.solved else None)
+
+    def _posterior(self, deadline: Deadline) -> Solved | None:
+        """Weights alone miss a mode that the guide does not reach, and collapse in many dimensions."""
+        pairing, seconds = (
+            self.guide.pairing,
+            min(SAMPLING_SHARE * deadline.seconds_left, MOST_SAMPLING_SECONDS),
+        )
+        if not self._thorough or self.settings.optimizer is not None or self.guide.unscored or seconds <= 0:
+            return None
+        sampler = AdaptiveSampler(
+            pairing.target, sites=self.guide.latents, max_seconds=seconds, progress=self.settings.progress
+        )
+        try:
+            solved = sampler.solve(pairing.args, dict(pairing.kwargs))
+        except PyroISError:
+            return None
+        if solved.interrupted:
+            raise KeyboardInterrupt
+        return solved
+
+    def _by_reverse_kl(self, until: int | None = None) -> bool:
+        loss = ReverseKL(self.guide, self.settings.num_particles)
+        self._minimiser.approach(loss, loss.size)
+        return self._minimiser.descend(loss, until or self.settings.max_steps)
+
+    def _by_weights(self) -> bool:
+        settings = self.settings
+        loss = Weighted(settings.objective, self.guide, settings.num_particles, settings.f, settings.method)
+        if self.solved and self._thorough and not settings.f:
+            likelihood = Likelihood.of(self.guide, self.solved.result, list(self.parameters.current()))
+            if likelihood:
+                return self._from_posterior(loss, likelihood)
+        needs_weights = not settings.f or settings.method == "snis"
+        if needs_weights and self._ess_fraction(loss.size) * loss.size < 1.25:  # one draw has all the weight
+            self._by_reverse_kl(settings.max_steps // 2)
+        converged = self._minimiser.descend(loss, settings.max_steps)
+        if converged and not settings.f and not self._has_sound_weights():
+            self.history.doubt = FEW_WEIGHTS
+        return converged and not self.history.doubt
+
+    def _from_posterior(self, loss: Weighted, likelihood: Likelihood) -> bool:
+        """Fit the posterior's draws. The guide's own, which never run out, refine that where they can."""
+        assert self.solved is not None
+        minimiser, max_steps = self._minimiser, self.settings.max_steps
+        fitted = set_moments(self.guide.pairing, likelihood.draws, likelihood.weights, likelihood.ess)
+        if not fitted:
+            size = batch_size(self.guide.dim, 2**20, 256, len(likelihood.weights) + 1)
+            fitted = minimiser.approach(likelihood, size) and size >= len(likelihood.weights)
+        if (
+            refined := self._refined(loss, likelihood, max_steps if fitted else max_steps // 2)
+        ) is None and not fitted:
+            fitted = minimiser.descend(likelihood, (self.history.steps + max_steps) // 2)
+            refined = self._refined(loss, likelihood, max_steps)
+        if refined is not None:
+            return refined or minimiser.descend(loss, max_steps)
+        if not (found := self.solved.result.diagnostics).reliable:
+            self.history.doubt = f"It was fitted to unreliable draws of the posterior. {found.reasons[0]}"
+        elif loss.name == "chi2":
+            self.history.doubt = f"{FEW_WEIGHTS} The guide is fitted by forward KL instead."
+        return fitted and not self.history.doubt
+
+    def _refined(self, loss: Weighted, likelihood: Likelihood, until: int) -> bool | None:
+        """Whether a descent on the guide's own draws converged; None if it was unsound, and is undone."""
+        start, before, is_sound = self.parameters.snapshot(), likelihood.value(), False
+        try:
+            converged = self._minimiser.descend(loss, until)
+            is_sound = self._has_sound_weights() and self._agrees(loss, likelihood, before)
+        finally:
+            if not is_sound:
+                assign(start)
+        return converged if is_sound else None
+
+    def _agrees(self, loss: Weighted, likelihood: Likelihood, before: float) -> bool:
+        """With the posterior's draws, which reach the mass that the guide's own may miss."""
+        parameters, networks = self.parameters.current(), self.parameters.network_weights()
+        overfit = (10 + 2 * sum(parameter.numel() for parameter in parameters)) / likelihood.ess
+        if loss.name == "chi2":  # its optimum has a forward KL of at most log(1 + χ²)
+            return likelihood.value() < before + overfit - math.log(SOUND_ESS_FRACTION)
+        return likelihood.value() < before + overfit and (
+            bool(networks) or not likelihood.rejects(list(parameters))
+        )
+
+    def _has_sound_weights(self) -> bool:
+        size = self.settings.num_particles or 64 if self.guide.looped else 1000
+        return self._ess_fraction(size) >= SOUND_ESS_FRACTION
+
+    @torch.no_grad()
+    def _ess_fraction(self, size: int) -> float:
+        log_weights = defined(self.guide.draw(self.guide.noise(size)).values[LOG_WEIGHT])
+        return ess_fraction(log_weights) if log_weights.isfinite().any() else 0.0
