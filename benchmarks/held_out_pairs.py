@@ -12,8 +12,7 @@ import torch
 from scipy import special, stats
 
 import pyro_is
-from benchmarks.pairs import SINGLE, Pair, both, first, plain
-from pyro_is.results.chains import chain_samples
+from benchmarks.pairs import SINGLE, Pair, both, first, metropolis, plain
 
 
 def varied(build, sound, dtype=torch.float64):
@@ -87,21 +86,6 @@ def many_shifts(between):
     return dist.Normal(torch.zeros(size), 1.0), proposal, first, 0.0
 
 
-def metropolis(target, step, f, mean, sound):
-    """Eight random-walk chains from exact starts."""
-
-    def run(seed):
-        torch.manual_seed(seed)
-        states = [target.sample((8,))]
-        for move, bar in zip(step * torch.randn(800, 8), torch.rand(800, 8).log(), strict=True):
-            here, there = target.log_prob(torch.stack([states[-1], states[-1] + move]))
-            states.append(states[-1] + move * (bar < there - here))
-        result = chain_samples({"x": torch.stack(states[1:], 1).flatten()}, 8, pyro_is.Provenance())
-        return [(result.expectation(f(result.samples["x"])), mean)]
-
-    return Pair(run, sound, seed_share=0.5)
-
-
 def poisson_rates(seed):
     """`AdaptiveSampler` on 2 to 30 conjugate rates."""
     torch.manual_seed(seed)
@@ -131,8 +115,8 @@ HELD_OUT = {
     "Metropolis, probability near 1": metropolis(
         dist.Laplace(0.0, 1.0), 2.8, lambda x: x < 3, 1 - math.exp(-3) / 2, True
     ),
-    "Metropolis, quantity with k = 0.6": metropolis(
-        dist.Laplace(0.0, 1.0), 2.8, lambda x: (0.6 * x).exp(), 1 / (1 - 0.36), False
+    "Metropolis, quantity with k = 0.55": metropolis(
+        dist.Logistic(0.0, 1.0), 4.0, lambda x: (0.55 * x).exp(), special.beta(1.55, 0.45), False
     ),
     "adaptive, Poisson rates": Pair(poisson_rates, True, seed_share=0.25),
 }

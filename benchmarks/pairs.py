@@ -15,6 +15,7 @@ import torch
 
 import pyro_is
 from benchmarks import exact, grouped, rare_events
+from pyro_is.results.chains import chain_samples
 
 
 class Pair(NamedTuple):
@@ -125,6 +126,21 @@ def reweighted(seed):
     return both(pyro_is.reweight(start, dist.StudentT(30.0, torch.full((3,), 6.0), 0.5)), 6.0)
 
 
+def metropolis(target, step, f, mean, sound):
+    """Eight random-walk chains from exact starts."""
+
+    def run(seed):
+        torch.manual_seed(seed)
+        states = [target.sample((8,))]
+        for move, bar in zip(step * torch.randn(800, 8), torch.rand(800, 8).log(), strict=True):
+            here, there = target.log_prob(torch.stack([states[-1], states[-1] + move]))
+            states.append(states[-1] + move * (bar < there - here))
+        result = chain_samples({"x": torch.stack(states[1:], 1).flatten()}, 8, pyro_is.Provenance())
+        return [(result.expectation(f(result.samples["x"])), mean)]
+
+    return Pair(run, sound, seed_share=0.5)
+
+
 SINGLE = torch.float32
 TUNING = {
     "normal, wider": plain(normals(1, 0.0, 1.5), 0.0, True),
@@ -180,5 +196,8 @@ TUNING = {
     "nested, 100 groups": large(hierarchy, "scale"),
     "banded, 100 steps": large(lambda: exact.counted_walk(100), log_scale),
     "chains, 50 dimensions": large(lambda: (*exact.dense_skewed(50), 0.0), "v"),
+    "Metropolis, quantity with k = 0.6": metropolis(
+        dist.Laplace(0.0, 1.0), 2.8, lambda x: (0.6 * x).exp(), 1 / (1 - 0.36), False
+    ),
     "rare event": rare("normal_1", 0.25),
 }

@@ -85,6 +85,7 @@ class Estimator:
         if method == "standard":
             moments = estimators.standard(self.log_weights, f, variance)
             count, products = torch.full_like(plain, math.inf), self.raw * f
+            may_widen = torch.zeros_like(undefined)
         else:
             moments = estimators.self_normalised(used, f, variance)
             if used is not self.raw:
@@ -94,12 +95,17 @@ class Estimator:
             is_flat = estimators.is_constant(terms.abs().sum(1), moments.value) & constant.isnan()
             constant = torch.where(is_flat, f[:, self.raw.argmax()], constant)
             # The tail that decides a probability near 1 is that of its complement.
-            is_likely = (lowest >= 0) & (highest <= 1) & (moments.value > LIKELY)
+            is_probability = (lowest >= 0) & (highest <= 1)
+            is_likely = is_probability & (moments.value > LIKELY)
+            may_widen = is_probability if self.provenance.advice and self.provenance.stages else is_likely
             products = self.raw * (torch.where(is_likely[:, None], 1 - f, f) if is_likely.any() else f)
         own_k = pareto.two_tailed_pareto_k(products)
         if self.provenance.mixing:
             r_eff = (moments.ess * used.square().sum()).clamp(max=1)
             count, own_k = count * r_eff, self._chain_shapes(own_k, products, r_eff, elements)
+        elif method != "standard":  # a wide proposal keeps w f even, also where the mean is infinite
+            edge = estimators.edge_pareto_k(self.raw, f)
+            own_k = torch.where(edge > verdict.HOPELESS_K, own_k.fmax(edge), own_k)
         if _is_vouched(self.provenance, method):
             # A few steps of a quantity are no tail of its own, and a rare one gets a wider bar, not an alarm.
             is_stepped = (own_k > 0) | (count < verdict.MIN_CONTRIBUTING)
@@ -113,6 +119,11 @@ class Estimator:
             widening = torch.where(is_stepped, reach / self.ess, 0.0)
             moments = moments._replace(mcse=moments.mcse + widening)
             own_k, count = own_k.masked_fill(is_stepped, -math.inf), count.masked_fill(is_stepped, math.inf)
+        # Sound weights leave about 1 / ESS of the mass unseen, whatever their tail on a rare outcome. That
+        # serves as a probability's error, unless a guide may have been aimed at a far smaller one.
+        is_widened = may_widen & (own_k > verdict.raw_limit(rows.shape[1]))
+        moments = moments._replace(mcse=moments.mcse + is_widened / self.ess)
+        own_k = own_k.masked_fill(is_widened, -math.inf)
         table = torch.stack(Column(moments, own_k, constant, count).fields())
         table[1:, undefined], table[0, undefined] = math.nan, plain[undefined]
         return table
@@ -132,8 +143,7 @@ class Estimator:
         if is_thin.any():
             noise = verdict.pareto_k_noise(estimators.OUTER_SHARE * self.ess)
             outer = estimators.outer_pareto_k(rows[is_thin]) - noise
-            is_heavy = outer > verdict.raw_limit(size)
-            shapes[is_thin] = shapes[is_thin].maximum(outer.masked_fill(~is_heavy, -math.inf))
+            shapes[is_thin] = shapes[is_thin].fmax(outer)
         return shapes
 
 

@@ -12,6 +12,7 @@ from pyro_is.weights.pareto import draws_needed, pareto_k_threshold, tail_length
 
 MIN_ESS = 50
 MIN_CONTRIBUTING = 40  # draws behind an error bar; ten hits of a rare event give about this many
+HOPELESS_K = 0.7  # from which no practical number of draws gives a mean (Vehtari et al., 2024)
 # Unsmoothed weights lose their variance, and so their error bar, from k = 1/2. The next three figures are
 # set by the calibration benchmark.
 RAW_PARETO_K = 0.62
@@ -87,7 +88,7 @@ def stretch(pareto_k: Tensor, skew: Tensor, num_samples: int) -> Tensor:
 
     A run that has yet to meet its largest weights is too low, and its error too small, at once.
     """
-    k = pareto_k.clamp(max=0.7)
+    k = pareto_k.clamp(max=HOPELESS_K)
     doubt = k + K_ERRORS * (1 + k) / math.sqrt(tail_length(num_samples)) - STRETCH_FROM
     return torch.where(pareto_k > 0, STRETCH * doubt.clamp(min=0) * skew.clamp(-0.3, 0.3), 0.0)
 
@@ -130,7 +131,7 @@ def tail_reasons(pareto_k: float, num_samples: int, *, raw: bool = False) -> lis
     threshold = pareto_k_threshold(num_samples)
     if math.isnan(pareto_k):
         return ["Pareto k is not estimated: too few draws lie in the tail to fit it."]
-    if pareto_k > 0.7:
+    if pareto_k > HOPELESS_K:
         return [
             f"Pareto k = {pareto_k:.2f} is above 0.70, so the proposal's tails are too light and more "
             "draws are unlikely to help."

@@ -15,6 +15,8 @@ from pyro_is.weights.pareto import larger_tail_shape
 ROUNDING = 1e-13  # the relative error of a long sum in float64, with room to spare
 OUTER_SHARE = 1 / 5  # of the draws: the longest tail that Pareto smoothing ever fits
 MOST_QUANTILES = 10_000  # from which that tail is fitted
+HEAVY_KURTOSIS = 100  # about that of a standard log-normal, whose mean is still easy
+EDGE_DRAWS = 10  # the outermost, whose mass is too noisy to place a quantile in
 
 
 class Moments(NamedTuple):
@@ -53,6 +55,26 @@ def outer_pareto_k(rows: Tensor) -> Tensor:
     tails = torch.stack([ordered[:, -length:], -ordered[:, :length].flip(1)])
     squares = (ordered - ordered.mean(1, keepdim=True)).square().sum(1)
     return larger_tail_shape(tails, squares, ordered.abs().sum(1))
+
+
+def edge_pareto_k(weights: Tensor, rows: Tensor) -> Tensor:
+    """The Pareto shape of each row under the target, at the edge of the draws; -inf if it is plainly light.
+
+    Under a shape k, a quantile grows 10ᵏ-fold for each tenfold fall of the mass beyond it. This is the lesser
+    growth over the last two such steps, since a minor mode makes one large step.
+    """
+    squares = (rows - (rows @ weights)[:, None]).square_()
+    is_heavy = squares.square() @ weights > HEAVY_KURTOSIS * (squares @ weights).square()
+    shapes = rows.new_full((len(rows),), -math.inf)
+    if is_heavy.any() and len(weights) > EDGE_DRAWS:
+        heavy = rows[is_heavy]
+        distances, order = sort_rows(-(heavy - quantiles(weights, heavy, weights.new_tensor([0.5]))).abs())
+        beyond = weights[order].cumsum(1)
+        masses = beyond[:, EDGE_DRAWS - 1, None] * weights.new_tensor([1, 10, 100])
+        ends = -distances.gather(1, torch.searchsorted(beyond, masses).clamp(max=len(weights) - 1))
+        growth = (-ends.log10().diff()).amin(1)
+        shapes[is_heavy] = torch.where(growth.isfinite() & (masses[:, -1] < 0.5), growth, -math.inf)
+    return shapes
 
 
 class Variance:

@@ -31,6 +31,18 @@ def test_skewed_quantities_and_minor_modes_of_chains_stay_reliable(f, mean):
     assert_estimates(chains_of(f(autoregression(32, 200, 20, 0.7))).expectation("x"), mean, 0.25)
 
 
+@pytest.mark.parametrize(("shape", "mean"), [(1.0, math.inf), (0.4, 1 / 0.6)])
+def test_an_infinite_mean_is_unreliable_though_a_wide_proposal_evens_it_out(shape, mean):
+    """A Pareto target, from draws that are half-normal in the log of its survival function."""
+    log_survival = -5 * torch.randn(4000, dtype=torch.float64).abs()
+    log_weights = log_survival + (log_survival / 5) ** 2 / 2
+    estimate = WeightedSamples((-shape * log_survival).exp(), log_weights).expectation("x")
+    if mean == math.inf:
+        assert not estimate.reliable
+    else:
+        assert_estimates(estimate, mean, 0.05)
+
+
 def test_one_long_stay_of_a_chain_is_one_visit():
     result = chains_of(autoregression(4, 1000, 1, 0.3))
     stay, visits = torch.zeros(2, 4000, dtype=torch.bool)
@@ -56,13 +68,16 @@ def test_a_quantity_that_only_draws_without_weight_vary_has_the_error_of_a_const
     assert float(result.expectation("x").mcse) == pytest.approx(3 / result.diagnostics.ess)
 
 
-def test_a_probability_near_one_is_judged_as_its_complement():
+def test_a_probability_near_one_allows_for_the_tail_of_its_complement():
     """The rare outcome has many draws, of small weights with a heavy tail."""
-    rare = torch.arange(4000) < 2000
-    log_weights = torch.where(rare, -0.6 * torch.rand(4000).log() - 9, 0.1 * torch.randn(4000))
-    near_zero, near_one = map(WeightedSamples(rare, log_weights).expectation, (rare, ~rare))
-    assert near_zero.pareto_k > 0.4 and near_one.reasons == near_zero.reasons
-    torch.testing.assert_close(1 - near_one.interval()[0], near_zero.interval()[1])
+    rare, covered = torch.arange(4000) < 2000, 0
+    for _ in range(40):
+        log_weights = torch.where(rare, -0.6 * torch.rand(4000).log() - 6, 0.1 * torch.randn(4000))
+        estimate = WeightedSamples(rare, log_weights).expectation(~rare)
+        lower, upper = estimate.interval()
+        assert estimate.mcse < 0.01
+        covered += bool(estimate.reliable and lower <= 1 / (1 + math.exp(-6.005) / 0.4) <= upper)
+    assert covered >= 36
 
 
 @pytest.mark.parametrize("spread", [0.1, 1.7, 4.0])
