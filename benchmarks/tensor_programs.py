@@ -204,9 +204,10 @@ LOWERED = {
     ),
     "failed cholesky": lambda a, b, c: linalg.cholesky_ex(definite(a, 10) - 1.3 * torch.eye(10)).info,
     "solve_triangular": solved,
-    "cholesky_solve": lambda a, b, c: torch.cholesky_solve(
-        spread(b, 4, 2), *c((triangle(a, 4).tril(), False), (triangle(a, 4).triu(), True))
-    ).detach(),
+    "cholesky_solve": lambda a, b, c: c(
+        partial(torch.cholesky_solve, spread(b, 9, 2)), torch.cholesky_inverse
+    )(*c((triangle(a, 9).tril(), False), (triangle(a, 9).triu(), True))),
+    "extreme truths": lambda a, b, c: c(torch.max, torch.min)(a > 0, 1).values,
     "layout": lambda a, b, c: c(
         a.T, a.flip(0, 1), a.roll(2, 1), a.repeat(2, 1), a.expand(2, 3, 4), a[1:, ::2], a[:0]
     ),

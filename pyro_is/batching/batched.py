@@ -15,7 +15,7 @@ from pyro_is.batching.columns import Columns, concatenate
 from pyro_is.batching.draw_context import draw_context
 from pyro_is.batching.generators import ForeignRandomness
 from pyro_is.batching.loop_causes import describe_failure, warn_of_loop
-from pyro_is.batching.tracing.recording import SMALLER
+from pyro_is.batching.tracing.recording import SMALLER, smallest_chunk
 from pyro_is.batching.tracing.traced import Traced
 from pyro_is.batching.vmap_rules import VmapRules
 from pyro_is.errors import ArgumentTypeError, Draw, PyroISError
@@ -105,7 +105,9 @@ class Batched:
         start = 0
         while start < size:
             checkpoint()
-            count = min(size - start, LOOP_CHUNK if self.looped else self.chunk_size or 1)
+            count = min(
+                size - start, LOOP_CHUNK if self.looped else max(self.chunk_size or 1, smallest_chunk())
+            )
             rows = {name: value[start : start + count] for name, value in inputs.items()}
             columns = None if self.looped else self._try_vmap(rows, count)
             yield self._loop(rows, count) if columns is None else columns

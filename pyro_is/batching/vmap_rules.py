@@ -32,6 +32,11 @@ _NEED_FINITE = {
     "linalg_matrix_exp",
     "matrix_exp",
 }
+# `vmap` would run these draw by draw, but not their twins that make a new tensor.
+_IN_PLACE = {
+    *("scatter_", "scatter_reduce_", "index_copy_", "index_fill_", "clamp_", "clip_", "cumsum_", "cumprod_"),
+    *("addcmul_", "addcdiv_", "lerp_", "tril_", "triu_"),
+}
 _GET_DATA = vars(Tensor.__base__)["data"].__get__
 
 
@@ -66,6 +71,8 @@ class VmapRules(RandomFills):
             tensor, mask, value = args
             tensor.masked_fill_(mask[(...,) + (None,) * (tensor.dim() - mask.dim())], value)
             return None
+        if name in _IN_PLACE and args and is_batched(args[0]):
+            return args[0].copy_(getattr(args[0].clone(), name[:-1])(*args[1:], **kwargs))
         if name == "one_hot" and context.one is not None:
             classes = kwargs.get("num_classes", args[1] if len(args) > 1 else -1)
             if classes > 0:
@@ -76,6 +83,10 @@ class VmapRules(RandomFills):
             return _log_ndtr(args[0])
         if name == "squeeze" and args and not args[0].dim():
             return args[0]
+        if name == "__bool__" and is_batched(args[0]) and (line := _wisharts_own_check()):
+            if ".le(" in line:  # so few degrees of freedom that no such matrix has a factor
+                context.failures.append(args[0])
+            return False
         if name == "__bool__" and is_batched(args[0]) and (verdict := _pyros_own_check()) is not None:
             return verdict
         try:
@@ -85,6 +96,8 @@ class VmapRules(RandomFills):
                 raise
             result = func(*_mended(args), **kwargs)
         is_new = self._own_copies and name in _FACTORIES and result.is_floating_point()
+        if is_new and name == "tensor" and _caller("torch.distributions.utils"):
+            return result  # a distribution's parameter, to which nothing writes
         return own_copy(result) if is_new else result
 
 
@@ -99,6 +112,21 @@ def _log_ndtr(x: Tensor) -> Tensor:
     )
     body = torch.where(x > 0, (-near.clamp(min=0).erfc() / 2).log1p(), ((-near).erfc() / 2).log())
     return torch.where(x < -30, tail, body).to(x.dtype)
+
+
+def _caller(module: str) -> Any:
+    """The frame that called the present operation, if it is in this module."""
+    frame: Any = sys._getframe()
+    while frame and frame.f_globals.get("__name__", "").startswith(("pyro_is.", "torch.utils.")):
+        frame = frame.f_back
+    return frame if frame and frame.f_globals.get("__name__") == module else None
+
+
+def _wisharts_own_check() -> str | None:
+    """The line in which a new Wishart checks its degrees of freedom, if that is the caller."""
+    if (frame := _caller("torch.distributions.wishart")) and frame.f_code.co_name == "__init__":
+        return linecache.getline(frame.f_code.co_filename, frame.f_lineno)
+    return None
 
 
 def _pyros_own_check() -> bool | None:

@@ -166,8 +166,10 @@ class Fusion:
         library_of(SOURCE)
         if (found := self._shortest) is None:
             return None
-        slopes = [gradient(found.value, found.point)] if with_gradient else []
-        kernel = Kernel([found.point], [found.value, *slopes])
+        outputs = [found.value]
+        if with_gradient:
+            outputs = [_finite_or(found.value, -math.inf), _finite_or(gradient(found.value, found.point), 0)]
+        kernel = Kernel([found.point], outputs)
         if _overhead(kernel) > MOST_OVERHEAD * self.cost(with_gradient)[0]:
             raise Unfusable(f"it uses {_names(kernel)} many times, for which there is none")
         if not kernel.build(or_interpret=False):
@@ -206,6 +208,10 @@ class Fusion:
             return None
 
 
+def _finite_or(x: Array, other: float) -> Array:
+    return x.apply("abs").apply("lt", math.inf).where(x, other)
+
+
 def _overhead(kernel: Kernel) -> float:
     return sum(call.overhead for call in kernel.calls)
 
@@ -215,10 +221,8 @@ def _names(kernel: Kernel) -> str:
 
 
 def _results(kernel: Kernel, rows: Mapping[str, Tensor], size: int) -> dict[str, Tensor]:
-    value, *slopes = kernel(rows[""].detach())
-    if not slopes:
-        return {"value": value[:, 0]}
-    return {"value": defined(value[:, 0]), "gradient": slopes[0].nan_to_num_(0.0, 0.0, 0.0)}
+    value, *slopes = kernel(rows[""])
+    return {"value": value.view(-1), "gradient": slopes[0]} if slopes else {"value": value.view(-1)}
 
 
 def differentiate(function: Function, rows: Mapping[str, Tensor], size: int) -> dict[str, Tensor]:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pyro_is.batching.fusion.graph import Array, Graph, Node, Unfusable
+from pyro_is.batching.fusion.graph import FEWEST_SHARED, Array, Graph, Node, Unfusable
 from pyro_is.batching.fusion.ids import Ids, highest, lowest
 from pyro_is.batching.fusion.primitives import PRIMITIVES
 
@@ -33,9 +33,18 @@ class Adjoints:
                     part = Array(self.graph, values)
                 else:
                     part = self.graph.reduce("sum", values, places, node.size)
-                total = part if total is None else total + part
+                total = part if total is None else _added(total, part)
             if total is not None and np.count_nonzero(total.ids):
                 yield node, total
+
+
+def _added(a: Array, b: Array) -> Array:
+    """Only where neither is zero, if that is seldom, as for the adjoints of a point's blocks."""
+    if a.ids.size < FEWEST_SHARED or 2 * np.count_nonzero(both := (a.ids != 0) & (b.ids != 0)) > both.size:
+        return a + b
+    ids = a.ids + b.ids
+    ids[both] = (a[both] + b[both]).ids
+    return Array(a.graph, ids)
 
 
 def gradient(output: Array, wrt: Array, seed: Array | float = 1.0) -> Array:

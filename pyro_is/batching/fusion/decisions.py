@@ -12,7 +12,7 @@ from pyro_is.batching.tracing.rewrites import RESHAPES, name_of
 from pyro_is.batching.tracing.tape import Memory, Slot, Step, slots
 from pyro_is.internals import CAST
 
-HUGE = 1e20  # a bound from which a comparison only asks whether a value is wild
+HUGE = 1e10  # a bound from which a comparison only asks whether a value is wild
 COMPARISONS = {"lt", "le", "gt", "ge", "eq", "ne"}
 _ROUNDINGS = {"floor", "ceil", "round", "trunc", "sign", "sgn", "heaviside", "floor_divide"}
 _JUMPS = _ROUNDINGS | {"frac", "fmod", "remainder", "threshold"}
@@ -30,7 +30,7 @@ _SELECTIONS = {
     *RESHAPES,
     *("expand", "permute", "transpose", "t", "select", "slice", "index", "gather", "cat", "stack", "clone"),
     *("where", "masked_fill", "neg", "abs", "maximum", "minimum", "max", "min", "amax", "amin", "relu", CAST),
-    *("clamp", "clamp_min", "clamp_max"),
+    *("clamp", "clamp_min", "clamp_max", "repeat", "flip", "roll", "index_select", "unbind", "tril", "triu"),
 }
 _SUMS = {
     "sum",

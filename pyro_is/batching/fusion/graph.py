@@ -23,6 +23,7 @@ from pyro_is.batching.fusion.ids import (
     lowest,
     packed,
     rarely_repeat,
+    repeated_lines,
     spacing,
     unbroadcast,
     unpacked,
@@ -85,7 +86,7 @@ class Graph:
         self._starts: list[int] = []
         self._pool, self._pooled = np.zeros(64), 1
         self._numbers: dict[float, int] = {0.0: 0}
-        self._known: dict[Any, Node] = {}
+        self._known: dict[Any, tuple[Node, tuple[Any, ...]]] = {}
         self.end = 1  # the first unused id
 
     def input(self, size: int) -> "Array":
@@ -148,11 +149,11 @@ class Graph:
         is_primitive = op in PRIMITIVES
         found = [self._argument(ids, is_primitive) for ids in args]
         kept = tuple(ids for ids, _ in found)
-        key = (
-            (op, *(x if isinstance(x, Spaced) else hash(x.tobytes()) for x in kept)) if is_primitive else None
-        )
-        if (known := self._known.get(key)) and all(map(np.array_equal, known._args, kept)):
-            return known
+        compared = (*kept, packed(detail)) if op in ("sum", "max") else kept
+        key = (op, *(x if isinstance(x, Spaced) else hash(x.tobytes()) for x in compared))
+        is_shared = is_primitive or op in ("sum", "max")
+        if is_shared and key in self._known and all(map(np.array_equal, self._known[key][1], compared)):
+            return self._known[key][0]
         if is_primitive and any(len(ids) != size for ids in args):
             raise IndexError(f"The arguments of {op} differ in length.")
         node = Node(op, kept, self.end, size, detail)
@@ -166,8 +167,8 @@ class Graph:
         self.nodes.append(node)
         self._starts.append(node.start)
         self.end += size
-        if key:
-            self._known[key] = node
+        if is_shared:
+            self._known[key] = node, compared
         return node
 
     def _argument(self, ids: Ids, may_be_constant: bool) -> tuple[Ids | Spaced, tuple[Node, ...]]:
@@ -307,7 +308,14 @@ class Array:
     def reduce(self, op: str, axes: tuple[int, ...]) -> "Array":
         """The "sum" or "max" along these axes, which keep a size of one."""
         shape = [1 if axis in axes else size for axis, size in enumerate(self.ids.shape)]
-        places = np.arange(np.prod(shape, dtype=np.int64)).reshape(shape)
+        places = np.arange(math.prod(shape)).reshape(shape)
+        if self.ids.size >= FEWEST_SHARED and 1 < places.size < self.ids.size:
+            lines = np.moveaxis(self.ids, axes, range(-len(axes), 0)).reshape(places.size, -1)
+            if (repeats := repeated_lines(lines)) is not None:
+                rows, kinds = repeats
+                return Array(
+                    self.graph, Array(self.graph, lines[rows]).reduce(op, (1,)).ids[kinds].reshape(shape)
+                )
         found = self.graph.reduce(op, self.ids, np.broadcast_to(places, self.ids.shape), places.size)
         return Array(self.graph, found.ids.reshape(shape))
 

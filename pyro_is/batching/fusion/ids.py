@@ -8,6 +8,7 @@ import numpy as np
 Ids = np.ndarray
 LONG = 2**14  # elements, from which an array is packed, and sampled before it is sorted
 SAMPLED_REPEATS = 32  # that a sample is expected to hold if each row occurs twice
+_MIXER = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio, as in Knuth's multiplicative hashing
 
 
 class Spaced(NamedTuple):
@@ -80,3 +81,15 @@ def rarely_repeat(columns: list[np.ndarray]) -> bool:
     rows = np.random.default_rng(0).choice(length, math.isqrt(2 * SAMPLED_REPEATS * length), replace=False)
     kinds = [np.unique(column[rows], return_inverse=True)[1] for column in columns]
     return len(rows) - len(distinct_rows(kinds)[0]) < SAMPLED_REPEATS / 3
+
+
+def repeated_lines(lines: Ids) -> tuple[Ids, Ids] | None:
+    """`distinct_rows` for the rows of a matrix, if at most half of them are distinct."""
+    digests = (lines.astype(np.uint64) * np.full(lines.shape[1], _MIXER).cumprod()).sum(1)
+    if rarely_repeat([digests]):
+        return None
+    _, rows, kinds = np.unique(digests, return_index=True, return_inverse=True)
+    if 2 * len(rows) > len(lines) or not np.array_equal(lines[rows][kinds], lines):
+        return None
+    order = np.argsort(lines[rows, 0], kind="stable")
+    return rows[order], np.argsort(order)[kinds]

@@ -17,7 +17,7 @@ from pyro_is.batching.fusion.native import Native
 from pyro_is.batching.fusion.primitives import PRIMITIVES
 
 SPECIALISING_WORK, SPECIALISING_NODE_WORK = 3e9, 4e6  # multiplications in the time that compiling takes
-BYTECODE_WORK = 1000  # the same for each element of each node, to write it as bytecode
+BYTECODE_WORK = 3000  # the same for each element of each node, to write it as bytecode and give it memory
 
 
 class Kernel:
@@ -81,7 +81,10 @@ class Kernel:
         if self._run is None:
             self.build()
         assert self._run is not None
-        size, arrays = inputs[0].shape[0], [x.contiguous() for x in inputs]
+        size, arrays = (
+            inputs[0].shape[0],
+            [(x.detach() if x.requires_grad else x).contiguous() for x in inputs],
+        )
         for array, node in zip(arrays, self.inputs, strict=True):
             if array.shape != (size, node.size) or array.dtype != torch.float64 or not array.is_cpu:
                 raise RuntimeError(

@@ -120,6 +120,12 @@ def _cholesky_solve(b: Array, factor: Array, upper: bool = False) -> Array:
     return solve_triangular(transposed(lower), solve_triangular(lower, b, upper=False), upper=True)
 
 
+def _cholesky_inverse(factor: Array, upper: bool = False) -> Array:
+    identity = factor.graph.array(np.eye(factor.ids.shape[-1]))
+    inverse = solve_triangular(transposed(factor) if upper else factor, identity, upper=False)
+    return matmul(transposed(inverse), inverse)
+
+
 def _numbers(x: Array) -> Array | np.ndarray:
     return x.graph.values(x.ids) if x.is_constant else x
 
@@ -194,19 +200,27 @@ TESTS = _by_overload(
         "all default dim dims": reductions.every,
     }
 )
+_CHOICES = _by_overload(
+    {
+        "where self": lambda mask, a, b: mask.where(a, b),
+        "max default dim": reductions.greatest,
+        "min default dim": reductions.least,
+        "amax": reductions.amax,
+        "amin": lambda x, dim=None, keepdim=False: -reductions.amax(-x, dim),
+    }
+)
 # The rules that hold for truth values.
-LOGIC = _by_overload(
+LOGIC = _CHOICES | _by_overload(
     {
         "bitwise_not": lambda x: x.apply("eq", 0),
         "bitwise_and Tensor Scalar": partial(_primitive, "and"),
         "bitwise_or Tensor Scalar": partial(_primitive, "or"),
         "bitwise_xor Tensor Scalar": partial(_primitive, "ne"),
         "mul Tensor": partial(_primitive, "and"),
-        "where self": lambda mask, a, b: mask.where(a, b),
     }
 )
 # The rules that hold for integers as for floats.
-ARITHMETIC = _by_overload(
+ARITHMETIC = _CHOICES | _by_overload(
     {name: partial(_primitive, name) for name in ("neg", "abs", "sign", "maximum", "minimum")}
     | {
         "add Tensor Scalar": lambda a, b, alpha=1: a + a.graph.array(b) * alpha,
@@ -218,14 +232,9 @@ ARITHMETIC = _by_overload(
         "clamp default Tensor": _clamp,
         "clamp_min default Tensor": lambda x, min: _clamp(x, min),
         "clamp_max default Tensor": lambda x, max: _clamp(x, None, max),
-        "where self": lambda mask, a, b: mask.where(a, b),
         "masked_fill Tensor Scalar": lambda x, mask, value: mask.where(value, x),
         "sum default dim_IntList": reductions.total,
         "cumsum": partial(reductions.scan, "add"),
-        "max default dim": reductions.greatest,
-        "min default dim": reductions.least,
-        "amax": reductions.amax,
-        "amin": lambda x, dim=None, keepdim=False: -reductions.amax(-x, dim),
         "sort default stable": reductions.sort,
     }
 )
@@ -275,6 +284,7 @@ RULES = (
             "linalg_solve_triangular": solve_triangular,
             "linalg_cholesky_ex": cholesky,
             "cholesky_solve": _cholesky_solve,
+            "cholesky_inverse": _cholesky_inverse,
         }
     )
 )

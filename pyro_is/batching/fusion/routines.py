@@ -10,9 +10,11 @@ from torch import Tensor
 
 from pyro_is.batching.fusion.graph import Array, Unfusable
 from pyro_is.batching.fusion.ids import Ids
+from pyro_is.batching.fusion.structure import MOST_READ
 
 SHORT = 8  # an axis up to this length is written out, which keeps its structure visible
-SPARSE = 0.2  # the share of nonzeros under which a matrix is applied entry by entry
+# The shares of nonzeros under which a matrix is applied entry by entry: to show its structure, or for speed.
+SPARSE, VERY_SPARSE = 0.2, 0.04
 SMALL_PRODUCT = 256  # multiplications, under which a product of two varying matrices is written out
 DENSE_SPEEDUP = 3  # of a multiplication in a dense routine over one in a loop
 
@@ -257,7 +259,9 @@ def matmul(a: Array | np.ndarray, b: Array | np.ndarray) -> Array:
 
 def _fixed_product(matrix: np.ndarray, operand: Array) -> Array:
     graph, width = operand.graph, operand.ids.shape[1]
-    if len(matrix) > 1 and np.count_nonzero(matrix) > SPARSE * matrix.size:
+    nonzeros = np.count_nonzero(matrix, axis=1)
+    sparse = SPARSE if nonzeros.max() <= MOST_READ else VERY_SPARSE
+    if len(matrix) > 1 and nonzeros.sum() > sparse * matrix.size:
         return FixedProduct(matrix, width).applied(operand)
     rows, columns = matrix.nonzero()
     products = operand[columns] * matrix[rows, columns][:, None]

@@ -1,19 +1,48 @@
 /* Running a kernel on many draws: a block of LANES draws at a time, on each of several threads. */
 
-#define STRIP 64 /* elements that are turned at once, which keeps them in the L1 cache */
+typedef double Unaligned __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
+
+/* A square of LANES vectors becomes its transpose, by swapping ever larger squares off the diagonal. */
+INLINE void transpose(V *x) {
+#if LANES == 8 && (defined(__clang__) || __GNUC__ >= 12)
+#define SWAP(i, j, LOW, HIGH) \
+    { V low = __builtin_shufflevector(x[i], x[j], LOW); x[j] = __builtin_shufflevector(x[i], x[j], HIGH); x[i] = low; }
+#define LIST(...) __VA_ARGS__
+    EACH(i, 8) if (!(i & 1)) SWAP(i, i + 1, LIST(0, 8, 2, 10, 4, 12, 6, 14), LIST(1, 9, 3, 11, 5, 13, 7, 15))
+    EACH(i, 8) if (!(i & 2)) SWAP(i, i + 2, LIST(0, 1, 8, 9, 4, 5, 12, 13), LIST(2, 3, 10, 11, 6, 7, 14, 15))
+    EACH(i, 4) SWAP(i, i + 4, LIST(0, 1, 2, 3, 8, 9, 10, 11), LIST(4, 5, 6, 7, 12, 13, 14, 15))
+#else
+    EACH(i, LANES) EACH(j, i) {
+        double upper = x[j][i];
+        x[j][i] = x[i][j];
+        x[i][j] = upper;
+    }
+#endif
+}
 
 /* Between rows of draws and vectors. A last block that is short repeats its last draw. */
 SHARED void load(V *to, const double *rows, long width, long left) {
     const double *row[LANES];
     EACH(lane, LANES) row[lane] = rows + LESSER(lane, left - 1) * width;
-    for (long i = 0; i < width; i++) EACH(lane, LANES)((double *)to)[i * LANES + lane] = row[lane][i];
+    long i = 0;
+    for (V square[LANES]; i + LANES <= width; i += LANES) {
+        EACH(lane, LANES) square[lane] = *(const Unaligned *)(row[lane] + i);
+        transpose(square);
+        EACH(j, LANES) to[i + j] = square[j];
+    }
+    for (; i < width; i++) EACH(lane, LANES)((double *)to)[i * LANES + lane] = row[lane][i];
 }
 
 SHARED void store(double *rows, const V *from, const int *places, long width, long left) {
-    for (long first = 0; first < width; first += STRIP)
+    long i = 0;
+    for (V square[LANES]; i + LANES <= width; i += LANES) {
+        EACH(j, LANES) square[j] = from[places[i + j]];
+        transpose(square);
+        EACH(lane, LANES) if (lane < left) *(Unaligned *)(rows + lane * width + i) = square[lane];
+    }
+    for (; i < width; i++)
         for (int lane = 0; lane < LESSER(LANES, left); lane++)
-            for (long i = first; i < LESSER(first + STRIP, width); i++)
-                rows[lane * width + i] = ((const double *)(from + places[i]))[lane];
+            rows[lane * width + i] = ((const double *)(from + places[i]))[lane];
 }
 
 /* What stays the same between the calls of a kernel. native.py has the same fields. */

@@ -183,7 +183,8 @@ def trimmed(outputs: list[Array]) -> list[Array]:
     """The outputs without the unused elements of large nodes, such as half of a matrix that is factorised."""
     graph = outputs[0].graph
     nodes = graph.needed_for(*(output.ids for output in outputs))
-    used = {n: np.zeros(n.size, dtype=bool) for n in nodes if n.op in PRIMITIVES and n.size >= FEWEST_TRIMMED}
+    large = (node for node in nodes if node.size >= FEWEST_TRIMMED and node.op in (*PRIMITIVES, "sum"))
+    used = {node: np.zeros(node.size, dtype=bool) for node in large}
 
     def mark(ids: Ids) -> None:
         for node, places in graph.sources(ids):
@@ -197,8 +198,15 @@ def trimmed(outputs: list[Array]) -> list[Array]:
             del used[node]
         if node.reads(used):
             for ids in node.args:
-                mark(ids[used.get(node, slice(None))])
+                mark(ids[_rows(node, used)])
     return _rebuilt(outputs, (), used) if used else outputs
+
+
+def _rows(node: Node, used: Mapping[Node, np.ndarray]) -> np.ndarray | slice:
+    """The elements of a node's arguments that are behind its used ones."""
+    if node not in used:
+        return slice(None)
+    return used[node][node.detail] if node.op == "sum" else used[node]
 
 
 def _rebuilt(
@@ -215,7 +223,7 @@ def _rebuilt(
         return Array(graph, np.where(ids > 0, new[ids.clip(min=0)], ids))
 
     for node in nodes:
-        rows = used.get(node, slice(None))
+        rows = _rows(node, used)
         args = [changed(ids[rows]) for ids in node.args]
         if fixed[node.start] or all(np.array_equal(a.ids, b) for a, b in zip(args, node.args, strict=True)):
             continue
@@ -224,7 +232,7 @@ def _rebuilt(
         elif node.op == "cumsum":
             found = graph.cumsum(Array(graph, args[0].ids.reshape(-1, node.detail)))
         elif node.op in ("sum", "max"):
-            found = graph.reduce(node.op, args[0].ids, node.detail, node.size)
+            found, rows = graph.reduce(node.op, args[0].ids, node.detail[rows], node.size), slice(None)
         else:
             found = node.detail.applied(*args)
         new[node.ids[rows]] = found.ids.ravel()

@@ -3,7 +3,9 @@
 `make_fx` would fix the batch size, and takes longer than a whole run on an easy model.
 """
 
+from collections import Counter
 from collections.abc import Mapping
+from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 import torch
@@ -15,6 +17,12 @@ from pyro_is.internals import DispatchMode, written_arguments
 
 aten = torch.ops.aten
 SMALLER = 2  # and one more; a batch of one would broadcast
+_IS_RECORDING = ContextVar("is_recording", default=False)
+
+
+def smallest_chunk() -> int:
+    """A function that is being recorded must take its draws at once, however wide they are."""
+    return SMALLER + 1 if _IS_RECORDING.get() else 1
 
 
 class Untraceable(Exception):
@@ -122,17 +130,28 @@ def record(function: Function, rows: Mapping[Any, Tensor]) -> Tape:
     runs = []
     for size in (SMALLER, SMALLER + 1):
         inputs = {key: value[:size].detach().clone() for key, value in rows.items()}
-        with torch.random.fork_rng(), _Log() as log:
-            outputs = function(inputs, size)
+        token = _IS_RECORDING.set(True)
+        try:
+            with torch.random.fork_rng(), _Log() as log:
+                outputs = function(inputs, size)
+        finally:
+            _IS_RECORDING.reset(token)
         runs.append((inputs, log.calls, outputs))
     (inputs, calls, outputs), (other_inputs, other_calls, other_outputs) = runs
     if len(calls) != len(other_calls):
-        raise Untraceable("its number of operations changes between calls")
+        raise Untraceable(_surplus(calls, other_calls))
     merger = _Merger()
     sources = {key: merger.new_slot(x, x.shape, other_inputs[key].shape) for key, x in inputs.items()}
     steps = list(map(merger.step, calls, other_calls))
     results = {key: merger.argument(value, other_outputs[key]) for key, value in outputs.items()}
     return Tape(sources, [step for step in steps if not _fold(step, merger.values)], results)
+
+
+def _surplus(calls: list[_Call], more: list[_Call]) -> str:
+    """Where `vmap` has no rule for an operation, it runs it once for each draw."""
+    counts = Counter(call.op for call in more) - Counter(call.op for call in calls)
+    names = sorted({op.__name__.partition(".")[0] for op in counts} - {"select", "unsqueeze", "detach"})
+    return f"its number of {' and '.join(names[:3]) or 'tensor'} operations changes between calls"
 
 
 def _fold(step: Step, values: Mapping[Slot, Tensor]) -> bool:

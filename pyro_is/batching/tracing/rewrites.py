@@ -23,6 +23,7 @@ RESHAPES_IF_WHOLE = RESHAPES | {
 }
 NEUTRAL = {"add": 0, "sub": 0, "mul": 1, "div": 1, "pow": 1}
 MANY_SELECTS = 8
+SMALL_CONSTANT = 16  # elements
 
 
 def name_of(step: Step) -> str:
@@ -64,6 +65,7 @@ class _Simplifier:
         self.steps: list[Step] = []
         self._reshapes = reshapes
         self._same: dict[Slot, Slot] = {}
+        self._constants: dict[Any, Slot] = {}
         self._seen: dict[Any, Step] = {}
         self._makers: dict[Slot, Step] = {}
         self._filled: dict[Slot, Any] = {}  # slots that hold one known number throughout
@@ -71,7 +73,11 @@ class _Simplifier:
     def renamed(self, item: Any) -> Any:
         if isinstance(item, tuple):
             return tuple(map(self.renamed, item))
-        return self._same.get(item, item) if isinstance(item, Slot) else item
+        if not isinstance(item, Slot):
+            return item
+        if item.constant is not None and item not in self._same:
+            self._same[item] = self._constants.setdefault(_constant_key(item.constant), item)
+        return self._same.get(item, item)
 
     def add(self, step: Step) -> None:
         kwargs = {key: self.renamed(value) for key, value in step.kwargs.items()}
@@ -143,6 +149,13 @@ class _Simplifier:
                 if other is None or torch.as_tensor(other == NEUTRAL[name]).all():
                     return kept
         return None
+
+
+def _constant_key(x: torch.Tensor) -> Any:
+    """The same for small constants that are equal, and for large ones that are the same view."""
+    if x.numel() <= SMALL_CONSTANT:
+        return x.dtype, x.device, x.shape, x.stride(), repr(x.tolist())
+    return x.dtype, x.device, x.shape, x.stride(), x.data_ptr(), x.is_conj(), x.is_neg()
 
 
 def _key(item: Any) -> Any:
