@@ -206,7 +206,7 @@ _CHOICES = _by_overload(
         "max default dim": reductions.greatest,
         "min default dim": reductions.least,
         "amax": reductions.amax,
-        "amin": lambda x, dim=None, keepdim=False: -reductions.amax(-x, dim),
+        "amin": reductions.amin,
     }
 )
 # The rules that hold for truth values.

@@ -68,13 +68,17 @@ def amax(x: Array, dim: Any = None, keepdim: bool = False) -> Array:
     return x.reduce("max", _axes(x, dim))
 
 
+def amin(x: Array, dim: Any = None, keepdim: bool = False) -> Array:
+    return -amax(-x, dim)
+
+
 def greatest(x: Array, dim: int | None = None, keepdim: bool = False) -> Any:
     """Of all elements, or along an axis, without the index."""
     return amax(x) if dim is None else [amax(x, dim), None]
 
 
 def least(x: Array, dim: int | None = None, keepdim: bool = False) -> Any:
-    return -amax(-x) if dim is None else [-amax(-x, dim), None]
+    return amin(x) if dim is None else [amin(x, dim), None]
 
 
 def some(x: Array, dim: Any = None, keepdim: bool = False) -> Array:
@@ -117,7 +121,7 @@ def norm(x: Array, ord: float = 2, dim: Any = None, keepdim: bool = False, *, dt
     if ord == 0:
         return total(x.apply("ne", 0), dim)
     if math.isinf(ord):
-        return amax(x.apply("abs"), dim) if ord > 0 else -amax(-x.apply("abs"), dim)
+        return amax(x.apply("abs"), dim) if ord > 0 else amin(x.apply("abs"), dim)
     if ord < 1:
         raise NotImplementedError
     if ord == 1:
