@@ -11,16 +11,15 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from pyro_is.adaptation.maps.gaussianising import fit_gaussianiser
+from pyro_is.adaptation.thresholds import MOST_ELEMENTS
 from pyro_is.results.estimate import Estimate
 from pyro_is.weights.arrays import defined, normals
 from pyro_is.weights.convergence import SHORTEST_CHAIN, relative_efficiency
 from pyro_is.weights.design import Design
-from pyro_is.weights.gaussianising import fit_gaussianiser
 
 METHOD = "bridge sampling"
 FEWEST_DRAWS = 40
-FITTED_ELEMENTS = 2**23  # of the draws that the map is fitted to, which bounds the memory
-CHUNK_ELEMENTS = 2**20
 PROPOSALS_PER_DRAW = 2
 MOST_PROPOSALS_PER_DRAW = 16  # where the overlap is poor, more draws of the normal still help
 LEAST_OVERLAP = 25  # effective draws of each side where the other has its mass
@@ -43,14 +42,14 @@ def bridge_sampling(
     # Each pair of draws costs a gradient, and two densities for each of the draw and its proposals.
     most = max_evaluations // (3 + 2 * PROPOSALS_PER_DRAW)
     fitted, scored = (_thinned(half, most) for half in _halves(points))
-    fitted = _thinned(fitted, max(1000, FITTED_ELEMENTS // points.shape[2])).flatten(0, 1).double()
+    fitted = _thinned(fitted, max(1000, 2 * MOST_ELEMENTS // points.shape[2])).flatten(0, 1).double()
     (chains, length, dim), size = scored.shape, scored.shape[:2].numel()
     if min(size, len(fitted)) < FEWEST_DRAWS // 2:
         return _estimate(
             points, f"Bridge sampling needs at least {FEWEST_DRAWS} draws, and the budget for them."
         )
     warp = fit_gaussianiser(fitted, gradient(fitted) if gradient else None)
-    step = max(1, CHUNK_ELEMENTS // dim)
+    step = max(1, MOST_ELEMENTS // 4 // dim)
 
     def log_ratios(scores: Tensor) -> Tensor:
         """The mean of the warped density at ±z, over the standard normal's."""

@@ -7,14 +7,11 @@ from typing import Generic, TypeVar
 import torch
 from torch import Tensor
 
-from pyro_is.adaptation.budget import DRAWING, Budget
-from pyro_is.adaptation.trials import NOISE
+from pyro_is.adaptation.thresholds import NOISE, TRIAL_SIZE
+from pyro_is.runs.budget import DRAWING, Budget
 from pyro_is.weights.arrays import defined
-from pyro_is.weights.ess import effective_sample_size
 
-MOST_DRAWS_PER_ESS = 200
-FEWEST_IN_BATCH, FEWEST_AT_ALL = 100, 2
-HOPELESS_DRAWS = 20_000  # after which a proposal is given up, if its ESS fraction is still noise
+FEWEST_IN_BATCH = 100
 Part = TypeVar("Part")
 
 
@@ -29,6 +26,7 @@ class Batches(Generic[Part]):
         self._draw, self._budget, self._target = draw, budget, target_ess
         self.parts: list[Part] = []
         self._log_weights: list[Tensor] = []
+        self._log_sums = torch.full((2,), -math.inf, dtype=torch.float64)  # of the weights, and their squares
         self.count, self.ess = 0, 0.0
 
     @property
@@ -43,33 +41,40 @@ class Batches(Generic[Part]):
         return [f"The draws ended at an ESS of {self.ess:,.0f}; {cause} {self._target:,.0f}."]
 
     def fill(
-        self, expected: float, largest: int, fewest: int = 0, least: float = 0.0, quick: int = FEWEST_AT_ALL
+        self, expected: float, largest: int, fewest: int = 0, least: float = 0.0, until: float = DRAWING
     ) -> None:
         """Draw at least `fewest`. The ESS fraction was `expected` by a trial; under `least`, give up.
 
-        If Ctrl-C comes before any batch is finished, a `quick` one is made all the same.
+        If Ctrl-C comes before any batch is finished, a quick one is made all the same.
         """
         budget, ess_fraction = self._budget, expected
         cost = 3 * budget.spent() / max(budget.evaluations, 1)  # of a draw, as a share of the budget
         with budget.stage("Drawing") as outcome:
-            with budget.enforced(DRAWING):
+            with budget.enforced(until):
                 while self.ess < self._target or self.count < fewest:
                     wanted = 1.1 * (self._target - self.ess) / max(ess_fraction, expected / 2, NOISE)
-                    size = min(max(wanted, fewest - self.count, FEWEST_IN_BATCH), largest)
+                    size = min(
+                        max(wanted, fewest - self.count, FEWEST_IN_BATCH * bool(self._target)), largest
+                    )
                     before = budget.spent()
-                    size = int(min(size, (DRAWING - before) / (2 * cost + 1e-300)))
-                    self._add(max(size, FEWEST_AT_ALL))
+                    size = int(min(size, (until - before) / (2 * cost + 1e-300)))
+                    self._add(max(size, 2))
                     cost, ess_fraction = (budget.spent() - before) / max(size, 1), self.ess / self.count
-                    is_hopeless = self.count >= HOPELESS_DRAWS and ess_fraction < NOISE
-                    if is_hopeless or ess_fraction < least or self.count >= MOST_DRAWS_PER_ESS * self._target:
+                    is_hopeless = self.count >= max(10 * TRIAL_SIZE, fewest) and ess_fraction < NOISE
+                    if (
+                        is_hopeless
+                        or ess_fraction < least
+                        or self.count >= max(2 * self._target / NOISE, fewest)
+                    ):
                         break
             if not self.count:
-                self._add(max(FEWEST_AT_ALL, quick * budget.interrupted))
+                self._add(max(2, largest // 10) if budget.interrupted else 2)
             outcome.append(f"{self.count:,} draws, ESS {self.ess:,.0f}")
 
     def _add(self, size: int) -> None:
         part, log_weights = self._draw(size)
-        joined = defined(torch.cat([*self._log_weights, log_weights]))
-        ess = float(effective_sample_size(joined)) if joined.isfinite().any() else 0.0
+        powers = torch.stack([defined(log_weights), 2 * defined(log_weights)]).logsumexp(1)
+        self._log_sums = self._log_sums.logaddexp(powers.cpu())
+        ess = float((2 * self._log_sums[0] - self._log_sums[1]).exp()) * (1 + 1e-9)
         self.parts, self._log_weights = [*self.parts, part], [*self._log_weights, log_weights]
         self.count, self.ess = self.count + size, ess if math.isfinite(ess) else 0.0

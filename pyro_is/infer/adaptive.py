@@ -7,19 +7,29 @@ from typing import Any, NamedTuple
 
 import torch
 
-from pyro_is.adaptation.budget import Budget
 from pyro_is.adaptation.delegation import loops_delegated
-from pyro_is.adaptation.discrete.routes import solve
-from pyro_is.adaptation.solving import Request
+from pyro_is.adaptation.plan import KINDS, Inapplicable, solve
+from pyro_is.adaptation.problem import Problem, Request
 from pyro_is.batching.tracing.traced import check_compile
 from pyro_is.density.flat_density import FlatDensity
 from pyro_is.density.latent_space import LatentSpace
-from pyro_is.errors import check_count, check_flag, check_positive, check_site_names
-from pyro_is.programs.audit import Redo, audit, redone
+from pyro_is.errors import (
+    ArgumentError,
+    check_choice,
+    check_count,
+    check_flag,
+    check_positive,
+    check_site_names,
+    names,
+    warn,
+)
+from pyro_is.programs.audit import redone
 from pyro_is.programs.isolation import isolated
 from pyro_is.programs.proposal import Guide, Proposal
+from pyro_is.programs.sites import kept_values
 from pyro_is.programs.target import RETURN_SITE, Target
 from pyro_is.results.weighted_samples import WeightedSamples
+from pyro_is.runs.budget import Budget
 from pyro_is.runs.execution import check_executor
 from pyro_is.runs.memory import check_draws
 from pyro_is.runs.progress import progress_bar
@@ -41,11 +51,13 @@ class Solved(NamedTuple):
 
 
 class AdaptiveSampler:
-    """Builds a proposal for `model`, freezes it, and draws until the ESS reaches `target_ess`.
+    """Draws from the posterior of `model` until the ESS reaches `target_ess`, by a method that it chooses.
 
     Args:
         model: a Pyro model or a `Target`.
         target_ess: the effective sample size to draw for.
+        method: "auto" tries importance sampling, then Markov chains, then annealing, until one is reliable.
+            "importance", "chains" or "annealing" allows only that kind; it is an error if that cannot apply.
         guide: a guide whose draws join the starting points of the search for modes.
         seed: fixes the result, unless `max_seconds` comes into play; None uses the global random state.
         sites: the sites to keep; by default every latent and deterministic one. "_RETURN" is the model's
@@ -73,6 +85,7 @@ class AdaptiveSampler:
         model: Callable[..., Any],
         target_ess: float = 2_000,
         *,
+        method: str = "auto",
         guide: Guide = None,
         seed: int | None = None,
         sites: Collection[str] | None = None,
@@ -84,6 +97,8 @@ class AdaptiveSampler:
     ) -> None:
         self.target = Target(model)
         self.target_ess = check_positive("target_ess", target_ess)
+        check_choice("method", method, ("auto", "annealing") if self.always_anneal else KINDS)
+        self.method = "annealing" if self.always_anneal else method
         self.guide = Proposal(guide)
         self.seed = check_seed(seed)
         self.executor = check_executor(executor)
@@ -112,10 +127,7 @@ class AdaptiveSampler:
     def _sample(
         self, target: Target, args: tuple[Any, ...], kwargs: dict[str, Any], budget: Budget
     ) -> WeightedSamples:
-        guide, request = (
-            self.guide,
-            Request(self.target_ess, self.compile, self.always_anneal, self.sites, self.executor),
-        )
+        guide = self.guide
         with seeded(self.seed):
             if guide.source is not None:
                 pairing = Pairing(target, guide, args, kwargs, None)
@@ -123,25 +135,22 @@ class AdaptiveSampler:
             space = LatentSpace(target, args, kwargs)
         fewest = min(int(self.target_ess), self.max_evaluations or int(self.target_ess))
         check_draws(space.prototype, fewest, self.sites, option="target_ess")
+        request, notes = Request(self.target_ess, self.method, self.compile, self.sites, self.executor), []
         with seeded(self.seed), torch.no_grad(), loops_delegated(self.executor):
-            result, witnesses, widened = solve(space, guide, budget, request)
-        looped, witnesses = result.path == "looped", witnesses[: 1 if budget.spent() > 1 else None]
-        try:
-            problems = audit(target, args, kwargs, witnesses, looped=looped, widened=widened)
-        except Redo as redo:
-            if budget.may_adapt():
-                raise
-            problems = [f"{redo.problem} A larger budget would allow a second run that agrees."]
-        old, notes = result.provenance, [] if target.widens_data else [NARROW_DATA]
-        result.provenance = replace(
-            old, problems=(*old.problems, *problems), notes=(*old.notes, *notes), stages=budget.record()
-        )
-        if not problems:
-            return result
-        return WeightedSamples(
-            result.samples,
-            result.log_weights,
-            provenance=result.provenance,
-            present=result.present,
-            log_target=result.log_target,
-        )
+            problem = Problem.of(space, guide, request, budget.densities)
+            known = kept_values(space.prototype)
+            if not problem.why_no_density and (
+                unknown := [name for name in self.sites or () if name not in known]
+            ):
+                raise ArgumentError(f"sites names {names(unknown)}, but the model has only {names(known)}.")
+            try:
+                result = solve(problem, budget)
+            except Inapplicable as error:
+                if not self.always_anneal:
+                    raise
+                warn(note := f"{error} So the method was chosen as by AdaptiveSampler.")
+                result = solve(replace(problem, request=request._replace(method="auto")), budget)
+                notes.append(note)
+        notes += [] if target.widens_data else [NARROW_DATA]
+        result.provenance = replace(result.provenance, notes=(*result.provenance.notes, *notes))
+        return result

@@ -8,9 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyro_is.adaptation.budget import Budget
+from pyro_is.adaptation.checks import doubts_of
+from pyro_is.adaptation.drawing import Batches
+from pyro_is.adaptation.problem import Problem, Request
+from pyro_is.adaptation.thresholds import TRIAL_SIZE
 from pyro_is.density.enumeration import StructureVaries
-from pyro_is.density.flat_density import FlatDensity
 from pyro_is.density.latent_space import LatentSpace
 from pyro_is.errors import (
     ArgumentError,
@@ -23,18 +25,21 @@ from pyro_is.errors import (
     names,
 )
 from pyro_is.infer.rare.by_sites import search_discrete
-from pyro_is.infer.rare.smooth import Frozen, Search, search_smooth
+from pyro_is.infer.rare.parts import Event, Part
+from pyro_is.infer.rare.smooth import search_smooth
 from pyro_is.programs.audit import redone
 from pyro_is.programs.isolation import isolated
+from pyro_is.programs.proposal import Proposal
 from pyro_is.programs.target import Target
 from pyro_is.results.estimate import Estimate
 from pyro_is.results.provenance import Provenance, Stage
 from pyro_is.results.weighted_samples import WeightedSamples
+from pyro_is.runs.budget import ADAPTING, DRAWING, GRACE, Budget
 from pyro_is.runs.memory import check_memory
 from pyro_is.runs.progress import progress_bar
 from pyro_is.seeding import check_seed, seeded
 
-FEWEST_DRAWS, BATCH = 1000, 10_000
+LARGEST_DENSE = 1500  # dimensions; an event's regions need dense matrices in any case
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -42,7 +47,8 @@ class RareEventEstimate(Estimate):
     """A probability, with its `log_probability`, and `relative_error`, which is `mcse` over `value`.
 
     `gain` is how many times more evaluations of the model plain Monte Carlo would need for the same error,
-    those of the adaptation counted. `levels` and `stages` record the adaptation.
+    those of the adaptation counted. `levels` and `stages` record the adaptation, and `checks` lists the
+    checks that the estimate passed.
     """
 
     log_probability: float
@@ -50,6 +56,7 @@ class RareEventEstimate(Estimate):
     gain: float
     levels: tuple[float, ...]
     stages: tuple[Stage, ...]
+    checks: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         return (
@@ -66,7 +73,8 @@ class RareEventSampler:
         score: a site's name, or a function from one draw's dict to one number.
         threshold: the score at which the event starts.
         relative_error: the standard error to draw for, as a share of the probability.
-        max_samples, max_seconds: the budget for the final draws, and for the whole run.
+        max_samples, max_seconds: the budget for the final draws, and for the whole run. When the time
+            runs out, or at Ctrl-C, the best estimate so far is returned.
         seed, progress: as for `ImportanceSampler`.
 
     >>> normal = torch.distributions.Normal(0.0, 1.0)
@@ -127,12 +135,18 @@ class RareEventSampler:
             raise SiteError(
                 f"The prior of {names(improper)} is improper, so events have no probability under it."
             )
+        event = Event([], None, [], 0.0, ())
         with seeded(self.seed), torch.no_grad():
-            try:
-                search = search_smooth(FlatDensity.of(space), self._score, self.threshold, has_data, budget)
-            except StructureVaries:
-                search = search_discrete(space, self._score, self.threshold, has_data, budget)
-            return self._estimate(search, budget)
+            with budget.enforced(ADAPTING, 2 * GRACE):
+                request = Request(
+                    0, "importance", compile=False, largest_dense=LARGEST_DENSE, sums_counts=False
+                )
+                problem = Problem.of(space, Proposal(), request, budget.densities)
+                try:
+                    event = search_smooth(problem, self._score, self.threshold, has_data, budget)
+                except StructureVaries:
+                    event = search_discrete(space, self._score, self.threshold, has_data, budget)
+            return self._estimate(event, budget)
 
     def _score(self, draw: dict[str, Tensor]) -> Tensor:
         if isinstance(self.score, str) and self.score not in draw:
@@ -143,14 +157,23 @@ class RareEventSampler:
             raise ArgumentError(f"score must be one number for each draw, not of shape {tuple(found.shape)}.")
         return found.reshape(()).double()
 
-    def _estimate(self, search: Search, budget: Budget) -> RareEventEstimate:
-        error = self.relative_error / (math.sqrt(2) if search.evidence else 1)
-        with budget.stage("Drawing"):
-            masses = [found for part in search.parts if (found := self._log_mass(part, error, budget))]
-            evidence = self._log_mass(search.evidence, error, budget) if search.evidence and masses else None
-        record: dict[str, Any] = {"levels": tuple(search.levels), "stages": tuple(budget.stages)}
-        if not masses or (search.evidence and not evidence):
-            return _unreached(search, record)
+    def _estimate(self, event: Event, budget: Budget) -> RareEventEstimate:
+        error = self.relative_error / (math.sqrt(2) if event.evidence else 1)
+        parts, found = event.parts + [event.evidence] * bool(event.evidence and event.parts), []
+        for index, part in enumerate(filter(None, parts)):  # each gets its share of what is left
+            until = budget.spent() + (DRAWING - budget.spent()) / (len(parts) - index)
+            found.append(self._log_mass(part, error, budget, until))
+        masses, evidence = (
+            list(filter(None, found[: len(event.parts)])),
+            found[-1] if found and event.evidence else None,
+        )
+        record: dict[str, Any] = {
+            "levels": tuple(event.levels),
+            "stages": tuple(budget.stages),
+            "checks": tuple(check.finding for check in event.checks if check.passed),
+        }
+        if not masses or (event.evidence and not evidence):
+            return _unreached(event, record, is_cut_short=budget.spent() > ADAPTING)
         logs, errors = (torch.stack([getattr(mass, name) for mass in masses]) for name in ("value", "mcse"))
         log_value, shares = logs.logsumexp(0), logs.softmax(0)
         relative = (shares * errors).norm()
@@ -170,7 +193,7 @@ class RareEventSampler:
             torch.stack([mass.ess for mass in judged]).min(),
             torch.stack([mass.pareto_k for mass in judged]).max(),
             "standard",
-            tuple(dict.fromkeys(reason for mass in judged for reason in mass.reasons)),
+            tuple(dict.fromkeys([*doubts_of(event.checks), *(x for mass in judged for x in mass.reasons)])),
             ("The budget ran out short of relative_error.",) * bool(relative > 2 * self.relative_error),
             log_probability=min(0.0, float(log_value)),
             relative_error=float(relative),
@@ -178,35 +201,35 @@ class RareEventSampler:
             **record,
         )
 
-    def _log_mass(self, part: Frozen, error: float, budget: Budget) -> Estimate | None:
+    def _log_mass(self, part: Part, error: float, budget: Budget, until: float) -> Estimate | None:
         """The pilot fixes the number of draws: stopping on the error itself would favour low estimates."""
-        wanted = max(FEWEST_DRAWS, max(1.0, 1 / max(part.ess_fraction, 1e-9) - 1) / error**2)
-        left, batches = math.ceil(min(wanted, self.max_samples)), list[Tensor]()
-        while left > 0 and (not batches or budget.spent() < 1):
-            batches.append(part.draw(min(left, BATCH if batches else BATCH // 5)))
-            left -= len(batches[-1])
-        log_weights, problems = torch.cat(batches), part.problems
+        wanted = max(2 * TRIAL_SIZE, max(1.0, 1 / max(part.ess_fraction, 1e-9) - 1) / error**2)
+        batches = Batches(lambda size: (None, part.draw(size)), budget, 0.0)
+        batches.fill(1.0, 5 * TRIAL_SIZE, math.ceil(min(wanted, self.max_samples)), until=until)
+        log_weights, problems = batches.log_weights, tuple[str, ...]()
         if not log_weights.isfinite().any():
             return None
         if (
-            part.checks is not None
-            and (missed := (part.checks > log_weights.max()).double().mean()) > 2 * error
+            part.at_particles is not None
+            and (missed := (part.at_particles > log_weights.max()).double().mean()) > 2 * error
         ):
             problems += (f"About {missed:.0%} of the event lies where the proposal makes no draws.",)
         return WeightedSamples({}, log_weights, provenance=Provenance(problems=problems)).log_evidence
 
 
-def _unreached(search: Search, record: dict[str, Any]) -> RareEventEstimate:
-    bound = max(math.exp(min(0.0, search.log_bound)), 1e-300)
+def _unreached(event: Event, record: dict[str, Any], is_cut_short: bool) -> RareEventEstimate:
+    bound = max(math.exp(min(0.0, event.log_bound)), 1e-300)
     reached = (
-        f"a score of {search.levels[-1]:.6g}, with probability near {bound:.1g}"
-        if search.levels
+        f"a score of {event.levels[-1]:.6g}, with probability near {bound:.1g}"
+        if event.levels
         else "no score"
     )
     reason = (
         f"No draw hit the event, so its probability is unknown; the search reached {reached}. Check that the "
         "threshold can be reached, and that the score rises steadily towards it."
     )
+    if is_cut_short:
+        reason = f"The run ended before any draw hit the event, at {reached}. Allow a larger max_seconds."
     zero, mcse, unknown = torch.tensor([0.0, bound, math.nan], dtype=torch.float64)
     figures: dict[str, Any] = {"log_probability": -math.inf, "relative_error": math.inf, "gain": 0.0}
     return RareEventEstimate(zero, mcse, unknown, zero, unknown, "standard", (reason,), **figures, **record)

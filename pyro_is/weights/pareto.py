@@ -15,6 +15,7 @@ from pyro_is.weights.arrays import as_log_weights, as_tensor, largest_places, ro
 
 SHORTEST_TAIL = 5
 TIED_MAXIMA = 10  # a largest value that occurs this often is a bound, not a tail
+PLATEAU = 0.1  # of the cutoff, within which values that crowd at it count as tied with it
 ROUNDING = 2e-3  # log weights that all lie this close together are constant up to float32 rounding
 
 
@@ -77,7 +78,29 @@ def fit_tail(top: Tensor, mass: Tensor | float) -> tuple[Tensor, Tensor, Tensor]
     """Shape, scale and length of the tail of each ascending row of `top` over its first value.
 
     Values tied with that cutoff are no part of the tail. `mass` is the absolute sum of all a row's values.
+
+    Near ties mislead too. A power tail spreads its values by a share of the cutoff. Where a quarter of them
+    lie within a fiftieth of it instead, as when a proposal is exact but for a few places, the fit takes their
+    tiny spread for the scale, and any other value for a sign of a heavy tail. So a tail that seems to have no
+    variance is then fitted again, above that plateau.
     """
+    shape, scale, length = _fit_excess(top, mass, SHORTEST_TAIL)
+    cutoff = top[..., :1]
+    quartile = top.gather(-1, (top.shape[-1] - 1 - 3 * length[..., None] // 4).clamp(min=0))
+    is_misled = (shape > 0.5) & (quartile - cutoff < PLATEAU / 5 * cutoff.abs())[..., 0]
+    if not is_misled.any():
+        return shape, scale, length
+    plateau = top.masked_fill(top > cutoff + PLATEAU * cutoff.abs(), -math.inf).amax(-1, keepdim=True)
+    above = _fit_excess(top.maximum(plateau), mass, 4 * SHORTEST_TAIL)
+    is_misled &= ~above[0].isnan()
+    shape, scale, length = (
+        torch.where(is_misled, *pair) for pair in zip(above, (shape, scale, length), strict=True)
+    )
+    return shape, scale, length
+
+
+def _fit_excess(top: Tensor, mass: Tensor | float, shortest: int) -> tuple[Tensor, Tensor, Tensor]:
+    """A tail of fewer than `shortest` values is flat if it holds next to no mass, and otherwise unknown."""
     cutoff, largest = top[..., :1], top[..., -1:]
     excess = top[..., 1:] - cutoff
     excess = excess * (excess > 1e-12 * cutoff.abs())
@@ -86,7 +109,7 @@ def fit_tail(top: Tensor, mass: Tensor | float) -> tuple[Tensor, Tensor, Tensor]
         return top[..., 0] * math.nan, top[..., 0] * math.nan, length
     shape, scale = fit_generalized_pareto(excess)
     bounded = (top >= largest - 1e-12 * largest.abs()).sum(-1) >= min(TIED_MAXIMA, top.shape[-1])
-    short = length < SHORTEST_TAIL
+    short = length < shortest
     flat = bounded | (short & (excess.sum(-1) < 0.01 * mass))
     return shape.masked_fill(short, math.nan).masked_fill(flat, -math.inf), scale, length
 
@@ -126,7 +149,7 @@ def smooth_tails(raw: Tensor, lengths: Tensor, mass: Tensor, constant: Tensor) -
     ranks, k = torch.arange(-width - 1, 0).to(top) + length[:, None], shape[:, None]
     log_survival = torch.log1p(-(ranks + 0.5) / length[:, None])
     quantiles = scale[:, None] * torch.where(k == 0, -log_survival, torch.expm1(-k * log_survival) / k)
-    fitted = (quantiles + top[:, :1]).log().clamp(max=0) + largest
+    fitted = (quantiles + top.gather(1, width - length[:, None])).log().clamp(max=0) + largest
     return torch.where((ranks >= 0) & k.isfinite(), fitted, raw), shape
 
 

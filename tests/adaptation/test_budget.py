@@ -9,8 +9,7 @@ import torch
 
 from benchmarks import exact, grouped
 from pyro_is import AdaptiveSampler
-from pyro_is.adaptation import budget, ladder
-from pyro_is.adaptation.stages.population_monte_carlo import try_out
+from pyro_is.runs import budget
 from tests.truth import BASE_LOG_Z, ONE, assert_estimates, base_model
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyro_is.PyroISWarning")
@@ -67,22 +66,6 @@ def test_ctrl_c_returns_the_best_result_so_far(build, share, monkeypatch):
         assert_estimates(result.log_evidence, BASE_LOG_Z, 0.01)
     if build() is not base_model:
         assert not result.log_evidence.reliable
-
-
-def test_a_stage_cannot_make_the_proposal_worse(monkeypatch):
-    def spoil(search):
-        mixture = search.best.mixture
-        yield try_out(
-            search.best.density,
-            type(mixture)(mixture.weights, mixture.locs + 5, mixture.factors),
-            search.budget,
-        )
-
-    monkeypatch.setattr(
-        ladder, "STEPS", (*ladder.STEPS, ladder.Step("Spoiling", spoil, 0.5, lambda search: True))
-    )
-    result = AdaptiveSampler(base_model, seed=0).run()
-    assert result.stages[-2].name == "Spoiling" and result.diagnostics.ess_fraction > 0.7
 
 
 @pytest.mark.slow

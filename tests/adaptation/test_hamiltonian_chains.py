@@ -7,7 +7,7 @@ import torch
 
 from benchmarks import exact
 from pyro_is import AdaptiveSampler, ReliabilityWarning, Target, WeightedSamples
-from pyro_is.adaptation.geometry.metric import Metric
+from pyro_is.adaptation.fitting.warm_up import fitted_metric
 from tests.truth import assert_estimates
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -45,8 +45,8 @@ def test_the_metric_finds_wide_and_narrow_directions(dim):
     axes = torch.linalg.qr(torch.randn(dim, dim)).Q
     scales = torch.ones(dim).index_put((torch.arange(3),), torch.tensor([8.0, 4.0, 0.1]))
     white = torch.randn(60, 16, dim)
-    metric = Metric.fitted(white * scales @ axes.T, -white / scales @ axes.T)
-    relative = torch.linalg.svdvals(metric.root(torch.eye(dim), -1) @ axes * scales)
+    metric = fitted_metric(white * scales @ axes.T, -white / scales @ axes.T)
+    relative = torch.linalg.svdvals(metric.stretched(torch.eye(dim), -1) / metric.scale @ axes * scales)
     assert relative.max() / relative.min() < 3  # against 80 without it
 
 

@@ -11,7 +11,7 @@ from pyro.distributions import constraints
 
 from benchmarks import evidence_problems, generated
 from pyro_is import AdaptiveSampler, ReliabilityWarning, Target
-from pyro_is.adaptation.stages import mode_search
+from pyro_is.adaptation.fitting import mode_search
 from tests.truth import assert_estimates
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -39,18 +39,18 @@ def test_a_light_far_mode_keeps_its_part_of_the_variance():
 
 
 def test_the_second_opinion_finds_what_newtons_method_did_not(monkeypatch):
-    def only_the_highest(search, density, find_modes=mode_search.find_modes):
-        modes = find_modes(search, density)[0]
-        return modes.select(modes.log_probs.argmax()[None]), 0.0
+    def only_the_highest(landscape, budget):
+        found = mode_search.find_modes(landscape, budget)
+        return found._replace(modes=found.modes.select(found.modes.log_probs.argmax()[None]))
 
-    monkeypatch.setattr("pyro_is.adaptation.stages.laplace_mixture.find_modes", only_the_highest)
+    monkeypatch.setattr("pyro_is.adaptation.methods.mixture.find_modes", only_the_highest)
 
     def model():
         x = pyro.sample("x", dist.Normal(0.0, 3.0))
         pyro.sample("y", dist.Normal(x.abs(), 0.01), obs=torch.tensor(2.0))
 
     result = run(model)
-    assert "Second opinion" in [stage.name for stage in result.stages]
+    assert "components" in next(stage.outcome for stage in result.stages if stage.name == "Second opinion")
     assert_estimates(result.expectation(lambda draw: draw["x"] > 0), 0.5, 0.02)
 
 

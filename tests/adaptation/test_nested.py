@@ -37,10 +37,11 @@ def test_a_float32_hierarchy_against_quadrature(family, groups):
 
 
 @pytest.mark.parametrize("count,dim", [(3, 1), (8, 1), (21, 2), (5, 4)])
-def test_a_lattice_is_unbiased_for_a_shifted_and_skewed_integrand(count, dim, float64):
-    draws, log_densities = lattice_draws(count, torch.rand(20_000, dim, 1))
+@pytest.mark.parametrize("is_heavy", [None, torch.tensor([True])])
+def test_a_lattice_is_unbiased_for_a_shifted_and_skewed_integrand(count, dim, is_heavy, float64):
+    draws, log_densities = lattice_draws(count, torch.rand(40_000, dim, 1), is_heavy)
     estimates = (dist.Gumbel(0.2, 0.8).log_prob(draws).sum(2) - log_densities).exp().mean(1)
-    assert abs(estimates.mean() - 1) < 4 * estimates.std() / math.sqrt(20_000) < 0.02
+    assert abs(estimates.mean() - 1) < 4 * estimates.std() / math.sqrt(40_000) < 0.02
 
 
 def test_groups_of_unequal_size_in_nested_plates(float64):
@@ -152,16 +153,17 @@ def test_both_signs_of_a_global_are_found(float64):
     assert_estimates(nested(model).expectation("root"), heights.softmax(0) @ grid, 0.06)
 
 
-@pytest.mark.filterwarnings("ignore::pyro_is.ReliabilityWarning")
-def test_groups_with_two_modes_each_are_not_passed_off_as_one(float64):
+def test_groups_with_two_modes_each(float64):
     def model():
         with pyro.plate("units", 50):
-            pyro.sample(
-                "y", dist.Normal(pyro.sample("x", dist.Normal(0.1, 2.0)) ** 2, 0.3), obs=torch.tensor(4.0)
-            )
+            x = pyro.sample("x", dist.Normal(0.5, 2.0))
+            pyro.sample("y", dist.Normal(x**2, 0.3), obs=torch.tensor(4.0))
 
-    result = AdaptiveSampler(model, 200, seed=0, max_evaluations=150_000).run()
-    assert not result.diagnostics.reliable and result.provenance.method != "nested importance sampling"
+    grid = torch.linspace(-3, 3, 6001)
+    heights = dist.Normal(0.5, 2.0).log_prob(grid) + dist.Normal(grid**2, 0.3).log_prob(torch.tensor(4.0))
+    result = nested(model)
+    assert_estimates(result.log_evidence, 50 * (heights.logsumexp(0) + math.log(0.001)), 0.04)
+    assert_estimates(result.expectation(lambda draw: draw["x"].mean()), heights.softmax(0) @ grid, 0.02)
 
 
 def test_without_compiling(float64):

@@ -49,7 +49,12 @@ def test_exact_evidence_of_float32_models(build):
 
 def test_an_easy_model_stops_at_the_first_rung():
     first, second = run(base_model), run(base_model)
-    assert [stage.name for stage in first.stages] == ["Finding modes", "Drawing"]
+    assert [stage.name for stage in first.stages if stage.seconds] == [
+        "Finding modes",
+        "Second opinion",
+        "Drawing",
+        "Checking",
+    ]
     assert torch.equal(first.log_weights, second.log_weights)
 
 
@@ -253,7 +258,7 @@ def test_annealed_draws_are_properly_weighted():
         pyro.sample("x", dist.Gamma(torch.full((6,), 0.7), 1.0).to_event(1))
 
     result = AnnealedSampler(model, seed=0).run()
-    assert result.proposal is None and "temperatures" in result.stages[-2].outcome
+    assert result.proposal is None and "annealing" in result.provenance.method
     assert_estimates(result.log_evidence, 0.0, 0.03)
     assert_estimates(result.expectation(lambda draw: draw["x"].sum()), 4.2, 0.06)
 

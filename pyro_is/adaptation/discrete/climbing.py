@@ -6,15 +6,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pyro_is.adaptation.budget import Budget
 from pyro_is.adaptation.discrete.joint_density import REACH, JointDensity
 from pyro_is.adaptation.discrete.state_table import StateTable, distinct
+from pyro_is.adaptation.thresholds import ROUGH
+from pyro_is.runs.budget import Budget
 
 SCATTERED = 16  # values of an element that are tried besides those a power of two away
 MOST_CHANGES, MOST_SWAPS = 4096, 24  # that are tried at one state
 CHANGED_ELEMENTS = 2**16  # in all the neighbours of one state
 MOST_ROUNDS = 12
-LEAST_GAIN = 0.05  # nats
 
 
 def neighbours(
@@ -60,7 +60,7 @@ def climb(
             torch.cat([x.unflatten(0, (size, -1)) for x in pair], 1) for pair in zip(near, far, strict=True)
         ]
         heights, picks = tried[-1].max(1)
-        rising = (heights > climbers.log_masses + LEAST_GAIN).nonzero()[:, 0]
+        rising = (heights > climbers.log_masses + ROUGH / 2).nonzero()[:, 0]
         active = active[rising]
         for kept, part in zip(summits, tried, strict=True):
             kept[active] = part[rising, picks[rising]]
@@ -77,10 +77,10 @@ def climb_without(density: JointDensity, table: StateTable, count: int, budget: 
     best = table.heaviest(1)
     owners, values = _changes(density, best.states, SCATTERED)
     first = distinct(owners[:, None])[0]
-    kicked = _fitted(density, table, best, _with_changes(best.states, owners[first], values[:, first]))
-    losses = (best.log_masses - kicked.log_masses).nan_to_num(posinf=0.0)
-    kicked = kicked.select(losses.topk(min(count, len(losses))).indices)
-    return climb(density, kicked, table, budget, kicked.states != best.states)
+    forced = _fitted(density, table, best, _with_changes(best.states, owners[first], values[:, first]))
+    losses = (best.log_masses - forced.log_masses).nan_to_num(posinf=0.0)
+    forced = forced.select(losses.topk(min(count, len(losses))).indices)
+    return climb(density, forced, table, budget, forced.states != best.states)
 
 
 def _combined(states: Tensor, owners: Tensor, values: Tensor, gains: Tensor) -> Tensor:
@@ -90,7 +90,7 @@ def _combined(states: Tensor, owners: Tensor, values: Tensor, gains: Tensor) -> 
     targets = torch.full_like(states, -REACH).scatter_reduce(1, places, chosen, "amax")
     ranks = best.argsort(dim=1, descending=True).argsort(dim=1)[:, None]
     counts = 2 ** torch.arange(1, states.shape[1].bit_length() + 1, device=states.device)[:, None]
-    return torch.where((ranks < counts) & (best[:, None] > LEAST_GAIN), targets[:, None], states[:, None])
+    return torch.where((ranks < counts) & (best[:, None] > ROUGH / 2), targets[:, None], states[:, None])
 
 
 def _fitted(density: JointDensity, table: StateTable, parents: StateTable, states: Tensor) -> StateTable:

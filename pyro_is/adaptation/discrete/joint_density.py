@@ -53,7 +53,8 @@ class JointCoordinates(Coordinates):
         if not bases or any(base.event_shape and not isinstance(base, FINITE) for base in bases):
             raise StructureVaries
         self._shapes = {name: _indices(site).shape for name, site in self.sites.items()}
-        lower, upper = (self._draw(Proposal(), PROBES)[end] for end in ("lower", "upper"))
+        probes = self._draw(Proposal(), PROBES)
+        lower, upper = probes["lower"], probes["upper"]
         self.noncentred = frozenset(self.hierarchical)
         self.lower = torch.where((lower == lower[0]).all(0), lower[0], -REACH).clamp(min=-REACH)
         self.upper = torch.where((upper == upper[0]).all(0), upper[0], REACH).clamp(max=REACH)

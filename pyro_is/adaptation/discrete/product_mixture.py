@@ -8,12 +8,13 @@ from torch import Tensor
 
 from pyro_is.adaptation.discrete.joint_density import REACH
 from pyro_is.adaptation.proposals.student_mixture import floored
+from pyro_is.adaptation.thresholds import MOST_ELEMENTS
 
 MOST_UNIT_BINS, EVEN_BINS = 4096, 96
 DEFENCE = 0.15  # of the draws have some element from a far wider distribution
 DRAWS_PER_VALUE = 4.0  # at which a histogram counts as much as a bell with its moments
 EM_STEPS = 6
-DENSE, ELEMENTS = 8, 2**20  # bins for each element, up to which a matrix product looks them up; and a chunk
+DENSE = 8  # bins for each element, up to which a matrix product looks them up
 
 
 class Bins(NamedTuple):
@@ -107,7 +108,7 @@ class ProductMixture(NamedTuple):
                 heights.new_zeros(len(places), len(heights)).scatter_(1, places, 1.0) @ heights
                 + self.weights.log()
             )
-        parts = places.split(max(1, ELEMENTS // places.shape[1] // len(self.weights)))
+        parts = places.split(max(1, MOST_ELEMENTS // 4 // places.shape[1] // len(self.weights)))
         return torch.cat([heights[part].sum(1) for part in parts]) + self.weights.log()
 
 

@@ -8,14 +8,12 @@ from torch import Tensor
 
 from pyro_is.adaptation.discrete.joint_density import JointDensity
 from pyro_is.adaptation.geometry.curvature import scale_factors
+from pyro_is.adaptation.geometry.newton import FEW_STEP_LENGTHS, Ends, Expansion, newton
+from pyro_is.adaptation.thresholds import MOST_ELEMENTS, ROUGH
 from pyro_is.weights.arrays import defined
 
 DIFFERENCE = 1e-6  # the relative step of finite differences
 FEWEST_PROBED = 7  # dimensions, from which it pays to look for coordinates that meet no other
-SETTLED = 0.2  # the squared length of Newton's step, in standard deviations
-STEP_LENGTHS = (3.0, 1.0, 0.4, 0.1, 0.005)
-FEWEST_STEPS, MOST_STEPS = 2, 40
-ELEMENTS = 2**22  # of the Hessians that are held at once
 
 
 class Scales(NamedTuple):
@@ -53,7 +51,7 @@ class Scales(NamedTuple):
 
 
 def states_at_once(density: JointDensity) -> int:
-    return max(16, ELEMENTS // (max(1, density.free) * density.dim))
+    return max(16, MOST_ELEMENTS // (max(1, density.free) * density.dim))
 
 
 def scales_at(density: JointDensity, points: Tensor, states: Tensor) -> tuple[Tensor, Tensor, Scales]:
@@ -94,34 +92,26 @@ def conditional_modes(
         return starts, density.at(starts, states)
     size = states_at_once(density)
     parts = [
-        _newton(density, *part, floor) for part in zip(starts.split(size), states.split(size), strict=True)
+        _climbed(density, *part, floor) for part in zip(starts.split(size), states.split(size), strict=True)
     ]
     locs, log_masses = map(torch.cat, zip(*parts, strict=True))
     return locs, log_masses
 
 
-def _newton(density: JointDensity, starts: Tensor, states: Tensor, floor: float) -> tuple[Tensor, Tensor]:
-    locs, log_masses = starts.clone(), torch.empty_like(starts[:, 0])
-    active, lengths = torch.arange(len(starts), device=starts.device), starts.new_tensor(STEP_LENGTHS)
-    for step in range(1, MOST_STEPS + 1):
-        log_probs, gradients, scales = scales_at(density, locs[active], states[active])
-        direction = scales.newton_step(gradients).nan_to_num(0.0, 0.0, 0.0)
-        volume = scales.log_determinant + density.free / 2 * math.log(2 * math.pi)
-        decrement = (direction * gradients).sum(1)
-        is_moving = decrement > SETTLED
-        log_masses[active] = defined(log_probs + volume + torch.where(is_moving, 0.0, decrement / 2))
-        locs[active] += direction * ~is_moving[:, None]
-        if not is_moving.any():
-            break
-        active, log_probs, volume, direction, decrement = (
-            x[is_moving] for x in (active, log_probs, volume, direction, decrement)
-        )
-        trials = locs[active, None] + lengths[:, None] * direction[:, None]
-        best, choice = density.at(trials, states[active, None]).max(1)
-        has_risen = best > log_probs + SETTLED / 20
-        locs[active[has_risen]] = trials[has_risen, choice[has_risen]]
-        log_masses[active] = defined(best.maximum(log_probs) + volume)
-        is_hopeless = (log_masses[active] + 2 * decrement < floor) & (step >= FEWEST_STEPS)
-        if not len(active := active[has_risen & ~is_hopeless]):
-            break
-    return locs, log_masses
+def _climbed(density: JointDensity, starts: Tensor, states: Tensor, floor: float) -> tuple[Tensor, Tensor]:
+    def expand(points: Tensor, rows: Tensor) -> Expansion:
+        log_probs, gradients, scales = scales_at(density, points, states[rows])
+        directions = scales.newton_step(gradients).nan_to_num(0.0, 0.0, 0.0)
+        gains = (directions * gradients).sum(1) / 2
+        volumes = scales.log_determinant + density.free / 2 * math.log(2 * math.pi)
+        return Expansion(log_probs, directions, (volumes, gains), gains)
+
+    def going_on(ends: Ends, rows: Tensor, step: int) -> Tensor:
+        volumes, gains = ends.details
+        return rows[~((ends.values + volumes + 4 * gains)[rows] < floor)] if step else rows
+
+    def heights(points: Tensor, rows: Tensor) -> Tensor:
+        return density.at(points, states[rows, None])
+
+    ends = newton(expand, heights, starts, tolerance=ROUGH, lengths=FEW_STEP_LENGTHS, going_on=going_on)
+    return ends.points, defined(ends.values + ends.details[0])

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,22 +14,16 @@ from pyro_is.adaptation.discrete.joint_density import JointDensity
 from pyro_is.adaptation.discrete.product_mixture import Bins, ProductMixture
 from pyro_is.adaptation.discrete.state_laplace import Scales, scales_at, states_at_once
 from pyro_is.adaptation.discrete.state_table import StateTable, distinct
+from pyro_is.adaptation.fitting.trials import Trial
+from pyro_is.adaptation.proposals.points import Batch, PointProposal
 from pyro_is.adaptation.proposals.student_mixture import Mixture
-from pyro_is.weights.ess import effective_sample_size, tempered
+from pyro_is.adaptation.thresholds import LARGEST_DENSE, POOR
+from pyro_is.weights.arrays import defined
+from pyro_is.weights.ess import effective_sample_size, log_mean_weight, tempered
 
 COMPONENTS = (1, 6, 32)
 HELD_OUT = 4  # one state in so many
 LEADING = 0.8  # the share of an autoregression that fits better than the mixture, whose tails are heavier
-MOST_REGRESSED = 400  # elements
-JITTER_SHAPE = 6  # it costs a seventh of the ESS
-
-
-def jittered(log_weights: Tensor) -> Tensor:
-    """The weights times independent Gamma factors with mean one, which leaves them proper.
-
-    A table's weights nearly tie, and beside them a few harmless ones would pass for a heavy tail.
-    """
-    return log_weights + log_weights.new_empty(JITTER_SHAPE, len(log_weights)).exponential_().mean(0).log()
 
 
 class Smooth(NamedTuple):
@@ -55,7 +49,7 @@ class Smooth(NamedTuple):
 
         known = merged(~is_held)
         mixture = max((ProductMixture.fitted(bins, *known, count) for count in COMPONENTS), key=score)
-        if 1 < states.shape[1] <= MOST_REGRESSED:
+        if 1 < states.shape[1] <= LARGEST_DENSE:
             regression = Autoregression.fitted(*known, density.lower, density.upper)
             if score(regression) > score(mixture):
                 return Smooth([(LEADING, regression), (1 - LEADING, mixture)])
@@ -70,8 +64,8 @@ class _Noise(Mixture):
         return 6 + self.dim
 
 
-@dataclass
-class StateProposal:
+@dataclass(frozen=True)
+class StateProposal(PointProposal):
     """States come from the `table`, or with probability `1 - share` from `smooth`.
 
     The continuous latents are their mode plus their scales times `noise`, which all states have in common.
@@ -82,11 +76,13 @@ class StateProposal:
     share: float = 1.0
     smooth: Smooth | None = None
     noise: Mixture | None = None
+    is_exhaustive: bool = False  # whether the table holds every state with mass
 
     def __post_init__(self) -> None:
         if self.noise is None and (dim := self.density.free):
             like = self.table.locs
-            self.noise = _Noise(like.new_ones(1), like.new_zeros(1, dim), torch.eye(dim).to(like)[None])
+            noise = _Noise(like.new_ones(1), like.new_zeros(1, dim), torch.eye(dim).to(like)[None])
+            object.__setattr__(self, "noise", noise)
 
     @cached_property
     def _shares(self) -> Tensor:
@@ -109,22 +105,34 @@ class StateProposal:
             terms.append(math.log(share * (1 - self.share)) + family.log_prob(states))
         return torch.stack(terms).logsumexp(0)
 
-    def draw(self, size: int) -> tuple[Tensor, Tensor]:
-        """Fresh points and their log weights."""
-        return self.completed(self.table.fitted(self.density, self.sample_states(size)))[:2]
+    def draw(self, size: int) -> Batch:
+        batch = self._completed(size)[0]
+        if self.is_exhaustive and self.noise is None:  # the table's total is the evidence
+            total = self.table.log_masses.logsumexp(0)
+            return batch._replace(log_weights=batch.log_weights - log_mean_weight(batch.log_weights) + total)
+        return batch
 
-    def completed(self, drawn: StateTable) -> tuple[Tensor, Tensor, Tensor]:
-        """Points for states that were drawn, their log weights, and the noise in them."""
+    def tried(self, size: int) -> Trial[Any]:
+        """The trial's draws are the noise."""
+        batch, white = self._completed(size)
+        return Trial.of(self, white, defined(batch.log_weights))
+
+    def __str__(self) -> str:
+        return f"{len(self.table.keys):,} states in the table"
+
+    def _completed(self, size: int) -> tuple[Batch, Tensor]:
+        drawn = self.table.fitted(self.density, self.sample_states(size))
         log_probs = self.log_prob_of_states(drawn.states)
         if self.noise is None:
-            return drawn.states, drawn.log_masses - log_probs, drawn.locs
+            return Batch(drawn.states, drawn.log_masses, drawn.log_masses - log_probs), drawn.locs
         white = self.noise.sample(len(log_probs))
         points, log_probs = drawn.locs.clone(), log_probs + self.noise.log_prob(white)
         for rows, scales in self._scales(drawn):
             points[rows] += scales.coloured(white[rows])
             log_probs[rows] -= scales.log_determinant
         points = torch.cat([points, drawn.states], 1)
-        return points, self.density.raw_log_prob(points) - log_probs, white
+        heights = self.density.raw_log_prob(points)
+        return Batch(points, heights, heights - log_probs), white
 
     def log_prob_given_states(self, points: Tensor) -> Tensor:
         """The log density of the continuous coordinates."""
@@ -139,7 +147,7 @@ class StateProposal:
     def with_noise_like(self, white: Tensor, log_weights: Tensor) -> "StateProposal":
         """With each coordinate's shift and any widening, as far as they stand out of their own error."""
         assert self.noise is not None
-        log_weights = tempered(log_weights, 0.05)
+        log_weights = tempered(log_weights, POOR)
         weights, error = log_weights.softmax(0), 2 / effective_sample_size(log_weights).sqrt()
         loc = weights @ white
         log_scale = (weights @ (white - loc).square()).log() / 2

@@ -1,49 +1,63 @@
 """Building a proposal for a joint density: by summing over every state, or else by searching among them."""
 
 import math
-from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from pyro_is.adaptation.budget import ADAPTING, GRACE, Budget
+from pyro_is.adaptation.checks import CUT_SHORT, Check, Topic
 from pyro_is.adaptation.discrete.climbing import MOST_CHANGES, climb, climb_without, neighbours
 from pyro_is.adaptation.discrete.joint_density import REACH, JointDensity
-from pyro_is.adaptation.discrete.population import Population
 from pyro_is.adaptation.discrete.rivals import Rivals
 from pyro_is.adaptation.discrete.state_laplace import conditional_modes
-from pyro_is.adaptation.discrete.state_proposal import Smooth, StateProposal, jittered
+from pyro_is.adaptation.discrete.state_moves import StateKernel
+from pyro_is.adaptation.discrete.state_proposal import Smooth, StateProposal
 from pyro_is.adaptation.discrete.state_table import StateTable, distinct, every_state
-from pyro_is.adaptation.trials import GOOD, NOISE, TRIAL_SIZE, USABLE, judge, merit
-from pyro_is.weights.arrays import defined
-from pyro_is.weights.ess import effective_sample_size, log_mean_weight, tempered
+from pyro_is.adaptation.fitting.smc import Tempered, smc
+from pyro_is.adaptation.fitting.trials import MOST_OPINIONS, Trial, cover, improve, try_out
+from pyro_is.adaptation.kernels.tempered import Particles
+from pyro_is.adaptation.problem import work_of
+from pyro_is.adaptation.thresholds import (
+    DOUBTFUL,
+    EVEN,
+    GOOD_K,
+    LARGEST_DENSE,
+    LEAST_EFFORT,
+    MATERIAL,
+    PARTICLES,
+    TRIAL_SIZE,
+    UNREACHED,
+    USABLE,
+)
+from pyro_is.runs.budget import ADAPTING, GRACE, Budget
+from pyro_is.weights.ess import effective_sample_size, tempered
 from pyro_is.weights.resampling import resample_indices
 
-PARTICLES, FEWER_PARTICLES, NEWTON_STARTS = 256, 64, 32
-CLIMBERS, KICKS, GRAFTS = 8, 20, 16
-IN_A_LOOP = 4  # by which a model that cannot be batched divides these
-TEMPERING_UNTIL = 0.15  # the share of the budget
-LARGEST_FREE = 500  # continuous dimensions, up to which each state gets a Laplace approximation
-# Work is counted in elements that a tape writes, each about a nanosecond.
-SUMMED_WORK, LOOPED_WORK, NEWTON_EVALUATIONS = 1e10, 1e6, 6
-ALWAYS_SUMMED, MOST_SUMMED, SUMMED_AT_ONCE = 5000, 2**21, 2**15  # states
-EXPANDED = 2000  # neighbours of the heaviest states
+TEMPERATURES, LAST_SWEEPS = 40, 6
+CLIMBERS = (
+    8  # of a round; twice as many states are hosts of rivals, and four times as many get Newton's starts
+)
+FORCED = 20  # elements of the heaviest state, without each of which it is climbed from again
+SUMMED_WORK = 1e10
+ALWAYS_SUMMED, MOST_SUMMED = 5000, 2**21  # states
 TABLE_SHARES = 0.1, 0.7  # the least and the most, of the draws
-MOST_ROUNDS, REMEMBERED_ROUNDS, MOST_OPINIONS = 20, 4, 5
-ENOUGH, LIGHT_K = 0.45, 0.25  # the ESS fraction and the Pareto k at which no refit is tried
-LEAST_PROGRESS, MOST_STALLS = 0.15, 3
+REMEMBERED_ROUNDS = 4
 EMPHASIS = 1.3  # the power of the weights in a fit: 1 would minimise KL(p‖q), and 2 their variance
 KNOWN_WORTH = 0.25  # in a fit, of a state that the table already covers
-UNREACHED = 6.0  # nats above the mean weight, from which the final draws would hardly ever get there
-NEGLECTED = 3.0  # the same for most of the states around a rival
-MATERIAL, STRAY_PARTICLES = 1e-4, 0.02  # shares of the mass, and of the particles
-CUT_SHORT = "The budget ended before the search of the discrete latents did, so mass may be unseen."
-STILL_FINDING = "Every new search of the discrete latents found mass that the ones before had missed."
-SEVERAL_MODES = (
-    "Given the discrete latents, the continuous ones have mass that one normal approximation does not reach. "
-    "If they have several modes, try priors that tell those apart."
+STILL_FINDING = Check(
+    Topic.STATES,
+    False,
+    "Every new search of the discrete latents found mass that the ones before had missed. Allow a larger "
+    "budget, or give priors that rule out some of the states.",
 )
+SEVERAL_MODES = Check(
+    Topic.CONDITIONAL_MODES,
+    False,
+    "Given the discrete latents, the continuous ones have mass that one normal approximation does not reach. "
+    "If they have several modes, try priors that tell those apart.",
+)
+Fit = Trial[StateProposal]
 
 
 class Examples(NamedTuple):
@@ -59,115 +73,133 @@ class Examples(NamedTuple):
 
 
 class StateSearch:
-    """Holds the best `proposal` so far, and the `doubt` that makes its results unreliable.
+    """Whenever the budget ends it, it holds the best `trial` so far, and the `checks` that it has made.
 
     Attributes:
-        is_exhaustive: whether the table holds every state with mass.
+        first_kernel, kernel: the moves of the `particles`, before their tempering and after.
         strays: points with mass that the proposal does not reach.
-        log_weights: those of the last trial draws.
     """
 
     def __init__(self, density: JointDensity, starts: Tensor, log_probs: Tensor, budget: Budget) -> None:
         """`starts` are dispersed points that have density."""
         self.density, self.budget, self._starts = density, budget, starts
-        self._thrift = IN_A_LOOP if density.batched.looped else 1
-        size = (FEWER_PARTICLES if self._can_sum else PARTICLES) // self._thrift
-        self.population = Population(density, starts, log_probs, size)
-        self.proposal: StateProposal | None = None
-        self.doubt: str | None = CUT_SHORT
-        self.is_exhaustive, self.strays, self.log_weights = False, starts[:0], log_probs[:0]
+        self._effort = LEAST_EFFORT if density.batched.looped else 1.0
+        self.first_kernel = self.kernel = StateKernel.about(density, starts)
+        self.particles = Particles(starts, log_probs, self.kernel.reference.log_prob(starts))
+        self.trial: Fit | None = None
+        self.is_tempered, self.strays = False, starts[:0]
+        self._of_states, self._of_modes = CUT_SHORT, CUT_SHORT if density.free else None
         self._rounds, self._finds = list[Examples](), list[Examples]()
 
     @property
-    def _can_sum(self) -> bool:
-        density, states = self.density, self.density.num_states
-        evaluations = states * (NEWTON_EVALUATIONS * (density.free + 3) if density.free else 1)
-        work = evaluations * (LOOPED_WORK if density.batched.looped else density.fusion.cost(False)[1])
-        is_cheap = states <= ALWAYS_SUMMED or (states <= MOST_SUMMED and work <= SUMMED_WORK)
-        return is_cheap and (
-            states < EXPANDED / IN_A_LOOP or evaluations < ADAPTING * self.budget.evaluations_left
-        )
+    def checks(self) -> tuple[Check, ...]:
+        return tuple(dict.fromkeys(filter(None, [self._of_states, self._of_modes])))
+
+    @property
+    def is_exhaustive(self) -> bool:
+        return bool(self.trial and self.trial.candidate.is_exhaustive)
 
     def run(self) -> None:
         density, budget, can_sum = self.density, self.budget, self._can_sum
         if density.free or not can_sum:
-            with budget.enforced(TEMPERING_UNTIL, GRACE), budget.stage("Tempering particles"):
-                self.population.temper(budget)
-        if density.free > LARGEST_FREE:
+            with budget.enforced(budget.spent() + 1.5 * GRACE, GRACE), budget.stage("Tempering particles"):
+                self._temper(self._scaled(PARTICLES / 3 if can_sum else PARTICLES))
+        if density.free > 1.25 * LARGEST_DENSE:
             return
-        if can_sum:
-            self._sum()
-        else:
+        best = self.particles.points[self.particles.log_probs.argmax(), None]
+        self._table = self._fitted(
+            torch.cat([best, self.particles.points[: self._scaled(4 * CLIMBERS)]])
+        ).joined()
+        self._keep(StateProposal(density, self._table.heaviest(MOST_SUMMED)))
+        if not can_sum:
             self._search()
-        if self.doubt == STILL_FINDING and density.num_states <= MOST_SUMMED:
+        if can_sum or (self._of_states == STILL_FINDING and density.num_states <= MOST_SUMMED):
             self._sum()
-        if density.free and self.proposal:
-            doubt, self.doubt = self.doubt, CUT_SHORT
+        if density.free:
             with budget.stage("Fitting the continuous latents") as outcome:
                 self._fit_noise()
-                outcome.append(f"ESS {judge(self.log_weights)[0]:.1%}")
-            self.doubt = SEVERAL_MODES if len(self.strays) else doubt
+                outcome.append(str(self.trial))
 
-    def _begin(self) -> None:
-        """A first table, from the particles and the starting draws."""
-        if self.proposal is None:
-            count = NEWTON_STARTS // self._thrift
-            particles = self.population.particles
-            best = particles.points[particles.log_probs.argmax(), None]
-            self._table = self._fitted(torch.cat([best, particles.points[:count]])).joined()
-            self.proposal = StateProposal(self.density, self._table.heaviest(MOST_SUMMED))
+    @property
+    def _can_sum(self) -> bool:
+        density, states = self.density, self.density.num_states
+        evaluations = states * (6 * (density.free + 3) if density.free else 1)  # six of Newton's steps
+        is_cheap = states <= ALWAYS_SUMMED or (
+            states <= MOST_SUMMED and evaluations * work_of(density) <= SUMMED_WORK
+        )
+        return is_cheap and (
+            states < ALWAYS_SUMMED / 10 or evaluations < ADAPTING * self.budget.evaluations_left
+        )
+
+    @property
+    def _proposal(self) -> StateProposal:
+        assert self.trial is not None
+        return self.trial.candidate
+
+    def _keep(self, proposal: StateProposal) -> None:
+        """Without a trial, which a whole table does not need."""
+        self.trial = Trial(proposal, None, proposal.table.log_masses.logsumexp(0)[None], EVEN, 0.0)
+
+    def _scaled(self, count: float) -> int:
+        return max(2, int(count * self._effort))
+
+    def _temper(self, size: int) -> None:
+        steps, path = TEMPERATURES + LAST_SWEEPS, Tempered(spare=LAST_SWEEPS)
+        run = smc(
+            self.particles, path, self.kernel, self.budget, size=size, steps=steps, settling=LAST_SWEEPS
+        )
+        self.particles, self.kernel, self.is_tempered = run.particles, run.schedule[-1][1], run.has_ended
 
     def _fitted(self, points: Tensor) -> StateTable:
         starts, states = points.tensor_split([self.density.free], 1)
         return StateTable.of(states, *conditional_modes(self.density, starts, states))
 
     def _sum(self) -> None:
-        density, parts = self.density, list[StateTable]()
+        density, parts, size = self.density, list[StateTable](), MOST_SUMMED // 64
         with self.budget.stage("Summing over the states") as outcome:
-            self._begin()
-            for start in range(0, int(density.num_states), SUMMED_AT_ONCE):
-                part = self._table.fitted(density, every_state(density, start, start + SUMMED_AT_ONCE))
+            for start in range(0, int(density.num_states), size):
+                part = self._table.fitted(density, every_state(density, start, start + size))
                 parts.append(part.select(part.log_masses > self._table.floor))
             self._table = self._table.joined(*parts)
-            self.proposal = StateProposal(density, self._table.heaviest(MOST_SUMMED))
-            self.is_exhaustive, self.doubt = True, None
+            self._keep(StateProposal(density, self._table.heaviest(MOST_SUMMED), is_exhaustive=True))
+            self._of_states = Check(
+                Topic.SEARCH, True, f"All {density.num_states:,.0f} discrete states were weighed."
+            )
             outcome.append(f"{density.num_states:,.0f} states")
 
     def _search(self) -> None:
         budget, density = self.budget, self.density
         with budget.stage("Searching the states") as outcome:
-            self._begin()
-            points, states = self.population.particles.points.tensor_split([density.free], 1)
+            points, states = self.particles.points.tensor_split([density.free], 1)
             self._add(self._table.fitted(density, states, points))
             self._add(climb(density, self._table.heaviest(2), self._table, budget).met)
             self._rivals = Rivals.of(self._table.heaviest(1), self._table.heaviest(1))
             self._find_rivals()
             self._rounds, self._typical = [self._with_rivals(states)], self._table.fitted(density, states)
-            self._refit(float(self._table.log_masses.logsumexp(0)) + 1)
-            outcome.append(f"ESS {self._adapt():.1%}")
-        for _ in range(MOST_OPINIONS):
-            with budget.stage("Second opinion") as outcome:
-                best = self._table.heaviest(1)
-                found = self._missed_states()
-                outcome.append(f"{len(found):,} states were missed")
-                if not budget.may_adapt():
-                    return
-                if not len(found):
-                    self.doubt = None
-                    return
-                if not self._table.heaviest(1).keys.equal(best.keys):
-                    self._find_rivals()
-                self._finds.append(Examples.of(found, torch.zeros_like(found[:, 0])))
-                self._rounds.append(self._with_rivals(self._typical.states))
-                self._refit(self._log_evidence)
-                self._adapt()
-        self.doubt = STILL_FINDING
+            self.trial = self._adapted(float(self._table.log_masses.logsumexp(0)) + 1)
+            outcome.append(str(self.trial))
+        self.trial, self._of_states = cover(
+            self.trial,
+            self._missed_states,
+            self._mended,
+            budget,
+            searcher="Fresh climbs among the discrete states",
+            still_finding=STILL_FINDING,
+            rounds=MOST_OPINIONS - 1,
+        )
+
+    def _mended(self, trial: Fit, missed: Tensor) -> Fit:
+        if not self._table.heaviest(1).keys.equal(self._climbed_from):
+            self._find_rivals()
+        self._finds.append(Examples.of(missed, torch.zeros_like(missed[:, 0])))
+        self._rounds.append(self._with_rivals(self._typical.states))
+        return self._adapted(trial.log_evidence)
 
     def _find_rivals(self) -> None:
         """Climb without each of the heaviest state's main elements, and again if that finds a heavier one."""
         for _ in range(MOST_OPINIONS):
             best = self._table.heaviest(1)
-            met, summits = climb_without(self.density, self._table, KICKS // self._thrift, self.budget)
+            met, summits = climb_without(self.density, self._table, self._scaled(FORCED), self.budget)
             self._add(met)
             self._rivals = self._rivals.joined(rivals := Rivals.of(summits, best))
             if not (better := rivals.log_ratios > 1).any() or not self.budget.may_adapt():
@@ -176,6 +208,7 @@ class StateSearch:
             self._add(self._table.fitted(self.density, together))
             self._add(climb(self.density, self._table.heaviest(1), self._table, self.budget).met)
         self._expand()
+        self._climbed_from = self._table.heaviest(1).keys
 
     def _with_rivals(self, states: Tensor) -> Examples:
         worth, states = len(distinct(states)[0]) / len(states), self._rivals.scattered(states.repeat(2, 1))
@@ -186,7 +219,7 @@ class StateSearch:
 
     def _expand(self) -> None:
         """Try every value of each element of the heaviest state, and the neighbours of the next ones."""
-        density, most = self.density, EXPANDED // self._thrift
+        density, most = self.density, self._scaled(TRIAL_SIZE)
         self._add(
             neighbours(
                 density,
@@ -198,7 +231,8 @@ class StateSearch:
         each = len(neighbours(density, self._table.heaviest(1), self._table).keys)
         self._add(neighbours(density, self._table.heaviest(1 + most // each), self._table))
 
-    def _refit(self, log_evidence: float) -> None:
+    def _refitted(self, log_evidence: float, size: int) -> Fit:
+        """A trial of the states alone, by their masses. What it meets joins the table."""
         table = self._table.heaviest(MOST_SUMMED)
         top = table.heaviest(TRIAL_SIZE // 4)
         examples = [
@@ -209,40 +243,39 @@ class StateSearch:
         smooth = Smooth.fitted(self.density, *map(torch.cat, zip(*examples, strict=True)))
         covered = math.exp(min(0.0, float(table.log_masses.logsumexp(0)) - log_evidence))
         share = max(TABLE_SHARES[0], TABLE_SHARES[1] * covered)
-        self.proposal, self._log_evidence = StateProposal(self.density, table, share, smooth), log_evidence
-
-    def _adapt(self) -> float:
-        """Population Monte Carlo on the states' masses, until their ESS fraction stops rising."""
-        best, stalls, size = -math.inf, 0, TRIAL_SIZE // self._thrift
-        for _ in range(MOST_ROUNDS):
-            assert self.proposal is not None
-            states = self.proposal.sample_states(self.budget.trial_size(size))
-            drawn, is_known = self._table.fitted(self.density, states), self._table.find(states)[1]
-            self.log_weights = log_weights = drawn.log_masses - self.proposal.log_prob_of_states(states)
-            if not log_weights.isfinite().any():
-                return 0.0
-            ess_fraction, pareto_k = judge(jittered(log_weights))
-            self._log_evidence = float(log_mean_weight(log_weights))
+        proposal = StateProposal(self.density, table, share, smooth)
+        states = proposal.sample_states(self.budget.trial_size(size))
+        drawn, is_known = self._table.fitted(self.density, states), self._table.find(states)[1]
+        log_weights = drawn.log_masses - proposal.log_prob_of_states(states)
+        if log_weights.isfinite().any():
             self._typical = drawn.select(resample_indices(log_weights, PARTICLES))
             self._add(drawn)
-            found = merit(ess_fraction, pareto_k)
-            stalls, best = (
-                0 if found > best + LEAST_PROGRESS or ess_fraction < NOISE else stalls + 1,
-                max(best, found),
-            )
-            is_good = ess_fraction > (GOOD if stalls else ENOUGH) and pareto_k < LIGHT_K
-            if is_good or stalls == MOST_STALLS or not self.budget.may_adapt():
-                break
-            emphasised = EMPHASIS * log_weights + math.log(KNOWN_WORTH) * is_known
-            self._rounds.append(Examples.of(states, tempered(emphasised, 0.1)))
-            self._refit(self._log_evidence)
-            size = (1 + (ess_fraction > USABLE)) * TRIAL_SIZE // self._thrift
-        return ess_fraction
+        return Trial.of(proposal, (states, is_known), log_weights)
 
-    def _missed_states(self) -> Tensor:
+    def _adapted(self, log_evidence: float) -> Fit:
+        """Population Monte Carlo on the states' masses."""
+
+        def refit(trial: Fit) -> Fit | None:
+            if not trial.ess_fraction:
+                return None
+            states, is_known = trial.draws
+            emphasised = EMPHASIS * trial.log_weights + math.log(KNOWN_WORTH) * is_known
+            self._rounds.append(Examples.of(states, tempered(emphasised, USABLE)))
+            return self._refitted(trial.log_evidence, self._scaled((1 + trial.is_usable) * TRIAL_SIZE))
+
+        def is_enough(trial: Fit) -> bool:
+            return trial.ess_fraction > 0.75 * EVEN and trial.pareto_k < GOOD_K
+
+        first = self._refitted(log_evidence, self._scaled(TRIAL_SIZE))
+        return improve(first, refit, self.budget, is_enough=is_enough, patience=3)
+
+    def _missed_states(self, trial: Fit) -> Tensor:
         """Climb from fresh states, of the prior and from anywhere. Keep what has mass but gets no draws."""
-        assert self.proposal is not None
-        density, count = self.density, max(2, CLIMBERS // self._thrift)
+        density, count = self.density, self._scaled(CLIMBERS)
+
+        def log_weights(found: StateTable) -> Tensor:
+            return found.log_masses - trial.candidate.log_prob_of_states(found.states)
+
         points = self._starts[torch.randint(len(self._starts), (count,))]
         states, span = points[count // 2 :, density.free :], density.upper - density.lower
         # Each of these leans to low or to high values, so that nearly full and nearly empty states are tried.
@@ -254,58 +287,53 @@ class StateSearch:
         )
         self._add(met)
         self._rivals = self._rivals.joined(Rivals.of(summits, best))
-        least = min(float(self._typical.log_masses.median()), self._log_evidence + math.log(MATERIAL))
-        missed = met.states[(met.log_masses > least) & (self._excess(met) > UNREACHED)][:PARTICLES]
+        least = min(float(self._typical.log_masses.median()), trial.log_evidence - MATERIAL - 2)
+        missed = met.states[(met.log_masses > least) & trial.is_unreached(log_weights(met))][:PARTICLES]
         if not len(self._rivals.values):
             return missed
-        hosts = self._typical.select(torch.arange(GRAFTS // self._thrift))
+        hosts = self._typical.select(torch.arange(self._scaled(2 * CLIMBERS)))
         grafts = self._table.fitted(density, (states := self._rivals.on_each(hosts.states)).flatten(0, 1))
         log_ratios = grafts.log_masses.reshape(states.shape[:2]) - hosts.log_masses
-        is_missed = (log_ratios > math.log(10 * MATERIAL)) & (
-            self._excess(grafts).reshape_as(log_ratios) > NEGLECTED
-        )
+        # A rival stands for many states, so half the usual excess in most of them is enough.
+        is_neglected = trial.is_unreached(log_weights(grafts) + UNREACHED / 2).reshape_as(log_ratios)
+        is_missed = (log_ratios > -MATERIAL) & is_neglected
         self._add(grafts)
         return torch.cat([missed, states[is_missed.double().mean(1) > 0.5].flatten(0, 1)])
 
-    def _excess(self, found: StateTable) -> Tensor:
-        """The log of the weights that these states would get, over the mean weight."""
-        assert self.proposal is not None
-        return found.log_masses - self.proposal.log_prob_of_states(found.states) - self._log_evidence
-
     def _fit_noise(self) -> None:
         """Correct the Laplace approximations by trial draws, and look for mass that they leave out."""
-        assert self.proposal is not None
-        density, size = self.density, self.budget.trial_size(TRIAL_SIZE // 2 // self._thrift)
-        drawn, best = self._table.fitted(density, self.proposal.sample_states(size)), 0.0
-        trial = replace(self.proposal)
-        for _ in range(3):
-            _, log_weights, white = trial.completed(drawn)
-            if (ess_fraction := judge(log_weights := defined(log_weights))[0]) <= best:
-                break
-            self.proposal, self.log_weights, best = trial, log_weights, ess_fraction
-            if best > ENOUGH:
-                break
-            trial = trial.with_noise_like(white, log_weights)
-        if best:
+        size = self._scaled(TRIAL_SIZE / 2)
+
+        def refit(trial: Fit) -> Fit | None:
+            if not trial.ess_fraction:
+                return None
+            return try_out(trial.candidate.with_noise_like(trial.draws, trial.log_weights), self.budget, size)
+
+        self.trial = try_out(self._proposal, self.budget, size)
+        self.trial = improve(
+            self.trial, refit, self.budget, is_enough=lambda x: x.ess_fraction > 0.75 * EVEN, patience=1
+        )
+        if self.trial.ess_fraction:
             self.strays = torch.cat([self._stray_particles(), self._other_modes()])
+        finding = (
+            "Given the discrete latents, Newton's method and the particles found one mode of the others."
+        )
+        self._of_modes = SEVERAL_MODES if len(self.strays) else Check(Topic.CONDITIONAL_MODES, True, finding)
 
     def _stray_particles(self) -> Tensor:
-        assert self.proposal is not None
-        points, log_probs, _ = self.population.particles
+        points, log_probs, _ = self.particles
         masses = self._table.fitted(self.density, points[:, self.density.free :]).log_masses
-        is_stray = log_probs - self.proposal.log_prob_given_states(points) > masses + UNREACHED
+        is_stray = log_probs - self._proposal.log_prob_given_states(points) > masses + UNREACHED
         is_stray &= log_probs >= log_probs.median() - UNREACHED
-        return points[is_stray & (is_stray.double().mean() > STRAY_PARTICLES)]
+        return points[is_stray & (is_stray.double().mean() > DOUBTFUL)]
 
     def _other_modes(self) -> Tensor:
         """By Newton's method from the starting draws, at states of the posterior."""
-        assert self.proposal is not None
-        starts = self._starts[: NEWTON_STARTS // self._thrift, : self.density.free]
+        starts = self._starts[: self._scaled(4 * CLIMBERS), : self.density.free]
         known = self._table.select(resample_indices(self._table.log_masses, len(starts)))
         locs, log_masses = conditional_modes(self.density, starts, known.states)
         points = torch.cat([locs, known.states], 1)
-        log_ratios = self.density.log_prob(points) - self.proposal.log_prob_given_states(points)
+        log_ratios = self.density.log_prob(points) - self._proposal.log_prob_given_states(points)
         return points[
-            (log_masses > known.log_masses + math.log(10 * MATERIAL))
-            & (log_ratios > known.log_masses + UNREACHED)
+            (log_masses > known.log_masses - MATERIAL) & (log_ratios > known.log_masses + UNREACHED)
         ]

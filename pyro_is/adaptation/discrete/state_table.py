@@ -8,8 +8,8 @@ from torch import Tensor
 
 from pyro_is.adaptation.discrete.joint_density import JointDensity
 from pyro_is.adaptation.discrete.state_laplace import conditional_modes
+from pyro_is.adaptation.thresholds import IRRELEVANT
 
-NEGLIGIBLE = 40.0  # nats below the heaviest state
 ANCHORS = 64  # the heaviest states, from whose modes Newton's method starts
 BY_VARIANCE, BY_ROOT = 0.4, 0.15  # beside draws by mass
 LEAST_VARIANCE = 1e-7  # under which an element counts as certain
@@ -48,7 +48,7 @@ class StateTable(NamedTuple):
 
     @property
     def floor(self) -> float:
-        return float(self.log_masses.max()) - NEGLIGIBLE
+        return float(self.log_masses.max()) - IRRELEVANT
 
     def select(self, rows: Tensor) -> "StateTable":
         return StateTable(*(part[rows] for part in self))

@@ -5,15 +5,13 @@ import math
 import torch
 from torch import Tensor
 
-from pyro_is.density.flat_density import FlatDensity
+from pyro_is.adaptation.maps.bijections import Density
 from pyro_is.weights.arrays import defined
 
-STEP_LENGTHS = (32.0, 8.0, 3.0, 1.6, 1.0, 0.6, 0.3, 0.1, 1e-2, 1e-3, 1e-5)
 
-
-def curvature(density: FlatDensity, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Log densities, gradients, and the negated Hessians."""
-    if not density.is_differentiable:
+def curvature(density: Density, points: Tensor, is_smooth: bool = True) -> tuple[Tensor, Tensor, Tensor]:
+    """Log densities, gradients, and the negated Hessians; from values alone unless `is_smooth`."""
+    if not is_smooth:
         return _from_values(density, points)
     size, dim = points.shape
     steps = 1e-6 * (1 + points.abs())
@@ -24,7 +22,7 @@ def curvature(density: FlatDensity, points: Tensor) -> tuple[Tensor, Tensor, Ten
     return log_probs.reshape(size, dim + 1)[:, 0], gradients[:, 0], (precision + precision.mT) / 2
 
 
-def _from_values(density: FlatDensity, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _from_values(density: Density, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The same by second differences, for a density without a gradient: (D + 1) (D + 2) / 2 values each."""
     size, dim = points.shape
     steps, pairs = 1e-4 * (1 + points.abs()), torch.triu_indices(dim, dim, 1)
@@ -75,8 +73,11 @@ def newton_direction(factors: Tensor, gradients: Tensor) -> Tensor:
     return (factors @ (factors.mT @ gradients[..., None]))[..., 0]
 
 
-def line_search(density: FlatDensity, points: Tensor, direction: Tensor) -> tuple[Tensor, Tensor]:
-    """The highest of several points along each direction, and its log density."""
-    trials = points[:, None] + points.new_tensor(STEP_LENGTHS)[:, None] * direction[:, None]
-    best, choice = density.log_prob(trials.flatten(0, 1)).reshape(len(points), -1).max(1)
-    return trials[torch.arange(len(points)), choice], best
+def heights(density: Density, points: Tensor) -> Tensor:
+    """The log density at points with any batch shape."""
+    return density.log_prob(points.flatten(0, -2)).reshape(points.shape[:-1])
+
+
+def is_ordinary(distance: Tensor, dim: int) -> Tensor:
+    """Which squared distances lie in the body of a standard normal."""
+    return distance < 2 * dim + 10

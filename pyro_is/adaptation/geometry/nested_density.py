@@ -7,12 +7,14 @@ import torch
 from torch import Tensor
 
 from pyro_is.adaptation.geometry.sparsity import Partition, partitions, with_centred_walks
+from pyro_is.batching.checkpoints import checkpoint
 from pyro_is.batching.fusion.adjoints import gradient
 from pyro_is.batching.fusion.graph import Array, Unfusable
 from pyro_is.batching.fusion.kernels import Kernel
 from pyro_is.batching.fusion.structure import Reads, substituted, terms
 from pyro_is.density.flat_density import FlatDensity
 from pyro_is.density.fused import Expression
+from pyro_is.weights.arrays import defined
 
 EXPECTED_EVALUATIONS = 20_000
 LARGEST_BLOCK = 12  # locals of a group, up to which its scale matrix is dense
@@ -103,6 +105,17 @@ class NestedDensity:
         rest, groups = self._at(self._terms, outer, inner)
         return rest[:, 0, 0], groups
 
+    def given(self, outer: Tensor, inner: Tensor) -> Tensor:
+        """The log density at locals `(N, size)`, for one θ or one for each."""
+        rest, groups = self.by_group(outer.expand(len(inner), -1), inner[:, None])
+        return defined(rest + groups.sum((1, 2)))
+
+    def by_groups(self, values: Tensor) -> Tensor:
+        """Sums of `(..., size)` over each group's locals."""
+        if self.block or self.count == 1:
+            return values.unflatten(-1, (-1, self.count)).sum(-2)
+        return values.new_zeros(*values.shape[:-1], self.count).index_add_(-1, self.groups, values)
+
     def points(self, outer: Tensor, inner: Tensor) -> Tensor:
         """In the density's own coordinates."""
         if self.is_reordering:
@@ -119,6 +132,7 @@ class NestedDensity:
         return both[:, : self.dim], both[:, self.dim :]
 
     def _at(self, kernel: Kernel, outer: Tensor, inner: Tensor) -> list[Tensor]:
+        checkpoint()
         self.density.evaluations += inner.shape[:2].numel()
         found = kernel(outer.repeat_interleave(inner.shape[1], 0), inner.flatten(0, 1))
         return [part.unflatten(0, inner.shape[:2]) for part in found]

@@ -6,8 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from pyro_is.adaptation.kernels.metropolis import select
+from pyro_is.adaptation.thresholds import ROUGH
+
 MOST_STEPS = 200
-SETTLED = 2e-3  # nats that a step may still promise at a maximum
 LEFT_BEHIND = 30  # steps at its recent pace, within which a start must be able to reach the best one
 
 
@@ -18,9 +20,6 @@ class Ascent(NamedTuple):
     values: Tensor
     gradients: Tensor
     memory: Tensor
-
-    def select(self, rows: Tensor) -> "Ascent":
-        return Ascent(*(part[rows] for part in self))
 
 
 Objective = Callable[[Tensor, Tensor], Ascent]  # from points and the memory of nearby ones
@@ -39,7 +38,7 @@ def maximise(objective: Objective, start: Ascent, may_go_on: Callable[[], bool])
     for _ in range(MOST_STEPS):
         if not len(active) or not may_go_on():
             break
-        old, inverse = found.select(active), inverses[active]
+        old, inverse = select(found, active), inverses[active]
         direction = (inverse @ old.gradients[..., None])[..., 0]
         length = direction.abs().amax(1).clamp(min=1e-300)
         step = direction * (radii[active] / length).clamp(max=1)[:, None]
@@ -64,5 +63,5 @@ def maximise(objective: Objective, start: Ascent, may_go_on: Callable[[], bool])
             10 * promised.nan_to_num(0.0) + pace[active] / 4
         )
         behind = found.values.max() - found.values[active] - 20
-        active = active[(pace[active] > SETTLED) & (LEFT_BEHIND * pace[active] > behind)]
+        active = active[(pace[active] > ROUGH / 5) & (LEFT_BEHIND * pace[active] > behind)]
     return found, inverses

@@ -13,18 +13,13 @@ from torch import Tensor
 
 from pyro_is.adaptation.geometry.nested_density import NestedDensity
 from pyro_is.adaptation.geometry.quasi_newton import Ascent
-from pyro_is.adaptation.proposals.conditionals import Rule
+from pyro_is.adaptation.proposals.conditionals import FEW_STEPS, MOST_STEPS, REACH, LocalFits, Rule
 from pyro_is.weights.arrays import defined, normals
 
-REACH = math.sqrt(3)
 TINY = 1e-4  # the spread at which differences are derivatives, and the step in the globals
-MOST_STEPS, MOST_REFITTING_STEPS = 50, 6
-SETTLED, SETTLED_FOR_DRAWS = 1e-7, 0.5  # nats that a step may still gain
 SPREAD_DRAWS = 128
 WIDENING = 0.1  # the variance of the log weights that is spent on a wider Gaussian, to lighten their tail
 COUNTS = (2, 4, 8, 16, 32)
-# Points of the globals: in the search, for each one's margin, and drawn.
-SEARCHED, PROFILED, DRAWN = 300, 10, 4000
 CHAIN_GRADIENTS = 1.5e6  # what Markov chains would spend on a long series or a field
 NARROW_BAND = 3  # up to which colours simply take turns
 
@@ -40,7 +35,7 @@ class BandedGaussian:
         self.nested, self.averaged, self.size = nested, averaged, nested.size
         pattern, self._bandwidth = nested.partition.neighbours, nested.partition.bandwidth
         colours = torch.from_numpy(_colours(nested)).long()
-        self._masks = (colours == torch.arange(int(colours.max()) + 1)[:, None]).double()
+        self.colours = (colours == torch.arange(int(colours.max()) + 1)[:, None]).double()
         lower = pattern.row >= pattern.col
         self._rows, self._columns = (torch.from_numpy(x[lower]).long() for x in (pattern.row, pattern.col))
         self._below = colours[self._columns] * self.size + self._rows
@@ -49,14 +44,15 @@ class BandedGaussian:
     @property
     def rules(self) -> dict[Rule, float]:
         """Draws come in antithetic pairs, which cancel the skew."""
-        return {Rule(count, True): count + 3 * (2 * len(self._masks) + 1) for count in COUNTS}
+        return {Rule(count, True): count + 3 * (2 * len(self.colours) + 1) for count in COUNTS}
 
     @property
     def is_affordable(self) -> bool:
         """Whether fitting and drawing cost less than chains, as with few globals and a narrow band."""
         dim, factoring = self.nested.dim, self.size * self._bandwidth**2 / self.nested.work / 3
-        fits = (SEARCHED + PROFILED * dim) * (dim + 1) + DRAWN
-        return 3 * fits * (2 * len(self._masks) + 1 + factoring) < CHAIN_GRADIENTS
+        fits = (300 + 10 * dim) * (dim + 1) + 4000  # for the search, the profiles and the draws
+        is_narrow = 2 * len(self.colours) < self.size / self.nested.count
+        return is_narrow and 3 * fits * (2 * len(self.colours) + 1 + factoring) < CHAIN_GRADIENTS
 
     def at(self, inner: Tensor) -> Tensor:
         return torch.cat([inner, torch.full_like(inner, math.log(TINY))], 1)
@@ -75,34 +71,36 @@ class BandedGaussian:
         for _ in range(2 * self.averaged):
             spreads = np.stack([np.square(_spread(factor, noise)).mean(1) for factor in factors])
             fits[:, self.size :] = torch.from_numpy(spreads).log() / 2
-            fits, _, factors = self._newton(outer, fits, MOST_REFITTING_STEPS, 0.01)
+            fits, _, factors = self._newton(outer, fits, FEW_STEPS, 0.01)
         return fits
 
-    def has_other_modes(self, outer: Tensor, fits: Tensor, starts: Tensor) -> bool:
-        inner = torch.cat([fits[:, : self.size], starts])
-        found, values, factors = self._newton(outer.expand(len(inner), -1), self.at(inner), MOST_STEPS, 0.01)
-        distances = ((found - found[0])[:, : self.size].abs() * torch.from_numpy(factors[0, :, 0])).amax(1)
-        # Many small modes of a series multiply, so a start that ends far below may still show one.
-        return bool(((distances > 3) & (values > values[0] - self.size)).any())
+    def heights(self, outer: Tensor, fits: Tensor) -> Tensor:
+        return self._laplace(outer, self.at(fits[:, : self.size]), FEW_STEPS, 1.0)[1]
+
+    def scales(self, fits: Tensor) -> Tensor:
+        return fits[:, self.size :].exp()
+
+    def climbed(self, outer: Tensor, starts: Tensor) -> LocalFits:
+        fits, _, factors = self._newton(outer.expand(len(starts), -1), self.at(starts), MOST_STEPS, 0.01)
+        heights = defined(self.nested.by_group(outer, fits[None, :, : self.size])[1][0])
+        scales = 1 / torch.from_numpy(factors[..., 0])
+        return LocalFits(fits, scales, heights + self.nested.by_groups(scales.log()))
 
     def draw(self, outer: Tensor, fits: Tensor, rule: Rule, rough: Tensor) -> tuple[Tensor, Tensor]:
-        fits, _, factors = self._newton(outer, fits, MOST_REFITTING_STEPS, SETTLED_FOR_DRAWS)
+        fits, _, factors = self._newton(outer, fits, FEW_STEPS, 0.5)
         noise = normals(outer, len(outer), rule.draws // 2, self.size)
         solved = [_spread(factor, rows.T).T for factor, rows in zip(factors, noise.numpy(), strict=True)]
         width = 1 + math.sqrt(WIDENING / 2 / self.size)
         offsets = torch.from_numpy(np.stack(solved)).mul_(width)
         log_heights = torch.from_numpy(factors[:, None, :, 0]).log() - math.log(2 * math.pi * width**2) / 2
-        terms = log_heights.addcmul(noise, noise, value=-0.5)
-        if self.nested.count == 1:
-            by_group = terms.sum(2, keepdim=True)
-        else:
-            by_group = terms.new_zeros(*terms.shape[:2], self.nested.count).index_add_(
-                2, self.nested.groups, terms
-            )
+        by_group = self.nested.by_groups(log_heights.addcmul(noise, noise, value=-0.5))
         return torch.cat([offsets, -offsets], 1).add_(fits[:, None, : self.size]), by_group.repeat(1, 2, 1)
 
-    def _laplace(self, outer: Tensor, fits: Tensor) -> tuple[Tensor, Tensor]:
-        fits, values, factors = self._newton(outer, fits, MOST_STEPS, SETTLED, least=2)
+    def _laplace(
+        self, outer: Tensor, fits: Tensor, steps: int = MOST_STEPS, settled: float = 1e-7
+    ) -> tuple[Tensor, Tensor]:
+        """By default so exactly that differences of its values are derivatives."""
+        fits, values, factors = self._newton(outer, fits, steps, settled, least=2)
         return fits, defined(values - torch.from_numpy(factors[..., 0]).log().sum(1))
 
     def _newton(
@@ -145,11 +143,11 @@ class BandedGaussian:
 
     def _derivatives(self, outer: Tensor, locs: Tensor, spreads: Tensor) -> tuple[Tensor, Tensor, np.ndarray]:
         """The log density, the averaged gradient, and the curvature's band `(N, size, bandwidth + 1)`."""
-        offsets = spreads[:, None] * self._masks
+        offsets = spreads[:, None] * self.colours
         points = torch.cat([torch.zeros_like(offsets[:, :1]), offsets, -offsets], 1).add_(locs[:, None])
         heights, _, gradients = self.nested.with_gradient(outer, points)
         centre, (ahead, behind) = gradients[:, 0], gradients[:, 1:].chunk(2, 1)
-        slopes = centre + (gradients[:, 1:].sum(1) - 2 * len(self._masks) * centre) / (2 * REACH**2)
+        slopes = centre + (gradients[:, 1:].sum(1) - 2 * len(self.colours) * centre) / (2 * REACH**2)
         falls = (behind - ahead).flatten(1)
         entries = (
             falls[:, self._below] / spreads[:, self._columns] + falls[:, self._above] / spreads[:, self._rows]

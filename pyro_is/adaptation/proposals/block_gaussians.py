@@ -11,16 +11,14 @@ from torch import Tensor
 
 from pyro_is.adaptation.geometry.nested_density import NestedDensity
 from pyro_is.adaptation.geometry.quasi_newton import Ascent
-from pyro_is.adaptation.proposals.conditionals import Rule
-from pyro_is.adaptation.proposals.lattices import lattice_draws
+from pyro_is.adaptation.proposals.conditionals import FEW_STEPS, MOST_STEPS, REACH, LocalFits, Rule
+from pyro_is.adaptation.proposals.lattices import SCALES, lattice_draws
+from pyro_is.adaptation.thresholds import MATERIAL, ROUGH, SETTLED
 from pyro_is.weights.arrays import defined, normals
 
-REACH = math.sqrt(3)  # of the sigma points, in standard deviations
-MOST_STEPS, MOST_REFITTING_STEPS, UNDAMPED_STEPS = 40, 8, 4
-SETTLED = 1e-4  # nats that a step may still gain, over all groups
+UNDAMPED_STEPS = 2
 CURVATURE_RANGE = 1 / 25, 1e4  # relative to the present fit, within one step
 COUNTS = (3, 4, 5, 6, 8, 13, 21, 34, 55, 89)
-OTHER_MODE_DISTANCE, OTHER_MODE_DEPTH = 3.0, 9.0  # in standard deviations, and in nats
 
 
 class BlockGaussians:
@@ -31,6 +29,10 @@ class BlockGaussians:
 
     def __init__(self, nested: NestedDensity) -> None:
         self.nested, self.block, self.count = nested, nested.block, nested.count
+        self.colours = (
+            torch.arange(nested.size) // nested.count == torch.arange(nested.block)[:, None]
+        ).double()
+        self.is_heavy: Tensor | None = None  # the groups whose tails a logistic does not cover
         self._identity = torch.eye(self.block, dtype=torch.float64)[..., None]
         self._weights = torch.full((2 * self.block + 1,), 1 / (2 * REACH**2), dtype=torch.float64)
         self._weights[0] = 1 - self.block / REACH**2
@@ -66,21 +68,35 @@ class BlockGaussians:
     def fitted(self, outer: Tensor, fits: Tensor) -> Tensor:
         return self.objective(outer, fits).memory
 
-    def has_other_modes(self, outer: Tensor, fits: Tensor, starts: Tensor) -> bool:
-        others = self.fitted(outer.expand(len(starts), -1), self.at(starts))
-        locs, factors = self.unpacked(torch.cat([fits, others]))
+    def heights(self, outer: Tensor, fits: Tensor) -> Tensor:
+        return self._newton(outer, fits, FEW_STEPS, 1.0).values
+
+    def scales(self, fits: Tensor) -> Tensor:
+        return self.unpacked(fits)[1].norm(dim=2).flatten(1)
+
+    def climbed(self, outer: Tensor, starts: Tensor) -> LocalFits:
+        fits = self.fitted(outer.expand(len(starts), -1), self.at(starts))
+        locs, factors = self.unpacked(fits)
         heights = defined(self.nested.by_group(outer, locs.flatten(1)[None])[1][0])
-        masses = heights + factors.diagonal(dim1=1, dim2=2).log().sum(2)
-        distances = ((locs - locs[0]) / factors[0].norm(dim=1)).abs().amax(1)
-        return bool(((distances > OTHER_MODE_DISTANCE) & (masses > masses[0] - OTHER_MODE_DEPTH)).any())
+        return LocalFits(fits, self.scales(fits), heights + factors.diagonal(dim1=1, dim2=2).log().sum(2))
+
+    def find_heavy_tails(self, outer: Tensor, fit: Tensor) -> None:
+        """Mark the groups with mass far out along an axis, where a logistic has a tenth of their density."""
+        (locs, factors), far = self.unpacked(fit), 4 * 1.5 ** torch.arange(7).to(fit)
+        offsets = torch.cat([far, -far])[:, None, None, None] * factors[0].transpose(0, 1)
+        points = torch.cat([locs, locs + offsets.flatten(0, 1)]).flatten(1)
+        heights = defined(self.nested.by_group(outer, points[None])[1][0])
+        falls, far = heights[0] - heights[1:], far.repeat(2).repeat_interleave(self.block)[:, None]
+        is_heavy = ((falls < far / SCALES[1] - math.log(30)) & (falls < MATERIAL + far.log())).any(0)
+        self.is_heavy = is_heavy if is_heavy.any() else None
 
     def draw(self, outer: Tensor, fits: Tensor, rule: Rule, rough: Tensor) -> tuple[Tensor, Tensor]:
         if rough.any():
-            settled = 0.05 * (math.sqrt(self.count) if rule.draws > 1 else 1)
-            fits[rough] = self._newton(outer[rough], fits[rough], MOST_REFITTING_STEPS, settled).memory
+            settled = ROUGH / 2 * (math.sqrt(self.count) if rule.draws > 1 else 1)
+            fits[rough] = self._newton(outer[rough], fits[rough], FEW_STEPS + 2, settled).memory
         locs, factors = self.unpacked(fits)
         if rule.draws > 1:
-            noise, log_densities = lattice_draws(rule.draws, torch.rand_like(locs))
+            noise, log_densities = lattice_draws(rule.draws, torch.rand_like(locs), self.is_heavy)
         else:
             noise = normals(locs)[:, None]
             log_densities = -(noise.square().sum(2) + self.block * math.log(2 * math.pi)) / 2
@@ -90,10 +106,15 @@ class BlockGaussians:
         return inner.flatten(2), log_densities.sub_(factors.diagonal(dim1=1, dim2=2).log().sum(2)[:, None])
 
     def _newton(self, outer: Tensor, fits: Tensor, steps: int, settled: float) -> Ascent:
-        """Each group has a trust radius, which grows while it goes straight and shrinks when it turns."""
+        """Each group takes a share of its step, which falls when it swings back and grows when it does not.
+
+        Skewed groups would circle their fit otherwise, and at a kink the equations have no exact solution.
+        So in the end all shares fall.
+        """
         all_locs, all_factors = (part.clone() for part in self.unpacked(fits))
         values, gradients = outer.new_empty(len(outer)), torch.empty_like(outer)
-        active, moves = torch.arange(len(outer)), torch.zeros_like(all_locs)
+        active, rates = torch.arange(len(outer)), torch.ones_like(all_locs[:, :1])
+        residuals, lengths = torch.zeros_like(all_locs).repeat(1, 2, 1), torch.zeros_like(rates)
         for step in range(steps):
             locs, factors = all_locs[active], all_factors[active]
             offsets = REACH * factors.transpose(1, 2)
@@ -105,20 +126,31 @@ class BlockGaussians:
             slope = (by_inner * self._weights[:, None, None]).sum(1)
             broken = ~curvature.sum((1, 2), keepdim=True).isfinite() | ~slope.sum(1).isfinite()[:, None, None]
             curvature = torch.where(broken, 16 * self._identity, (curvature + curvature.transpose(1, 2)) / 2)
-            rate = 1.0 if step < UNDAMPED_STEPS else 0.7
-            new = _divided_by_root(factors, rate * curvature + (1 - rate) * self._identity)
-            white = (new * slope.masked_fill(broken[:, 0], 0.0)[:, :, None]).sum(1)
+            slope = slope.masked_fill(broken[:, 0], 0.0)
+            excess = curvature.diagonal(dim1=1, dim2=2).mT - 1
+            before, residuals = residuals, torch.cat([(factors * slope[:, :, None]).sum(1), excess], 1)
+            if step >= UNDAMPED_STEPS:
+                has_swung = (residuals * before).sum(1, keepdim=True) < 0
+                rates = torch.where(has_swung, 0.5 * rates, 1.2 * rates).clamp(max=0.85 ** max(0, step - 12))
+            new = _divided_by_root(factors, self._identity.lerp(curvature, rates[:, None]))
+            white = (new * slope[:, :, None]).sum(1) * rates
             move = (new * white[:, None]).sum(2)
-            previous = moves.norm(dim=1) * torch.where((move * moves).sum(1) < 0, 0.6, 3.0)
-            radius = previous + (3 if step < UNDAMPED_STEPS else 0.5) * new.square().sum((1, 2)).sqrt()
-            moves = move * (radius / move.norm(dim=1)).clamp(max=1).nan_to_num(0.0)[:, None]
-            all_locs[active], all_factors[active] = locs + moves, new
+            radius, length = (
+                3 * (lengths + new.square().sum((1, 2)).sqrt()[:, None]),
+                move.norm(dim=1, keepdim=True),
+            )
+            all_locs[active], all_factors[active] = (
+                locs + move * (radius / length).clamp(max=1).nan_to_num(0.0),
+                new,
+            )
             old_scales, scales = (part.diagonal(dim1=1, dim2=2).log() for part in (factors, new))
             values[active] = heights @ self._weights + old_scales.sum((1, 2))
             gradients[active] = self._weights @ by_outer
             going = white.square().sum((1, 2)) / 2 + (scales - old_scales).square().sum((1, 2)) > settled
-            going &= ~broken.all(3)[:, 0, 0] | (step < UNDAMPED_STEPS)
-            active, moves = active[going], moves[going]
+            going &= ~broken.all(3)[:, 0, 0] | (step < 2 * UNDAMPED_STEPS)
+            active, rates, residuals, lengths = (
+                x[going] for x in (active, rates, residuals, length.minimum(radius))
+            )
             if not len(active):
                 break
         return Ascent(outer, defined(values), gradients, self._packed(all_locs, all_factors))

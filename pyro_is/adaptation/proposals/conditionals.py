@@ -1,10 +1,15 @@
 """What a nested proposal needs of its family for the locals given the globals."""
 
+import math
 from typing import NamedTuple, Protocol
 
 from torch import Tensor
 
+from pyro_is.adaptation.geometry.nested_density import NestedDensity
 from pyro_is.adaptation.geometry.quasi_newton import Ascent
+
+REACH = math.sqrt(3)  # of sigma points, in standard deviations, which matches a normal's fourth moment
+MOST_STEPS, FEW_STEPS = 40, 6  # of a fit from anywhere, and from a nearby one
 
 
 class Rule(NamedTuple):
@@ -14,24 +19,49 @@ class Rule(NamedTuple):
     refit: bool
 
 
+class LocalFits(NamedTuple):
+    """Fits at one θ, with a scale for each local `(N, size)`, and each group's log mass `(N, count)`."""
+
+    fits: Tensor
+    scales: Tensor
+    log_masses: Tensor
+
+
 class Conditionals(Protocol):
-    """Gaussian fits to the locals. Each is a row of parameters, which vary smoothly with the globals."""
+    """Gaussian fits to the locals. Each is a row of parameters, which vary smoothly with the globals.
+
+    A row has the locals' means first, and then further stretches with one entry for each local.
+    """
+
+    nested: NestedDensity
 
     @property
     def rules(self) -> dict[Rule, float]:
         """The rules, each with its cost in evaluations of the density."""
 
+    def fitted(self, outer: Tensor, fits: Tensor) -> Tensor:
+        """The fits to draw from at these globals, starting from nearby ones."""
+
+    def draw(self, outer: Tensor, fits: Tensor, rule: Rule, rough: Tensor) -> tuple[Tensor, Tensor]:
+        """Locals `(N, K, size)` and their log densities by group. The `rough` fits need refitting."""
+
+
+class Family(Conditionals, Protocol):
+    """Conditionals with one Gaussian for each group. The locals of each of the `colours` share no term."""
+
+    colours: Tensor
+
     def at(self, inner: Tensor) -> Tensor:
         """Narrow fits about these values of the locals, to start from."""
+
+    def scales(self, fits: Tensor) -> Tensor:
+        """The locals' standard deviations."""
 
     def objective(self, outer: Tensor, fits: Tensor) -> Ascent:
         """An approximation of the globals' log marginal density, with the fits behind it as its memory."""
 
-    def fitted(self, outer: Tensor, fits: Tensor) -> Tensor:
-        """The fits to draw from at these globals, starting from nearby ones."""
+    def heights(self, outer: Tensor, fits: Tensor) -> Tensor:
+        """Its values alone, roughly."""
 
-    def has_other_modes(self, outer: Tensor, fits: Tensor, starts: Tensor) -> bool:
-        """Whether, at one θ, other starting values of the locals lead to mass that the fit lacks."""
-
-    def draw(self, outer: Tensor, fits: Tensor, rule: Rule, rough: Tensor) -> tuple[Tensor, Tensor]:
-        """Locals `(N, K, size)` and their log densities by group. The `rough` fits need refitting."""
+    def climbed(self, outer: Tensor, starts: Tensor) -> LocalFits:
+        """Where these values of the locals lead, at one θ."""

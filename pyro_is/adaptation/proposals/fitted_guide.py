@@ -1,5 +1,6 @@
 """An adapted proposal as an ordinary Pyro guide."""
 
+from collections.abc import Callable
 from typing import Any, Protocol
 
 import pyro
@@ -8,6 +9,7 @@ import torch
 from pyro.distributions import constraints
 from torch import Tensor
 
+from pyro_is.adaptation.maps.bijections import IDENTITY
 from pyro_is.density.flat_density import FlatDensity
 
 
@@ -38,15 +40,25 @@ class _Distribution(dist.TorchDistribution):
 
 
 class FittedGuide:
-    """Proposes the model's continuous latents, one draw at a time, as fitted to the data of its run."""
+    """Proposes the model's continuous latents, one draw at a time, as fitted to the data of its run.
 
-    def __init__(self, density: FlatDensity, vectors: Vectors) -> None:
-        self._density, self._vectors = density, vectors
+    `to_points` takes the `vectors` to points of the density, and gives the log Jacobian.
+    """
+
+    def __init__(
+        self,
+        density: FlatDensity,
+        vectors: Vectors,
+        to_points: Callable[[Tensor], tuple[Tensor, Tensor]] = IDENTITY.inverse,
+    ) -> None:
+        self._density, self._vectors, self._to_points = density, vectors, to_points
 
     def __call__(self, /, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
-        point = pyro.sample("_adapted_point", _Distribution(self._vectors), infer={"is_auxiliary": True})
+        vector = pyro.sample("_adapted_point", _Distribution(self._vectors), infer={"is_auxiliary": True})
         with pyro.poutine.block():
-            sites, log_jacobians = self._density.constrain(point)
+            points, mapped = self._to_points(vector[None])
+            sites, log_jacobians = self._density.constrain(points[0])
+        log_jacobians[next(iter(log_jacobians))] += mapped[0]
         values = {}
         for name, log_jacobian in log_jacobians.items():
             value = sites[name].value.to(self._density.space.prototype[name].value.dtype)

@@ -15,11 +15,22 @@ from torch import Tensor
 SHIFTS = 128  # over which a rule's variance is estimated
 SCALES = (0.6, 0.7, 0.85, 1.0, 1.25)  # of the logistic distribution
 MOST_GENERATORS = 12
+STRETCH = (
+    0.9  # within the sinh: about 1.5 moments remain, so that the weights of a Cauchy tail have a variance
+)
 
 
-def lattice_draws(count: int, shifts: Tensor) -> tuple[Tensor, Tensor]:
-    """Points `(N, K, dim, G)` from shifts `(N, dim, G)`, and their log densities `(N, K, G)`."""
-    return _mapped(*_best_rule(count, shifts.shape[1]), shifts)
+def lattice_draws(count: int, shifts: Tensor, is_heavy: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """Points `(N, K, dim, G)` from shifts `(N, dim, G)`, and their log densities `(N, K, G)`.
+
+    The points of a group that `is_heavy` go through sinh as well, which gives them power tails.
+    """
+    draws, log_densities = _mapped(*_best_rule(count, shifts.shape[1]), shifts)
+    if is_heavy is not None:
+        own = draws[..., is_heavy].mul_(STRETCH)
+        draws[..., is_heavy] = own.sinh().div_(1.25 * STRETCH)
+        log_densities[..., is_heavy] -= own.cosh_().div_(1.25).log_().sum(2)
+    return draws, log_densities
 
 
 def _mapped(points: Tensor, scale: float, shifts: Tensor) -> tuple[Tensor, Tensor]:

@@ -17,12 +17,11 @@ from torch import Tensor
 
 from pyro_is.adaptation.geometry.nested_density import NestedDensity
 from pyro_is.adaptation.proposals.conditionals import Conditionals, Rule
-from pyro_is.weights.arrays import defined
+from pyro_is.weights.arrays import BLOCK_ELEMENTS, defined
 
 MOST_CROSSED = 8  # globals, up to which fits are quadratic in them and not only linear
 ANCHORS_PER_FEATURE = 2.5
 REACH = 2.0  # radii, up to which the polynomial is followed
-ELEMENTS = 2**18  # of the locals in one batch
 
 
 class Interpolant:
@@ -59,7 +58,7 @@ class Interpolant:
 
 
 def batch_size(width: int) -> int:
-    return max(1, ELEMENTS // width)
+    return max(1, BLOCK_ELEMENTS // width)
 
 
 @dataclass
@@ -96,7 +95,7 @@ class NestedIntegral:
         """Locals for these globals, the log estimates, and the sums of the kept draws' terms."""
         found = []
         for inner, rest, (terms, shares), means in self._batches(outer):
-            if self.rule.draws > 1:
+            if inner.shape[1] > 1:
                 cumulative = shares.cumsum_(1)
                 picks = (cumulative[:, :-1] < torch.rand_like(means[:, None]) * cumulative[:, -1:]).sum(
                     1, True

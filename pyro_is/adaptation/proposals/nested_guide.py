@@ -5,17 +5,20 @@ import math
 import torch
 from torch import Tensor
 
+from pyro_is.adaptation.maps.bijections import Map
 from pyro_is.adaptation.proposals.block_gaussians import BlockGaussians
-from pyro_is.adaptation.proposals.margins import Copula
 from pyro_is.adaptation.proposals.nested import NestedIntegral
+from pyro_is.adaptation.proposals.student_mixture import Mixture
 
 
 class BlockProposal:
     """Vectors of the globals' scores and of white noise for the locals, and the map from those to a point."""
 
-    def __init__(self, integral: NestedIntegral, conditionals: BlockGaussians, copula: Copula) -> None:
-        self.integral, self.conditionals, self.copula = integral, conditionals, copula
-        self.mixture = copula.mixture.undefended()
+    def __init__(
+        self, integral: NestedIntegral, conditionals: BlockGaussians, mixture: Mixture, map: Map
+    ) -> None:
+        self.integral, self.conditionals, self.map = integral, conditionals, map
+        self.mixture = mixture.undefended()
         nested = integral.nested
         self.dim = nested.density.dim
         self._real = nested.order[nested.order >= nested.dim] - nested.dim  # the locals that are not padding
@@ -31,12 +34,12 @@ class BlockProposal:
         outer, noise = vectors.tensor_split([self.integral.dim], 1)
         return self.mixture.log_prob(outer) - (noise.square() + math.log(2 * math.pi)).sum(1) / 2
 
-    def __call__(self, vector: Tensor) -> tuple[Tensor, Tensor]:
-        """The point of one vector, and the log Jacobian."""
-        scores, noise = vector[None].tensor_split([self.integral.dim], 1)
-        outer, log_jacobian = self.copula.points(scores)
+    def points(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
+        """The points of these vectors, and the log Jacobian."""
+        scores, noise = vectors.tensor_split([self.integral.dim], 1)
+        outer, log_jacobian = self.map.inverse(scores)
         locs, factors = self.conditionals.unpacked(self.integral.predicted(outer)[0])
         noise = torch.cat([noise, torch.zeros_like(noise[:, :1])], 1)[:, self._sources].reshape(locs.shape)
         inner = (locs + (factors * noise[:, None]).sum(2)).flatten(1)
-        log_scales = factors.diagonal(dim1=1, dim2=2).mT.log().flatten()
-        return self.integral.nested.points(outer, inner)[0], log_jacobian[0] + log_scales[self._real].sum()
+        log_scales = factors.diagonal(dim1=1, dim2=2).mT.log().flatten(1)
+        return self.integral.nested.points(outer, inner), log_jacobian + log_scales[:, self._real].sum(1)

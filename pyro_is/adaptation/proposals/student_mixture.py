@@ -10,12 +10,13 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
+from pyro_is.adaptation.geometry.modes import Modes
+from pyro_is.density.fused import differentiate
 from pyro_is.internals import is_batched
-from pyro_is.weights.arrays import normals
+from pyro_is.weights.arrays import BLOCK_ELEMENTS, normals
 
 DEFENCE_WEIGHT, DEFENCE_SCALE = 0.05, 1.5
 STRETCH_WEIGHT, STRETCH = 0.15, 3.5
-ELEMENTS = 2**16  # of the offsets that are held at once
 BY_VARIANCE = 0.2
 FLOOR = 0.1  # of the weight is split evenly
 
@@ -43,6 +44,17 @@ class Mixture:
         return Mixture(floored(masses.lerp(by_variance / by_variance.sum(), BY_VARIANCE)), locs, factors)
 
     @staticmethod
+    def of_modes(modes: Modes) -> "Mixture":
+        """A component at each mode with mass."""
+        modes = modes.with_mass()
+        masses = modes.log_masses.nan_to_num(-1e300, neginf=-1e300).softmax(0)
+        return Mixture.of_masses(masses, modes.points, modes.factors)
+
+    @staticmethod
+    def evenly(locs: Tensor, factors: Tensor) -> "Mixture":
+        return Mixture(torch.full_like(locs[:, 0], 1 / len(locs)), locs, factors)
+
+    @staticmethod
     def enclosing(points: Tensor, log_weights: Tensor) -> "Mixture":
         """One component with the weighted points' mean and covariance."""
         weights = log_weights.softmax(0)
@@ -55,9 +67,6 @@ class Mixture:
     def undefended(self) -> "Mixture":
         """Without the very heavy tails, whose wildest draws would overflow in a model's own precision."""
         return replace(self, defence_df=self.df)
-
-    def with_even_weights(self) -> "Mixture":
-        return replace(self, weights=torch.full_like(self.weights, 1 / len(self.weights)))
 
     @property
     def dim(self) -> int:
@@ -89,15 +98,15 @@ class Mixture:
         points = points + ((STRETCH - 1) * along * (kind > 1 - STRETCH_WEIGHT))[:, None] * axes
         if len(self.locs) == 1:
             return torch.addmm(self.locs, points, self.factors[0].T)
-        if is_batched(points) or size * dim**2 < ELEMENTS * len(self.locs) / 4:
+        if is_batched(points) or size * dim**2 < BLOCK_ELEMENTS * len(self.locs) / 16:
             return self.locs[choice] + (self.factors[choice] * points[:, None]).sum(2)
         for index, (loc, factor) in enumerate(zip(self.locs, self.factors, strict=True)):
             points[choice == index] = loc + points[choice == index] @ factor.T
         return points
 
     def log_prob(self, points: Tensor) -> Tensor:
-        if len(points) > (chunk := max(64, ELEMENTS // self.locs.numel())):
-            return torch.cat([self.log_prob(part) for part in points.split(chunk)])
+        if len(points) > self._chunk:
+            return torch.cat([self.log_prob(part) for part in points.split(self._chunk)])
         offsets, dim, df = self._offsets(points), self.dim, self.df
         distances = (self._whiteners @ offsets).square().sum(1)
         # A stretched copy's density over the plain one's is (1 − shortening / (df + distance))^(−power).
@@ -110,9 +119,18 @@ class Mixture:
         terms = torch.logaddexp(plain, defence - dim * math.log(DEFENCE_SCALE)) + self._log_heights[:, None]
         return terms[0] if len(terms) == 1 else terms.logsumexp(0)
 
+    def with_gradient(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        found = differentiate(lambda rows, _: {"value": self.log_prob(rows[""])}, {"": points}, len(points))
+        return found["value"], found["gradient"]
+
     def responsibilities(self, points: Tensor) -> Tensor:
         """Each component's share in each point, `(K, N)`."""
         return self._terms(points)[0].softmax(0)
+
+    @property
+    def _chunk(self) -> int:
+        """The points whose offsets stay in the cache."""
+        return max(64, BLOCK_ELEMENTS // 4 // self.locs.numel())
 
     @property
     def _log_heights(self) -> Tensor:
@@ -132,7 +150,7 @@ class Mixture:
 
     def _terms(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Each undefended component's weighted log density and squared distance, `(K, N)`."""
-        parts = points.split(max(64, ELEMENTS // self.locs.numel()))
+        parts = points.split(self._chunk)
         distances = torch.cat([(self._whiteners @ self._offsets(part)).square().sum(1) for part in parts], 1)
         return self._student(distances, self.df, 1.0) + self._log_heights[:, None], distances
 
@@ -149,7 +167,7 @@ class Mixture:
             pulls = shares / (self.df + distances)
             pulls = (pulls / pulls.sum(1, keepdim=True)).nan_to_num(0.0)
             locs = self.locs.lerp(pulls @ points, ess / (ess + dim / 4 + 2))
-            scatter, chunk = torch.zeros_like(self.factors), max(64, ELEMENTS // locs.numel())
+            scatter, chunk = torch.zeros_like(self.factors), self._chunk
             for part, pull in zip(points.split(chunk), pulls.split(chunk, 1), strict=True):
                 white = self._whiteners @ (part.T.contiguous() - locs[..., None])
                 scatter += (white * pull[:, None]) @ white.mT
@@ -159,11 +177,10 @@ class Mixture:
             current = Mixture.of_masses(shares.sum(1), locs, factors)
         return current
 
-    def joined(self, other: "Mixture") -> "Mixture":
-        """The components of both, with equal weight for each of the two."""
-        pairs = (self.weights / 2, other.weights / 2), (self.locs, other.locs), (self.factors, other.factors)
-        weights, locs, factors = map(torch.cat, pairs)
-        return Mixture(weights, locs, factors)
+    def joined(self, other: "Mixture", share: float = 0.5) -> "Mixture":
+        """The components of both, where the other's have this share of the weight."""
+        weights = torch.cat([(1 - share) * self.weights, share * other.weights])
+        return Mixture(weights, torch.cat([self.locs, other.locs]), torch.cat([self.factors, other.factors]))
 
     def split(self, points: Tensor, log_weights: Tensor, count: int) -> "Mixture":
         """Add `count` components at draws that the present ones underweight."""
@@ -176,11 +193,6 @@ class Mixture:
             locs=torch.cat([self.locs, centres]),
             factors=torch.cat([self.factors, 0.8 * self.factors[nearest]]),
         )
-
-
-def is_ordinary(distance: Tensor, dim: int) -> Tensor:
-    """Which squared distances lie in the body of a standard normal."""
-    return distance < 2 * dim + 10
 
 
 def floored(weights: Tensor) -> Tensor:

@@ -5,36 +5,31 @@ to which the guides so far would give very large weights.
 """
 
 import math
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from pyro_is.adaptation.budget import Budget
-from pyro_is.adaptation.proposals.sitewise import LOG_WEIGHT, SCORE, SitewiseGuide, features
-from pyro_is.adaptation.stages.cross_entropy import fit_sitewise
-from pyro_is.adaptation.trials import judge
-from pyro_is.batching.batched import Batched
-from pyro_is.batching.columns import Columns
+from pyro_is.adaptation.checks import CUT_SHORT, Check, Topic, audited
+from pyro_is.adaptation.fitting.cross_entropy import SitewiseProposal, fit_sitewise
+from pyro_is.adaptation.fitting.smc import Levels
+from pyro_is.adaptation.fitting.trials import MOST_OPINIONS, Trial, improve
+from pyro_is.adaptation.proposals.sitewise import SCORE, SitewiseGuide
+from pyro_is.adaptation.thresholds import EVEN, MATERIAL, UNREACHED
 from pyro_is.density.latent_space import LatentSpace
-from pyro_is.infer.rare.levels import next_level
-from pyro_is.infer.rare.smooth import Frozen, Score, Search
+from pyro_is.infer.rare.parts import STILL_FINDING, Event, Part, Score
 from pyro_is.programs.proposal import Proposal
 from pyro_is.programs.sites import Site, kept_values
-from pyro_is.weighing.pairing import Pairing
+from pyro_is.runs.budget import Budget
 from pyro_is.weighing.pairing_audit import audit_pairing
 from pyro_is.weighing.weigher import Weigher
-from pyro_is.weights.arrays import defined
-from pyro_is.weights.ess import log_mean_weight, tempered
 
-MOST_PARTS = 6
-MOST_ROUNDS = 60
-AUDITED_DRAWS, FEWEST_HITS = 32, 20
+FEWEST_HITS = 20
 WIDENINGS = 1.5, 2.2, 3.3, 5.0
-NEGLIGIBLE = 6.0  # nats below the first part
 COMMON = 4.0  # nats below one; a guide's draws from the prior reach every region of such an event
-HEAVIEST = 5.0  # nats above the event's probability, for a weight in a guide's own region
+Fit = Trial[SitewiseProposal]
 
 
 class Region(NamedTuple):
@@ -47,58 +42,69 @@ class Region(NamedTuple):
 
 def search_discrete(
     space: LatentSpace, score: Score, threshold: float, has_data: bool, budget: Budget
-) -> Search:
+) -> Event:
     """Parts of the event in turn, until the rest is out of reach or negligible."""
-    start, evidence = SitewiseGuide(space.target), None
+    start, evidence, log_evidence = SitewiseGuide(space.target), None, 0.0
     if has_data:
-        pairing, ess_fraction, _ = fit_sitewise(space, Proposal(), budget)
-        start, plain = pairing.proposal.source, features(pairing)
-        evidence = Frozen(lambda size: defined(plain({}, size).values[LOG_WEIGHT]), ess_fraction)
-    log_evidence = float(log_mean_weight(evidence.draw(500))) if evidence else 0.0
-    regions, levels, log_bound, problems = list[Region](), list[float](), 0.0, tuple[str, ...]()
-    while True:
-        with budget.stage("Raising the level") as outcome:
-            rest = partial(_within, score, start, regions[:], None)
-            guide, reached, log_weights = _climb(space, start, rest, threshold, budget)
-            outcome.append(f"{len(reached)} levels")
-        least = log_evidence + log_bound - NEGLIGIBLE
-        if regions and not (reached and reached[-1] >= threshold and log_mean_weight(log_weights) > least):
-            with budget.stage("Second opinion"):
-                if wide := _widened(space, start, rest, threshold, budget):
-                    guide, reached, log_weights = _climb(space, wide, rest, threshold, budget, threshold)
-        log_share = float(log_mean_weight(log_weights)) - log_evidence
-        if not regions:
-            levels, log_bound = reached, log_share
-        is_more = bool(reached) and reached[-1] >= threshold and log_share > log_bound - NEGLIGIBLE
-        if is_more:
-            regions.append(Region(guide, log_bound + HEAVIEST, judge(log_weights)[0]))
-        if is_more and log_bound > -COMMON:
-            break
-        if len(regions) == MOST_PARTS or not budget.may_adapt():
-            problems = ("The search for the event's regions was cut short. Allow a larger max_seconds.",)
-        if problems or not is_more:
-            break
-    problems += _audit(space, regions[0].guide if regions else start)
-    parts = []
-    for index, region in enumerate(regions):
-        within = partial(_within, score, start, regions[:index], region if regions[index + 1 :] else None)
-        parts.append(
-            Frozen(
-                partial(_hits, _draws(space, region.guide, within), threshold),
-                region.ess_fraction,
-                None,
-                problems,
-            )
+        fit = fit_sitewise(space, Proposal(), budget)
+        start, log_evidence = fit.candidate.guide, fit.log_evidence
+        evidence = Part(lambda size: fit.candidate.tried(size).log_weights, fit.ess_fraction)
+
+    def proposal(guide: SitewiseGuide, earlier: list[Region], own: Region | None = None) -> SitewiseProposal:
+        return SitewiseProposal(space, Proposal(guide), budget, partial(_within, score, start, earlier, own))
+
+    with budget.stage("Raising the level") as outcome:
+        trial, levels = _climbed(proposal(start, []), -math.inf, threshold)
+        outcome.append(f"{len(levels)} levels")
+    log_mass, regions, check = trial.log_evidence, list[Region](), CUT_SHORT
+
+    def is_material(trial: Fit) -> bool:
+        return trial.level >= threshold and trial.log_evidence > log_mass - MATERIAL
+
+    def beyond(regions: list[Region]) -> Fit:
+        """Levels can lead back to the edge of a known region, so at first they keep off its whole side."""
+        aside, rest = (
+            proposal(start, [each._replace(log_ratio=0.0) for each in regions]),
+            proposal(start, regions),
         )
-    return Search(parts, evidence, levels, log_bound)
+        for candidate in (aside, rest):
+            if is_material(trial := _climbed(candidate, -math.inf, threshold)[0]):
+                return trial
+        return _climbed(wide, threshold, threshold)[0] if (wide := _widened(rest, threshold)) else trial
+
+    with budget.stage("Second opinion") as outcome:
+        while is_material(trial) and len(regions) <= MOST_OPINIONS:
+            regions.append(
+                Region(trial.candidate.guide, log_mass - log_evidence + UNREACHED, trial.ess_fraction)
+            )
+            trial = replace(trial, level=-math.inf)
+            with budget.while_adapting():
+                if log_mass - log_evidence < -COMMON:
+                    trial = beyond(regions[:])
+        if budget.may_adapt():
+            finding = "Fresh levels and a widened proposal found no further region of the event."
+            check = STILL_FINDING if is_material(trial) else Check(Topic.SEARCH, True, finding)
+        outcome.append(f"{len(regions)} regions")
+    parts = [
+        Part(
+            partial(
+                _hits,
+                proposal(region.guide, regions[:index], region if regions[index + 1 :] else None),
+                threshold,
+            ),
+            region.ess_fraction,
+        )
+        for index, region in enumerate(regions)
+    ]
+    checks = *_audit(proposal(regions[0].guide if regions else start, [])), check
+    return Event(parts, evidence, levels, log_mass - log_evidence, checks)
 
 
-def _audit(space: LatentSpace, guide: SitewiseGuide) -> tuple[str, ...]:
-    """At a few draws of the guide."""
+def _audit(proposal: SitewiseProposal) -> list[Check]:
+    """At a few of its draws."""
     with torch.random.fork_rng():
-        weigher = Weigher(Pairing(space.target, Proposal(guide), space.args, space.kwargs), label=None)
-        weigher.draw(AUDITED_DRAWS)
-    return tuple(audit_pairing(weigher.pairing, weigher.take_report()))
+        (weigher := Weigher(proposal.pairing, label=None)).draw(FEWEST_HITS)
+    return audited(audit_pairing(weigher.pairing, weigher.take_report()))
 
 
 def _within(
@@ -112,70 +118,50 @@ def _within(
     return found
 
 
-def _draws(space: LatentSpace, guide: SitewiseGuide, score: partial[Tensor]) -> Batched:
-    return features(Pairing(space.target, Proposal(guide), space.args, space.kwargs), score)
+def _scores(trial: Fit) -> Tensor:
+    scores = trial.draws.values.get(SCORE, trial.log_weights * math.nan).nan_to_num(
+        -math.inf, math.inf, -math.inf
+    )
+    return scores.masked_fill(trial.log_weights == -math.inf, -math.inf)
 
 
-def _scored(draws: Columns) -> tuple[Tensor, Tensor]:
-    log_weights = defined(draws.values[LOG_WEIGHT])
-    scores = draws.values.get(SCORE, log_weights * math.nan).nan_to_num(-math.inf, math.inf, -math.inf)
-    return log_weights, scores.masked_fill(log_weights == -math.inf, -math.inf)
+def _at_level(trial: Fit, level: float) -> Fit:
+    scores = _scores(trial)
+    log_weights = trial.log_weights.masked_fill((scores < level) | (scores == -math.inf), -math.inf)
+    return replace(Trial.of(trial.candidate, trial.draws, log_weights, level=level), pareto_k=0.0)
 
 
-def _hits(draw: Batched, threshold: float, size: int) -> Tensor:
-    log_weights, scores = _scored(draw({}, size))
-    return log_weights.masked_fill(scores < threshold, -math.inf)
+def _hits(proposal: SitewiseProposal, threshold: float, size: int) -> Tensor:
+    return _at_level(proposal.tried(size), threshold).log_weights
 
 
-def _round(
-    space: LatentSpace, guide: SitewiseGuide, score: partial[Tensor], budget: Budget
-) -> tuple[Columns, bool]:
-    """The draws of one round, and whether they needed a loop."""
-    draw = _draws(space, guide, score)
-    draw.settle({}, 2)
-    draws = draw({}, 600 if draw.looped else 10_000)
-    budget.other_evaluations += draws.size
-    return draws, draw.looped
-
-
-def _widened(
-    space: LatentSpace, start: SitewiseGuide, score: partial[Tensor], threshold: float, budget: Budget
-) -> SitewiseGuide | None:
+def _widened(start: SitewiseProposal, threshold: float) -> SitewiseProposal | None:
     """The narrowest widening that hits the event often. Unlike the levels, it ignores the score's units."""
-    draws = _round(space, start, score, budget)[0]
-    plain = start.refitted(draws, defined(draws.values[LOG_WEIGHT]))
-    for guide in map(plain.widened, WIDENINGS):
-        if (_scored(_round(space, guide, score, budget)[0])[1] >= threshold).sum() >= FEWEST_HITS:
-            return guide
+    plain = start.guide.refitted((trial := start.trial(5)).draws, trial.log_weights)
+    for wide in map(start.with_guide, map(plain.widened, WIDENINGS)):
+        if (_scores(wide.trial(5)) >= threshold).sum() >= FEWEST_HITS:
+            return wide
     return None
 
 
-def _climb(
-    space: LatentSpace,
-    guide: SitewiseGuide,
-    score: partial[Tensor],
-    threshold: float,
-    budget: Budget,
-    first: float | None = None,
-) -> tuple[SitewiseGuide, list[float], Tensor]:
-    """The last guide, the levels from any `first` one on, and log weights for the last level."""
-    levels, arrivals, stalls = [-math.inf] if first is None else [-math.inf, first], 0, 0
-    for _ in range(MOST_ROUNDS):
-        draws, is_looped = _round(space, guide, score, budget)
-        log_weights, scores = _scored(draws)
-        level = next_level(scores, levels[-1], threshold) if levels[-1] < threshold else None
-        if level is not None and (scores >= level).sum() >= FEWEST_HITS:
-            levels, stalls = [*levels, level], 0
-        elif levels[-1] < threshold:
-            stalls += 1
-        arrivals += levels[-1] >= threshold
-        log_weights = log_weights.masked_fill((scores < levels[-1]) | (scores == -math.inf), -math.inf)
-        if (
-            arrivals == (2 if is_looped else 4) * (1 if first is None else 3)
-            or stalls == 4
-            or not log_weights.isfinite().any()
-            or not budget.may_adapt()
-        ):
-            break
-        guide = guide.refitted(draws, tempered(log_weights, 0.1))
-    return guide, levels[1:], log_weights
+def _climbed(start: SitewiseProposal, first: float, threshold: float) -> tuple[Fit, list[float]]:
+    """The best refit at the highest level, and the levels on the way from the `first`."""
+    levels = list[float]()
+
+    def raised(proposal: SitewiseProposal, level: float) -> Fit:
+        scores = _scores(trial := proposal.trial(5))
+        ahead = Levels(threshold).next(scores, level) if level < threshold else None
+        if ahead and (scores >= ahead[0]).sum() >= FEWEST_HITS:
+            levels.append(level := ahead[0])
+        return _at_level(trial, level)
+
+    def refit(trial: Fit) -> Fit | None:
+        if not trial.ess_fraction:
+            return None
+        guide = trial.candidate.guide.refitted(trial.draws, trial.fitting_weights)
+        return raised(start.with_guide(guide), trial.level)
+
+    def is_enough(trial: Fit) -> bool:
+        return trial.level >= threshold and trial.ess_fraction > EVEN
+
+    return improve(raised(start, first), refit, start.budget, is_enough=is_enough, patience=3), levels

@@ -2,51 +2,88 @@
 
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from pyro_is.adaptation.budget import Budget
+from pyro_is.adaptation.fitting.trials import Trial, improve, try_out
 from pyro_is.adaptation.geometry.curvature import lower_factor
+from pyro_is.adaptation.kernels.crank_nicolson import Scored
 from pyro_is.adaptation.proposals.student_mixture import Mixture, floored
-from pyro_is.infer.rare.levels import Particles
-from pyro_is.weights.ess import effective_sample_size, log_mean_weight, tempered
+from pyro_is.adaptation.thresholds import POOR, TRIAL_SIZE
+from pyro_is.runs.budget import Budget
+from pyro_is.weights.ess import log_mean_weight, tempered
 
 MOST_REGIONS = 160
-PILOT_SIZE = 8000
-GOOD = 0.06  # an ESS fraction at which more components do not repay their cost
-Weigh = Callable[[Mixture, int], tuple[Tensor, Tensor]]  # fresh points and their log weights
+
+
+@dataclass(frozen=True)
+class Regions:
+    """A mixture for the part of an event that `log_density` is finite in, where `particles` lie."""
+
+    log_density: Callable[[Tensor], Tensor]
+    mixture: Mixture
+    particles: Scored | None = None
+
+    def weighed(self, size: int) -> tuple[Tensor, Tensor]:
+        """Fresh points and their log weights."""
+        log_weights = self.log_density(points := self.mixture.sample(size))
+        hits = log_weights > -math.inf
+        log_weights[hits] -= self.mixture.log_prob(points[hits])
+        return points, log_weights
+
+    def at(self, particles: Scored) -> Tensor:
+        """The log weights that these would have."""
+        return particles.log_probs - self.mixture.log_prob(particles.points)
+
+    def tried(self, size: int) -> Trial[Any]:
+        """The particles show a region that the mixture neglects; its own draws could not."""
+        trial = replace(Trial.of(self, *self.weighed(size)), pareto_k=0.0)
+        if self.particles is None or not trial.ess_fraction:
+            return trial
+        reached = float((trial.log_evidence - log_mean_weight(self.at(self.particles))).exp())
+        return replace(trial, ess_fraction=min(trial.ess_fraction, 2 * reached))
+
+    def trial(self, budget: Budget) -> "Trial[Regions]":
+        return try_out(self, budget, 4 * TRIAL_SIZE * math.ceil(len(self.mixture.weights) / 20))
+
+    def __str__(self) -> str:
+        return f"{len(self.mixture.weights)} region{'s' * (len(self.mixture.weights) > 1)}"
 
 
 def fit_regions(
-    particles: Particles, gradients: Tensor, weigh: Weigh, budget: Budget
-) -> tuple[Mixture, float]:
-    """The best mixture over several groupings of the particles, and its ESS fraction."""
-    best: tuple[Mixture, float] | None = None
+    log_density: Callable[[Tensor], Tensor], particles: Scored, gradients: Tensor, budget: Budget
+) -> Trial[Regions]:
+    """The best mixture over several groupings of the particles."""
+
+    def refit(trial: Trial[Regions]) -> Trial[Regions] | None:
+        if trial.ess_fraction * trial.size < 1:
+            return None
+        hits, old = trial.log_weights.isfinite(), trial.candidate
+        shares = old.mixture.responsibilities(trial.draws[hits]) * tempered(
+            trial.log_weights[hits], POOR
+        ).softmax(0)
+        return replace(old, mixture=_fitted(trial.draws[hits], shares[shares.sum(1) > 0], worth=1.0)).trial(
+            budget
+        )
+
+    best = None
     for labels in _groupings(particles.points, gradients):
         memberships = torch.nn.functional.one_hot(labels.unique(return_inverse=True)[1]).T.to(
             particles.points
         )
-        mixture = _fitted(particles.points, memberships, worth=0.2)
-        for attempt in range(3):
-            points, log_weights = weigh(mixture, PILOT_SIZE * math.ceil(len(memberships) / 20))
-            if not log_weights.isfinite().any():
-                break
-            # The particles show a region that the mixture neglects; its own draws could not.
-            at_particles = log_mean_weight(particles.log_probs - mixture.log_prob(particles.points))
-            neglect = float((log_mean_weight(log_weights) - at_particles).exp())
-            fraction = min(float(effective_sample_size(log_weights)) / len(log_weights), 2 * neglect)
-            improved = best is None or fraction > 1.2 * best[1]
-            if best is None or fraction > best[1]:
-                best = mixture, fraction
-            if fraction > 3 * GOOD or not budget.may_adapt() or (attempt and not improved) or neglect < 1e-3:
-                break
-            hits = log_weights.isfinite()
-            shares = mixture.responsibilities(points[hits]) * tempered(log_weights[hits], 0.05).softmax(0)
-            mixture = _fitted(points[hits], shares[shares.sum(1) > 0], worth=1.0)
-        if best and (best[1] > GOOD or not budget.may_adapt()):
+        first = Regions(log_density, _fitted(particles.points, memberships, worth=0.2), particles).trial(
+            budget
+        )
+        best = improve(
+            first, refit, budget, is_enough=lambda x: x.ess_fraction > 4 * POOR, patience=1
+        ).or_better(best)
+        if best.ess_fraction > POOR or not budget.may_adapt():
             break
-    return best or (mixture, 0.0)
+    assert best is not None
+    return best
 
 
 def _groupings(points: Tensor, gradients: Tensor) -> Iterator[Tensor]:

@@ -3,157 +3,157 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from pyro_is.adaptation.budget import Budget
+from pyro_is.adaptation.checks import Check, audited
+from pyro_is.adaptation.fitting.smc import Levels, smc
 from pyro_is.adaptation.geometry.curvature import covariance_factor, curvature, scale_factors
-from pyro_is.adaptation.ladder import ANNEALING, adapt, take
-from pyro_is.adaptation.proposals.student_mixture import Mixture
-from pyro_is.adaptation.stages.annealing import AnnealedTrial
+from pyro_is.adaptation.kernels.crank_nicolson import CrankNicolson, Scored
+from pyro_is.adaptation.maps.bijections import Composed, Map, Pullback
+from pyro_is.adaptation.maps.linear import Linear
+from pyro_is.adaptation.maps.margins import Margins, knots
+from pyro_is.adaptation.methods import annealing, mixture
+from pyro_is.adaptation.outcome import Outcome
+from pyro_is.adaptation.problem import Problem
+from pyro_is.adaptation.thresholds import TRIAL_SIZE
 from pyro_is.batching.batched import Batched
 from pyro_is.density.enumeration import StructureVaries
 from pyro_is.density.flat_density import FlatDensity
-from pyro_is.infer.rare.levels import climb_levels
-from pyro_is.infer.rare.normal_scores import NormalScores
+from pyro_is.infer.rare.parts import Event, Part, Score
 from pyro_is.infer.rare.regions import fit_regions
-from pyro_is.infer.rare.scouts import scouts, with_missed_regions
-from pyro_is.programs.audit import Witness, audit, telling_rows
-from pyro_is.programs.proposal import Proposal
+from pyro_is.infer.rare.widened_hits import with_missed_regions
+from pyro_is.programs.audit import audit, telling_rows, witnesses_of
 from pyro_is.programs.sites import kept_values
+from pyro_is.runs.budget import Budget
 from pyro_is.weights.arrays import defined
 from pyro_is.weights.resampling import resample_indices
 
-PARTICLES = 4000
-LARGEST_DENSE = 1500  # dimensions; an event's regions need dense matrices in any case
-Score = Callable[[dict[str, Tensor]], Tensor]
+PARTICLES = 2 * TRIAL_SIZE
+MOST_LEVELS = 120
 
 
-class Frozen(NamedTuple):
-    """A frozen proposal: `draw(size)` gives fresh log weights, whose mean estimates some mass."""
-
-    draw: Callable[[int], Tensor]
-    ess_fraction: float
-    checks: Tensor | None = None  # log weights at independent draws of the normalised integrand
-    problems: tuple[str, ...] = ()
-
-
-class Search(NamedTuple):
-    """Proposals for disjoint parts of an event, none if it was not reached, and one for the evidence."""
-
-    parts: list[Frozen]
-    evidence: Frozen | None
-    levels: list[float]
-    log_bound: float  # roughly, the log probability of the last level
-
-
-def search_smooth(
-    density: FlatDensity, score: Score, threshold: float, has_data: bool, budget: Budget
-) -> Search:
+def search_smooth(problem: Problem, score: Score, threshold: float, has_data: bool, budget: Budget) -> Event:
     """Raises `StructureVaries` where this method does not apply."""
-    if (
-        any(site.is_latent and site.is_discrete for site in density.space.prototype.values())
-        or not density.dim
-    ):
+    if problem.why_no_density or (problem.has_discrete_latents and _may_read_labels(problem, score)):
         raise StructureVaries
-    density, points, evidence = _posterior(density, budget) if has_data else _prior(density, budget)
-    with budget.stage("Raising the level") as outcome:
-        if has_data:
-            centre = points.mean(0)
-            factor = covariance_factor(points)
-        else:
-            centre = points.median(0).values
-            factor = _prior_factor(density, centre, points)
-        normal = NormalScores(density, centre, factor, points)
-        scores = _scorer(density, score, points[:2])
+    evidence, checks = None, list[Check]()
+    if has_data:
+        density, points, map, outcome = _posterior(problem, budget)
+        assert (fit := outcome.trial) is not None
+        evidence, checks = (
+            Part(lambda size: defined(fit.candidate.draw(size)[2]), fit.ess_fraction),
+            [*outcome.checks],
+        )
+    else:
+        density, points, map = _prior(problem)
+    with budget.stage("Raising the level") as text:
+        map, scores = _normal_scores(density, map, points), _scorer(density, score, points[:2])
 
-        def evaluate(z: Tensor) -> tuple[Tensor, Tensor]:
-            x, log_jacobian = normal(z)
-            return defined(density.log_prob(x) + log_jacobian), scores(x).nan_to_num(
-                -math.inf, math.inf, -math.inf
-            )
+        def at(z: Tensor) -> Scored:
+            points, log_jacobian = map.inverse(z)
+            found = scores(points).nan_to_num(-math.inf, math.inf, -math.inf)
+            return Scored(z, defined(density.log_prob(points) + log_jacobian), found)
 
-        particles, levels, log_bound = climb_levels(evaluate, normal.inverse(points), threshold, budget)
-        outcome.append(f"{len(levels)} levels")
-    problems = _audit(density, normal(particles.points)[0], particles.log_probs)
-    if not levels or levels[-1] < threshold:
-        return Search([], evidence, levels, log_bound)
+        start, path = at(map.forward(points)[0]), Levels(threshold)
+        run = smc(start, path, CrankNicolson(at), budget, size=len(points), steps=MOST_LEVELS, settling=4)
+        particles, levels = run.particles, list(dict.fromkeys(level for level, _ in run.schedule))
+        text.append(f"{len(levels)} levels")
+    checks += _audit(density, map.inverse(particles.points)[0], particles.log_probs)
+    if not run.has_ended:
+        return Event([], evidence, levels, run.log_ratio, tuple(checks))
 
-    def weigh(mixture: Mixture, size: int) -> tuple[Tensor, Tensor]:
-        z = mixture.sample(size)
-        log_probs, found = evaluate(z)
-        log_weights, hits = torch.full_like(log_probs, -math.inf), found >= threshold
-        log_weights[hits] = log_probs[hits] - mixture.log_prob(z[hits])
-        return z, log_weights
+    def in_event(z: Tensor) -> Tensor:
+        _, log_probs, found = at(z)
+        return log_probs.masked_fill(found < threshold, -math.inf)
 
-    with budget.stage("Fitting the event's regions") as outcome:
-        gradients = partial(_gradients, lambda z: scores(normal(z)[0]))
-        mixture, ess_fraction = fit_regions(particles, gradients(particles.points), weigh, budget)
-        outcome.append(f"{len(mixture.weights)} regions, ESS {ess_fraction:.1%}")
-    with budget.stage("Second opinion") as outcome:
-        search = partial(scouts, evaluate, particles.points, threshold)
-        mixture, ess_fraction, doubts = with_missed_regions(mixture, search, gradients, weigh, budget)
-        outcome.append(f"{len(mixture.weights)} regions, ESS {ess_fraction:.1%}")
-    checks = particles.log_probs - mixture.log_prob(particles.points)
-    return Search(
-        [Frozen(lambda size: weigh(mixture, size)[1], ess_fraction, checks, problems + doubts)],
-        evidence,
-        levels,
-        log_bound,
+    with budget.stage("Fitting the event's regions") as text:
+        gradients = partial(_gradients, lambda z: scores(map.inverse(z)[0]))
+        text.append(str(trial := fit_regions(in_event, particles, gradients(particles.points), budget)))
+    trial, check = with_missed_regions(trial, gradients, budget)
+    part = Part(
+        lambda size: trial.candidate.weighed(size)[1], trial.ess_fraction, trial.candidate.at(particles)
     )
+    return Event([part], evidence, levels, run.log_ratio, (*checks, check))
 
 
-def _audit(density: FlatDensity, points: Tensor, log_probs: Tensor) -> tuple[str, ...]:
+def _may_read_labels(problem: Problem, score: Score) -> bool:
+    """Otherwise the discrete latents can stay summed out, as the event does not turn on them."""
+    values = kept_values(problem.space.prototype)
+    try:
+        return not score({name: values[name] for name in problem.space.blocks}).equal(score(values))
+    except Exception:  # any other error is raised again where the score has all the sites
+        return True
+
+
+def _normal_scores(density: FlatDensity, first: Map, draws: Tensor) -> Map:
+    """`first`, and then each axis through the quantiles of the density along it, far into its tails.
+
+    That is exact for independent latents of any family. An axis on which the draws show it to mislead is only
+    scaled, and the weights make up for it.
+    """
+    white = first.forward(draws)[0]
+    table = Margins.sliced(Pullback(density, first), white).table
+    scores = Margins(table).forward(white)[0]
+    fits = (scores.std(0).log().abs() < 0.3) & (scores.abs().amax(0) < 7) & (table.diff() > 0).all(1)
+    plain = white.mean(0)[:, None] + white.std(0)[:, None].clamp(min=1e-12) * knots(table)
+    return Composed((first, Margins(torch.where(fits[:, None], table, plain))))
+
+
+def _audit(density: FlatDensity, points: Tensor, log_probs: Tensor) -> list[Check]:
     """At a few points of the last level."""
     if not (rows := telling_rows(log_probs)):
-        return ()
+        return []
+    density.check_structure(points, torch.zeros_like(log_probs))
     space, (samples, log_target) = density.space, density.site_values(points[rows])
-    witnesses = [
-        Witness({name: x[row] for name, x in samples.items()}, float(log_target[row]))
-        for row in range(len(rows))
-    ]
-    looped = density.batched.looped
-    return tuple(audit(space.target, space.args, space.kwargs, witnesses, looped=looped, widened=True))
+    witnesses, looped = (
+        witnesses_of(samples, torch.zeros_like(log_target), log_target),
+        density.batched.looped,
+    )
+    return audited(audit(space.target, space.args, space.kwargs, witnesses, looped=looped, widened=True))
 
 
 def _scorer(density: FlatDensity, score: Score, points: Tensor) -> Callable[[Tensor], Tensor]:
     """A score that cannot be batched runs in a loop of its own, which spares the model."""
     alone = Batched(lambda draw: {"": score(draw)}, "The score")
     alone.settle(density.site_values(points)[0], len(points))
-    if alone.looped:
+    if alone.looped or density.discrete.table:
         return lambda points: alone(density.site_values(points)[0]).values[""]
     return density.function_of_sites(lambda sites: score(kept_values(sites)))
 
 
-def _prior(density: FlatDensity, budget: Budget) -> tuple[FlatDensity, Tensor, None]:
-    density.coordinates.starting_points(Proposal(), 2)  # shows which sites are hierarchical
-    density = density.noncentred_twin()
-    budget.densities.append(density)
-    points = density.coordinates.starting_points(Proposal(), PARTICLES)
-    return density, points[points.isfinite().all(1)], None
-
-
-def _prior_factor(density: FlatDensity, centre: Tensor, points: Tensor) -> Tensor:
-    """From the Hessian, whose correlations are exactly zero for independent latents; scaled to the draws."""
+def _prior(problem: Problem) -> tuple[FlatDensity, Tensor, Map]:
+    """With axes from the Hessian, whose correlations are exactly zero for independent latents."""
+    assert isinstance(centred := problem.density, FlatDensity)
+    centred.prepare(centred.coordinates.starting_points(problem.guide, 8))  # shows the hierarchical sites
+    problem.densities.append(density := centred.noncentred_twin())
+    points = density.coordinates.starting_points(problem.guide, PARTICLES)
+    points = points[points.isfinite().all(1)]
+    centre = points.median(0).values
     factor = scale_factors(curvature(density, centre[None])[2])[0]
     white = torch.linalg.solve_triangular(factor.T, points - centre, upper=True, left=False)
-    return factor * (1.5 * white.abs().median(0).values).clamp(min=1e-300)
-
-
-def _posterior(density: FlatDensity, budget: Budget) -> tuple[FlatDensity, Tensor, Frozen]:
-    search = adapt(density, Proposal(), budget, LARGEST_DENSE)
-    if search.is_smooth and search.best and not search.best.is_usable:
-        take(ANNEALING, search)
-    if (best := search.best) is None:
-        raise StructureVaries
-    points, log_weights = best.draw(PARTICLES // 2 if isinstance(best, AnnealedTrial) else 5 * PARTICLES)
-    points = points[resample_indices(defined(log_weights), PARTICLES)]
-    evidence = Frozen(
-        lambda size: defined(best.draw(size)[1]), best.ess_fraction, None, search.problems(best.density)
+    return (
+        density,
+        points,
+        Linear.of_factor(centre, factor * (1.5 * white.abs().median(0).values).clamp(min=1e-150)),
     )
-    return best.density, points, evidence
+
+
+def _posterior(problem: Problem, budget: Budget) -> tuple[FlatDensity, Tensor, Map, Outcome]:
+    """From a mixture, or by annealing from one."""
+    outcome, size = mixture.run(problem, {}, budget), 5 * PARTICLES
+    if problem.traits.is_smooth and outcome.trial and not outcome.trial.is_usable:
+        annealed = annealing.run(problem, {mixture.METHOD.name: outcome}, budget)
+        outcome, size = (annealed, PARTICLES // 2) if annealed.trial else (outcome, size)
+    if outcome.trial is None:
+        raise StructureVaries
+    proposal = outcome.trial.candidate
+    points, _, log_weights = proposal.draw(size)
+    points = points[resample_indices(defined(log_weights), PARTICLES)]
+    scores = proposal.map.forward(points)[0]
+    whitening = Linear.of_factor(scores.mean(0), covariance_factor(scores))
+    return proposal.density, points, Composed((proposal.map, whitening)), outcome
 
 
 def _gradients(function: Callable[[Tensor], Tensor], points: Tensor) -> Tensor:

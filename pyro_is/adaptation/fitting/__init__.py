@@ -1,0 +1,1 @@
+"""The loops that all methods share: tempering, searching, refitting, and running chains."""

@@ -1,0 +1,288 @@
+"""Warming up Hamiltonian chains: where they start, the modes that they find, and their coordinates."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from pyro_is.adaptation.checks import CUT_SHORT, Check, Topic
+from pyro_is.adaptation.fitting.chain_runs import LANES, TOLERATED_DIVERGENCES
+from pyro_is.adaptation.fitting.mode_search import Landscape, candidate_points, find_modes, is_rugged
+from pyro_is.adaptation.fitting.trials import MOST_OPINIONS
+from pyro_is.adaptation.fitting.warm_up import Population, Window
+from pyro_is.adaptation.geometry.modes import Modes
+from pyro_is.adaptation.geometry.slices import Slice, smallest_sites
+from pyro_is.adaptation.geometry.symmetries import Symmetries
+from pyro_is.adaptation.kernels.hamiltonian import Chains, Hamiltonian
+from pyro_is.adaptation.kernels.jumps import Jumps
+from pyro_is.adaptation.kernels.metropolis import select
+from pyro_is.adaptation.outcome import Leads
+from pyro_is.adaptation.problem import Problem
+from pyro_is.adaptation.thresholds import IRRELEVANT, MATERIAL, MOST_ELEMENTS, NEGLIGIBLE, PARTICLES
+from pyro_is.density.coordinates import Coordinates
+from pyro_is.density.flat_density import FlatDensity
+from pyro_is.runs.budget import Budget
+
+MOST_CHAINS = 64
+COSTLY = 2e5  # the work of a gradient, from which one batch of chains is all that is afforded
+DESCENTS = 3
+FIRST_WINDOWS = ((12, 16), (14, 32), (18, 64))  # iterations, and the most steps in each
+WINDOW, GROWTH, MOST_WINDOWS = 30, 1.5, 9
+SETTLED = 0.6  # the share of a coordinate's variance that may lie between the chains, over a window
+INFORMED = 4.0  # the posterior's precision over the prior's, from which a site is better centred
+
+
+class HamiltonianMover(NamedTuple):
+    """A trajectory, and a jump if there are any. Random lengths break any resonance."""
+
+    kernel: Hamiltonian
+    step_size: float
+    steps: float
+    jumps: Jumps | None
+
+    def __call__(self, chains: Chains) -> tuple[Chains, int]:
+        count = max(1, round(self.steps * (0.5 + float(torch.rand(())))))
+        chains, _, diverged = self.kernel(chains, self.step_size, count)
+        return self.jumps(chains, self.kernel.evaluate) if self.jumps else chains, int(diverged.sum())
+
+
+class WarmUp:
+    """Whenever the budget ends it, `population` holds the chains with their latest tuning.
+
+    Attributes:
+        check: whether the search for mass ran to its end.
+        lineages: for each chain, the start that it descends from.
+    """
+
+    def __init__(self, problem: Problem, leads: list[Leads], searched: Check | None, budget: Budget) -> None:
+        """`searched` is the check of an earlier search of all the coordinates, which need not be repeated."""
+        self.problem, self.budget, self._leads, self._searched = problem, budget, leads, searched
+        self.density, self.check = problem.traits.noncentred, CUT_SHORT
+        self.jumps: Jumps | None = None
+        for each in leads:
+            if each.mixture:
+                self.density = each.density
+                self.jumps = Jumps(each.mixture, torch.arange(problem.dim)) if each.has_modes else None
+        self.population: Population | None = None
+        self.symmetries: Symmetries | None = None
+        self.lineages = torch.zeros(0)
+        self._modes: tuple[Modes, Tensor] | None = None
+
+    @property
+    def mover(self) -> HamiltonianMover:
+        tuning = self._population
+        return HamiltonianMover(tuning.kernel, tuning.step_size, tuning.steps, self.jumps)
+
+    @property
+    def has_modes(self) -> bool:
+        return bool(self.jumps or (self.symmetries and self.symmetries.parting()))
+
+    def run(self, until: float) -> None:
+        """Tune until the chains agree within a window and few trajectories diverge, or the share `until`."""
+        self._start(self._starts())
+        self._descend()
+        for index, (iterations, most_steps) in enumerate(FIRST_WINDOWS):
+            self._learn_from(window := self._population.tune(iterations, most_steps))
+            if index == 1 and not self.has_modes and not self._modes and self._recentred(window):
+                self._learn_from(self._population.descend())
+        population, budget = self._population, self.budget
+        self._refit_jumps()
+        for index in range(MOST_WINDOWS):
+            before, window = budget.spent(), population.tune(round(WINDOW * GROWTH**index))
+            window, is_replaced = self._learn_from(window)
+            for _ in range(WINDOW if self.jumps else 0):
+                population.chains = self.jumps(population.chains, population.kernel.evaluate)  # type: ignore[misc]
+            diverges = window.divergent > 2 * TOLERATED_DIVERGENCES and population.be_more_cautious()
+            is_unsettled = is_replaced or diverges or (_between(window) > SETTLED and not self.jumps)
+            if not is_unsettled or (now := budget.spent()) + (1 + GROWTH) * (now - before) > until:
+                break
+        population.tune(WINDOW)
+
+    def __str__(self) -> str:
+        if (tuning := self.population) is None:
+            return ""
+        parts = [f"{len(tuning.chains.points)} chains", f"{tuning.steps:.0f} steps of {tuning.step_size:.2g}"]
+        parts += [f"jumps between {len(self.jumps.mixture.weights)} modes"] if self.jumps else []
+        parts += [f"{self.symmetries.copies:,} symmetric copies"] if self.symmetries else []
+        return ", ".join(parts)
+
+    @property
+    def _population(self) -> Population:
+        assert self.population is not None
+        return self.population
+
+    def _start(self, points: Tensor) -> None:
+        self.density.expect_gradients(points, 10**5)
+        self.population = Population(self.density.with_gradient, points)
+        self.lineages = self.lineages if len(self.lineages) else torch.arange(len(points))
+
+    def _starts(self) -> Tensor:
+        """Far apart: near the origin, at draws of the prior, and in any mass that was found."""
+        density = self.density
+        drawn = density.coordinates.starting_points(self.problem.guide, MOST_CHAINS // 2)
+        near = 2 * torch.rand_like(drawn) - 1
+        density.expect_gradients(near, 10**5)
+        call, each = density.fusion.cost(with_gradient=True)
+        batches = min(max(2, round(3 * call / (each + 20 * density.dim) / LANES)), MOST_CHAINS // LANES)
+        count = LANES * (1 if each > COSTLY else batches)
+        dispersed = torch.stack([near, torch.where(drawn.isfinite(), drawn, near)], 1).flatten(0, 1)
+        found = [
+            density.coordinates.converted(x.points[:MOST_CHAINS], x.density.coordinates) for x in self._leads
+        ]
+        sources = found + [dispersed] * (not (found and self._searched))
+        sources = [x for x in (_without_worst(density, each) for each in sources) if len(x)] or [dispersed]
+        return torch.stack([x[torch.arange(count) % len(x)] for x in sources], 1).flatten(0, 1)[:count]
+
+    def _descend(self) -> None:
+        """A chain that is still on its way may be bound for another mode, so none is replaced at first."""
+        for _ in range(DESCENTS - 1):
+            window, _ = self._learn_from(self._population.descend(), replaces=False)
+        best = window.states.points[-1, _masses(window).topk(2).indices]
+        self.symmetries = (
+            Symmetries.of(self.density, torch.cat([best, window.states.points[:2, _masses(window).argmax()]]))
+            or None
+        )
+        check = self._searched
+        for _ in range(0 if check else MOST_OPINIONS):
+            highest = _masses(window).max()
+            check, has_moved = self._search_globals(window)
+            if not has_moved:
+                break
+            window, _ = self._learn_from(self._population.descend(), replaces=False)
+            if _masses(window).max() < highest + NEGLIGIBLE:
+                break
+        self._learn_from(self._population.descend())
+        self.check = check or self.check
+
+    def _search_globals(self, window: Window) -> tuple[Check, bool]:
+        """Search the small sites, given the best chain's others. Did any chain move to a mode found so?"""
+        density, chains, order = (
+            self.density,
+            self._population.chains,
+            _masses(window).argsort(descending=True),
+        )
+        count, space = len(order), density.space
+        symmetric = [
+            space.blocks[name].span for name in (self.symmetries.parting().sites if self.symmetries else ())
+        ]
+        coordinates = torch.tensor(
+            [
+                index
+                for index in smallest_sites(space)
+                if not any(x.start <= index < x.stop for x in symmetric)
+            ],
+            dtype=torch.long,
+        )
+        check = Check(Topic.SEARCH, True, f"{count} chains started far apart.")
+        if not len(coordinates):
+            return check, False
+        globals_ = Slice(density, chains.points[order[0]], coordinates)
+
+        def candidates(size: int) -> Tensor:
+            drawn = candidate_points(
+                density, self.problem.guide, min(size, max(16, MOST_ELEMENTS // density.dim))
+            )
+            return drawn[:, coordinates]
+
+        spread = candidates(PARTICLES // 4)
+        if not is_rugged(globals_, torch.cat([globals_.point[None, coordinates], spread[:3]]), spread):
+            finding = f"{count} chains started far apart, and no global parameter has a second peak along it."
+            return check._replace(finding=finding), False
+        modes, _, found = find_modes(Landscape(globals_, candidates, self.problem.traits.effort), self.budget)
+        if modes is None:
+            return check, False
+        self._modes = modes.with_mass(IRRELEVANT), coordinates
+        starts = globals_.completed(self._modes[0].points[: count // 2])
+        points = chains.points.index_copy(0, order[-len(starts) :], starts)
+        self._population.chains = Chains(points, *density.with_gradient(points))
+        self._refit_jumps(self._modes[0])
+        # Starts that cannot come to rest, as in a funnel, leave the search to the chains.
+        return (found if found.topic is Topic.MODES or found == CUT_SHORT or found.passed else check), True
+
+    def _refit_jumps(self, modes: Modes | None = None) -> None:
+        """By default to the modes given a chain's present state, since those move with it."""
+        if self._modes is None:
+            return
+        known, coordinates = self._modes
+        if modes is None:
+            chains = self._population.chains
+            globals_ = Slice(self.density, chains.points[chains.log_probs.argmax()], coordinates)
+            modes = Landscape(globals_, torch.zeros, 1.0).climb(known.points, known.hits, None, self.budget)
+        if modes.log_masses.isfinite().any():
+            self.jumps = Jumps.between(modes.merged(1.0).with_mass(MATERIAL + NEGLIGIBLE), coordinates)
+
+    def _learn_from(self, window: Window, replaces: bool = True) -> tuple[Window, bool]:
+        """Refit the metric, and put copies of other chains in place of the stragglers. Were there any?"""
+        population, masses = self._population, _masses(window)
+        margin = NEGLIGIBLE + 2 * math.sqrt(self.density.dim)
+        kept = (masses >= masses.topk(2).values[1] - margin).nonzero()[:, 0]
+        if self.symmetries:
+            window = self._in_one_copy(window, kept)
+        population.refit(
+            select(window.states, (slice(None), kept)), by_chain=bool(self.jumps) or not replaces
+        )
+        if replaces:
+            rows = kept[torch.arange(len(masses)) % len(kept)]
+            population.chains, self.lineages = select(population.chains, rows), self.lineages[rows]
+        return window, len(kept) < len(masses)
+
+    def _in_one_copy(self, window: Window, kept: Tensor) -> Window:
+        """Relabel the chains alike, so that one metric suits them all."""
+        assert self.symmetries is not None
+        population, points = self._population, window.states.points
+        moved = self.symmetries.canonical(torch.cat([points, population.chains.points[None]]).flatten(0, 1))
+        states = Chains(
+            *(x.unflatten(0, (len(points) + 1, -1)) for x in (moved, *self.density.with_gradient(moved)))
+        )
+        population.chains = select(states, -1)
+        self.symmetries = self.symmetries.about(states.points[:, kept].flatten(0, 1))
+        return window._replace(states=select(states, slice(-1)))
+
+    def _recentred(self, window: Window) -> bool:
+        """Centre the hierarchical sites that the data pin down (Papaspiliopoulos, Roberts and Sköld, 2007).
+
+        A non-centred coordinate's mean squared gradient is its precision, in units of the prior's.
+        """
+        old, blocks = self.density, self.density.space.blocks
+        precisions = window.states.gradients.square().mean((0, 1))
+        kept = frozenset(
+            name for name in old.coordinates.noncentred if precisions[blocks[name].span].median() < INFORMED
+        )
+        if kept == old.coordinates.noncentred:
+            return False
+        density = self.problem.traits.centred
+        if kept:
+            self.problem.densities.append(
+                density := FlatDensity(Coordinates(old.space, kept), old.discrete, old.compile)
+            )
+        points = density.coordinates.converted(self._population.chains.points, old.coordinates)
+        density.expect_gradients(points, 10**5)
+        symmetries = Symmetries.of(density, points[:4]) if self.symmetries else None
+        population = Population(density.with_gradient, points)
+        self.density, self.population, self.symmetries = density, population, symmetries or None
+        return True
+
+
+def _without_worst(density: FlatDensity, points: Tensor) -> Tensor:
+    log_probs = density.log_prob(points)
+    return points[log_probs >= log_probs.quantile(0.25, interpolation="lower").clamp(min=-1e300)]
+
+
+def _masses(window: Window) -> Tensor:
+    """Each chain's mean log density plus its entropy, which the size of its gradients shows.
+
+    So a wide mode is not taken for a poor one.
+    """
+    _, log_probs, gradients = window.states
+    entropies = -gradients.square().mean(0).clamp(1e-12, 1e300).log().sum(1) / 2
+    return (
+        (log_probs.mean(0) + entropies).nan_to_num(-math.inf).masked_fill(window.acceptance < 0.02, -math.inf)
+    )
+
+
+def _between(window: Window) -> float:
+    """The largest share of a variance that lies between the halves of the chains, of any coordinate."""
+    values = torch.cat([window.states.points, window.states.log_probs[..., None]], 2)
+    means = torch.cat([half.mean(0) for half in values.chunk(2)])
+    return float((means.var(0) / values.var((0, 1))).nan_to_num(1.0).max())

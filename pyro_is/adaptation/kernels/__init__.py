@@ -1,0 +1,1 @@
+"""Markov kernels, which move many points at once and leave a density as it is."""

@@ -1,0 +1,1 @@
+"""Changes of coordinates that take a density closer to a standard normal."""

@@ -1,1 +1,0 @@
-"""Markov moves of many points at once."""

@@ -1,1 +1,0 @@
-"""The algorithms that fit a proposal, one to a file."""
