@@ -68,7 +68,7 @@ def test_every_inference_class(name):
 @pytest.mark.filterwarnings("ignore::pyro_is.ReliabilityWarning")
 @pytest.mark.parametrize("name", tutorials.MODELS)
 def test_the_models_of_pyros_examples(name):
-    """What does not depend on the labels is reliable, and its posterior covers the value that made the data."""
+    """What does not depend on the labels is reliable, and covers the value that made the data."""
     model, quantity, truth = tutorials.load(name)
     result = pyro_is.AdaptiveSampler(model, tutorials.TARGET_ESS, seed=0, progress=False).run()
     estimate = result.expectation(quantity)

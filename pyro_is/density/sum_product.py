@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from pyro_is.density.enumeration import IMPOSSIBLE, StructureVaries, draw_values
+from pyro_is.programs.target import add_stacked
 
 # Stands for NaN. An impossible term outweighs it, so that NaN counts only where the labels are possible.
 UNDEFINED = 1e20
@@ -113,19 +114,19 @@ class SumProduct:
                 waiting[min(factor.scope, key=turn.__getitem__, default=None)].append(factor)
             factors = self._add_steps([self._joined(variable, waiting.pop(variable)) for variable in members])
         last = np.concatenate([factor.places.ravel() for factor in waiting[None]])
-        self._add_steps([_Sum(None, (), last[:, None, None])])
+        self._add_steps([_Sum(None, (), last[None, None])])
         self._posts = self._route()
 
     def total(self, tables: Tensor) -> Tensor:
         """The log of the sum, `(N,)`."""
-        return _without_stand_ins(self._forward(tables)[-1][1][0])
+        return _added(self._forward(tables)[-1][1])
 
     def conditionals(self, tables: Tensor) -> tuple[Tensor, Tensor]:
         """The `total`, and the probabilities of each label given those summed out after it, `(·, N)`."""
         found = self._forward(tables)
         drawn = (pair for step, pair in zip(self._steps, found, strict=True) if len(step.labels))
         log_probs = torch.cat([(terms - summed).flatten(0, 1) for terms, summed in drawn])
-        return _without_stand_ins(found[-1][1][0]), log_probs.exp()
+        return _added(found[-1][1]), log_probs.exp()
 
     def draw(self, conditionals: Tensor) -> tuple[Tensor, Tensor]:
         """Values of all labels `(labels, N)` by backward sampling, and their log probability."""
@@ -246,8 +247,10 @@ class SumProduct:
         return posts
 
 
-def _without_stand_ins(total: Tensor) -> Tensor:
-    return torch.where(total < IMPOSSIBLE / 2, -math.inf, torch.where(total > UNDEFINED / 2, math.nan, total))
+def _added(items: Tensor) -> Tensor:
+    """The stand-ins are taken out item by item, so that a graph still shows independent items as such."""
+    items = torch.where(items > UNDEFINED / 2, math.nan, items)
+    return add_stacked(torch.where(items < IMPOSSIBLE / 2, -math.inf, items))
 
 
 def _log_sum_exp(values: Tensor) -> Tensor:

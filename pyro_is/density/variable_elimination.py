@@ -200,7 +200,7 @@ class VariableElimination(Summing):
             parts = evaluate({"": point.repeat_interleave(len(is_changed), 0), **values}).cpu()
             parts = parts.unflatten(0, (len(point), -1))
             changed = changed | ~torch.isclose(
-                parts[:, :-1], parts[:, -1:], 1e-12, 1e-13, equal_nan=True
+                parts[:, :-1], parts[:, -1:], 1e-10, 1e-10, equal_nan=True
             ).all(0)
         numbers = {site.name: latent for latent, site in enumerate(self._sites)}
         scopes, latest = {}, 0

@@ -10,6 +10,7 @@ import torch
 from pyro import poutine
 from scipy import special, stats
 
+from pyro_is.batching.fusion.structure import Reads, terms
 from pyro_is.density import redraw
 from pyro_is.density.flat_density import FlatDensity, StructureVaries
 from pyro_is.density.latent_space import LatentSpace
@@ -286,3 +287,19 @@ def test_mass_far_beyond_the_bound_is_found():
 def test_too_many_states_say_so(rate, counts):
     with pytest.raises(StructureVaries, match="too many states to sum out.*'count'"):
         prepared(abundance(np.full((1, 4), rate / 2), lambda p: rate), counts=counts)
+
+
+def test_items_with_labels_stay_separate_terms():
+    """A nested proposal needs each term of the density to read the latents of one item at most."""
+
+    def model():
+        x = effect()
+        with pyro.plate("rows", 100):
+            level, z = pyro.sample("level", dist.Normal(0.0, 1.0)), pyro.sample("z", dist.Bernoulli(0.3))
+            pyro.sample("y", dist.Normal(x * z + level, 1.0), obs=torch.linspace(-2, 2, 100))
+
+    density = FlatDensity.of(LatentSpace(Target(model), (), {}), "auto")
+    density.prepare(torch.randn(4, density.dim))
+    point, value = density.fusion.expression
+    reads = Reads(terms(value), point)
+    assert not reads.shared and max(len(reads.sets[kind]) for kind in reads.kinds) == 2
