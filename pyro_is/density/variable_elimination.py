@@ -36,7 +36,7 @@ from pyro_is.density.sum_product import Factor, Shape, SumProduct, Variable, is_
 from pyro_is.programs.like_sites import is_record, scored_by_kind
 from pyro_is.programs.sites import Site
 from pyro_is.programs.supports import support_of
-from pyro_is.programs.target import add_stacked, add_terms, log_joint
+from pyro_is.programs.target import add_stacked, add_terms, log_joint, padded_log_prob_sum
 
 PREPARING_DRAWS = 8
 MEMORY = 8  # latents: how far back a site of a long chain is first taken to look
@@ -57,30 +57,29 @@ class VariableElimination(Summing):
         self._rank = max(len(site.fn.batch_shape) for site in sites)
         self._plates = {axis for site in sites for axis in _axes(site.fn.batch_shape)}
         self._whole: set[int] = set()  # latents whose items are taken jointly, since a site reads them all
-        self._shapes: dict[
-            str, Shape
-        ] = {}  # of each site's items among the parts, after "" for the first part
+        self._shapes: dict[str, Shape] = {}  # of each site's items among the parts, after "" for the first
         self._scopes: dict[str, tuple[int, ...]] = {}
         self.table: dict[str, Tensor] = {}
         self.size = 1
         self._list_values()
 
     def split(self, sites: Mapping[str, Site]) -> Tensor:
-        """One run's log joint in parts: all that precedes the latents, then the items of each other site."""
-        names, latents = list(sites), {site.name for site in self._sites}
-        first = next(place for place, name in enumerate(names) if name in latents)
-        later = [sites[name] for name in names[first:] if not sites[name].is_deterministic]
-        groups = list(scored_by_kind(later, self._item_log_probs))
-        found = {site.name: tuple(scores.shape[1:]) for group, scores in groups for site in group}
-        shapes = {"": (1,) * self._rank} | {site.name: found[site.name] for site in later}
-        if shapes.keys() != (self._shapes or shapes).keys() or shapes != (self._shapes or shapes):
+        """A place for terms of no site, each site before the latents, and the items of each later one."""
+        scored = [site for site in sites.values() if not site.is_deterministic]
+        first, whole = [site.name for site in scored].index(self._sites[0].name), (1,) * self._rank
+        groups = [
+            *scored_by_kind(scored[:first], lambda site: padded_log_prob_sum(site).reshape(whole)),
+            *scored_by_kind(scored[first:], self._item_log_probs),
+        ]
+        found = {"": whole} | {x.name: tuple(scores.shape[1:]) for group, scores in groups for x in group}
+        self._shapes = self._shapes or {"": whole} | {site.name: found[site.name] for site in scored}
+        if found != self._shapes:
             raise StructureVaries("The model's sites differ between runs.")
-        self._shapes = self._shapes or shapes
-        rest = log_joint({name: sites[name] for name in names[:first]}, score_padding=True)
-        parts = torch.cat([rest[None].to(groups[0][1]), *(scores.flatten() for _, scores in groups)])
-        if ["", *found] == list(self._shapes):
+        pieces = [log_joint({})[None], *(scores.flatten() for _, scores in groups)]
+        parts = torch.cat([piece.to(pieces[-1]) for piece in pieces])
+        if list(found) == list(self._shapes):
             return parts
-        places = _places({"": shapes[""]} | found)
+        places = _places(found)
         order = np.concatenate([places[name].ravel() for name in self._shapes])
         return parts.index_select(0, torch.from_numpy(order).to(parts.device))
 

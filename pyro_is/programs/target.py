@@ -194,15 +194,16 @@ def log_joint(sites: Mapping[str, Site], *, score_padding: bool = False) -> Tens
     `score_padding` gives masked-out elements of latents their prior density, which keeps the joint proper
     for a proposal that draws them too.
     """
-
-    def score(site: Site) -> Tensor:
-        is_unmasked = score_padding and site.is_latent and site.is_padded
-        return total(site.log_prob(masked=False)) if is_unmasked else site.log_prob_sum()
-
-    groups = scored_by_kind((site for site in sites.values() if not site.is_deterministic), score)
+    scored = (site for site in sites.values() if not site.is_deterministic)
+    groups = scored_by_kind(scored, padded_log_prob_sum if score_padding else Site.log_prob_sum)
     terms = [add_stacked(scores) if len(group) > 1 else scores[0] for group, scores in groups]
     failed = factorisation_failed()
     return add_terms(terms) if failed is None else torch.where(failed, -torch.inf, add_terms(terms))
+
+
+def padded_log_prob_sum(site: Site) -> Tensor:
+    """A site's term of `log_joint` with `score_padding`."""
+    return total(site.log_prob(masked=False)) if site.is_latent and site.is_padded else site.log_prob_sum()
 
 
 def as_pyro_distribution(distribution: Distribution) -> Any:
