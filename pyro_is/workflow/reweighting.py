@@ -64,13 +64,11 @@ def reweight(
     log_target, drawn = found.values.pop(_JOINT), found.values.pop(_DRAWN)
     samples = replay.in_own_dtypes(found.values)
     alive = posterior.log_weights > -math.inf
-    log_weights = torch.where(alive, posterior.log_weights + (log_target - drawn - old_log_target), -math.inf)
+    log_weights = torch.where(alive, relative_log_weights(posterior) + (log_target - drawn - old_log_target), -math.inf)
     negligible = posterior.log_weights < posterior.log_weights.max() - 50
     log_weights = log_weights.masked_fill(negligible & ~(log_weights < math.inf), -math.inf)
     _check(log_weights, replay)
     old = posterior.provenance
-    if old.lacks_evidence:  # from a mean weight of one, the new mean is the change in the evidence
-        log_weights = log_weights - _log_mean(posterior.log_weights)
     problems = [
         *old.problems,
         *replay.problems,
@@ -147,8 +145,14 @@ class _Remasked(Replay):
         return {_JOINT: log_joint(sites), _DRAWN: add_terms(drawn), **kept_values(sites)}
 
 
-def _log_mean(log_weights: Tensor) -> Tensor:
-    return log_weights.logsumexp(0) - math.log(len(log_weights))
+def relative_log_weights(result: WeightedSamples) -> Tensor:
+    """Weights without an evidence get a mean of one, so that a new mean is the change in the evidence."""
+    return result.log_weights - _log_scale(result)
+
+
+def _log_scale(result: WeightedSamples) -> float:
+    log_mean = float(result.log_weights.logsumexp(0)) - math.log(result.num_samples)
+    return log_mean if result.provenance.lacks_evidence else 0.0
 
 
 def _is_finite(replay: Replay) -> Tensor:
@@ -186,12 +190,10 @@ def _support_problems(replay: Replay, revived: Tensor) -> list[str]:
 def _matched(plain: WeightedSamples, replay: Replay, old_log_target: Tensor) -> WeightedSamples:
     if obstacle := Matcher.obstacle(replay):
         return _with_failure(plain, f"Moment matching does not apply, because {obstacle}.")
-    matcher = Matcher(replay, old_log_target)
+    matcher = Matcher(replay, old_log_target + _log_scale(replay.posterior))
     points, log_weights = matcher.match(matcher.density.log_prob)
     if log_weights.isfinite().any():
         samples, log_target = matcher.density.site_values(points)
-        if replay.posterior.provenance.lacks_evidence:
-            log_weights = log_weights - _log_mean(replay.posterior.log_weights)
         note = f"Moment matching moved the draws: Pareto k was {plain.diagnostics.pareto_k:.2f} before."
         failure = f"Moment matching could not repair it. {ADVICE}"
         provenance = replace(plain.provenance, notes=(note,), advice=failure)

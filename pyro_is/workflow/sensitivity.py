@@ -20,6 +20,7 @@ from pyro_is.weights.arrays import defined
 from pyro_is.weights.estimators import standard_deviation
 from pyro_is.workflow.draws.mcmc import ROUNDED_MASS, own_replay
 from pyro_is.workflow.draws.replaying import NEGLIGIBLE
+from pyro_is.workflow.reweighting import relative_log_weights
 
 COMPONENTS = ("prior", "likelihood")
 NOTABLE = 0.1
@@ -72,7 +73,7 @@ class Sensitivity(Tabular):
         """The posterior with its "prior" or "likelihood" raised to `power`."""
         check_choice("component", component, COMPONENTS)
         old, change = self._posterior, (check_positive("power", power) - 1) * self._log_densities[component]
-        log_weights = defined(old.log_weights + change)
+        log_weights = defined(relative_log_weights(old) + change)
         provenance = replace(
             old.provenance,
             advice="Try a power closer to 1.",

@@ -220,3 +220,37 @@ def test_the_evidence_is_of_the_model_that_is_passed(tmp_path):
         assert float(evidence(fit, model, 900.0)) == pytest.approx(-math.log(1800), abs=0.1)
     with pytest.raises(PyroISError, match="another model"):
         evidence(fit, model, 1.0)
+
+
+def test_tables_as_people_save_them(tmp_path):
+    rows = [f"{i / 8};{1000 + i}" for i in range(30)]
+    commas = [row.replace(".", ",") for row in rows]
+    for lines in (
+        ["Draws of 3 May;", ";", " a ; b ", "m;kg", *commas, ";", ""],
+        ["sep=;", "a;b;", *(f"{row};" for row in rows)],
+        ["# a b", *(row.replace(";", "  ") for row in rows)],
+    ):
+        (path := tmp_path / "draws.csv").write_text("\r\n".join(lines), newline="")
+        found = from_mcmc(path).samples
+        assert found["a"].tolist() == [i / 8 for i in range(30)] and "kg" not in found
+    for lines, why in [
+        (["a;b", *commas, "0,5;1.030"], "'1.030' in 'b'.*thousands"),
+        (["a;b", "#DIV/0!;7", *rows], "'#DIV/0!' in row 1"),
+        (["a,b", *(row.replace(";", ",") for row in commas)], "decimal commas"),
+    ]:
+        path.write_text("\n".join(lines))
+        with pytest.raises(PyroISError, match=why):
+            from_mcmc(path)
+
+
+@pytest.mark.parametrize("first", [0, 1])
+def test_the_data_show_how_a_change_point_is_counted(first):
+    y, times = torch.tensor([0.0, 0, 0, 0, 1, 2, 3, 3, 3, 3]), torch.arange(10)
+
+    def model():
+        start = pyro.sample("start", dist.Categorical(torch.ones(10)))
+        pyro.sample("y", dist.Normal(3.0 * (times >= start), 1.0).to_event(1), obs=y)
+
+    exact = dist.Categorical(logits=dist.Normal(3.0 * (times >= times[:, None]), 1.0).log_prob(y).sum(1))
+    frame = pd.DataFrame({"start": exact.sample((1000,)).numpy() + first, "deviance": 1.0})
+    assert_estimates(from_mcmc(frame, model).expectation("start"), exact.probs @ times.double(), 0.03)

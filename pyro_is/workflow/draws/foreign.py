@@ -10,11 +10,14 @@ from torch import Tensor
 
 from pyro_is.errors import names
 from pyro_is.programs.sites import Site
+from pyro_is.programs.target import log_joint
+from pyro_is.seeding import seeded
+from pyro_is.workflow.draws.replaying import Replay
 from pyro_is.results import verdict
 from pyro_is.results.chains import chain_samples, judge_chains
 from pyro_is.results.provenance import NO_EVIDENCE, Provenance
-from pyro_is.results.weighted_samples import WeightedSamples
-from pyro_is.weights.arrays import as_log_weights, as_tensor
+from pyro_is.results.weighted_samples import Resampled, WeightedSamples
+from pyro_is.weights.arrays import as_log_weights, as_tensor, defined
 from pyro_is.weights.convergence import SHORTEST_CHAIN, relative_efficiency
 from pyro_is.weights.design import Design
 from pyro_is.weights.ess import effective_sample_size
@@ -23,6 +26,8 @@ from pyro_is.workflow.draws.reading.containers import read_record
 from pyro_is.workflow.draws.reading.record import Record, Variable
 
 MOST_DIVERGENT = 0.01  # of the draws
+SURE = 4.0  # standard errors
+RULED_OUT = -1e12  # stands for -inf in a mean of log densities
 PROBED_ELEMENTS = 32  # of each site, for the autocorrelation of one weighted sequence
 
 
@@ -33,6 +38,8 @@ class Foreign:
     """
 
     def __init__(self, draws: Any, sites: Mapping[str, Site] | None) -> None:
+        if isinstance(draws, Resampled) and draws.present:
+            draws = WeightedSamples(draws, torch.zeros_like(draws.indices), present=draws.present)
         self._given = given = draws if isinstance(draws, WeightedSamples) else None
         if given is None:
             record = read_record(draws, sites)
@@ -40,10 +47,7 @@ class Foreign:
             record = Record(
                 {k: Variable(x, given.provenance.dims.get(k, ())) for k, x in given.samples.items()}
             )
-        self.record, present = (
-            record,
-            dict(getattr(draws, "present", {}) if isinstance(draws, dict | WeightedSamples) else {}),
-        )
+        self.record, present = record, dict(given.present) if given else {}
         device = next((site.value.device for site in (sites or {}).values() if not site.value.is_cpu), None)
         samples = {
             name: conformed(name, record, sites[name])
@@ -66,6 +70,26 @@ class Foreign:
             )
         self.bare = WeightedSamples(samples, log_weights, present=present, log_target=log_target)
 
+    def settle_classes(self, replay: Replay) -> bool:
+        """Have the model's density say how classes are counted, and return whether the draws then changed.
+
+        Its mean at draws of the posterior is higher than at any shift of them, by a KL divergence.
+        """
+        sites, draws = self.record.open_classes, replay.at(replay.probes)
+        if not sites or self.bare.present or len(replay.probes) < 2:
+            return False
+        joint = replay.batched(lambda draw: {"": defined(log_joint(replay.run(draw))).clamp(min=RULED_OUT)})
+        with torch.no_grad(), seeded(0):
+            gains = joint(draws | {name: draws[name] - 1 for name in sites}).values[""] - joint(draws).values[""]
+        if not gains.mean().abs() > SURE * gains.std() / len(gains) ** 0.5:
+            return False
+        self.record.open_classes = []
+        if gains.mean() < 0:
+            return False
+        self.record.notes.append(f"The model's density shows that the draws count {names(sites)} from one.")
+        self.bare.samples |= {name: self.bare.samples[name] - 1 for name in sites}
+        return True
+
     def result(
         self, samples: Mapping[str, Tensor], provenance: Provenance, log_target: Tensor | None = None
     ) -> WeightedSamples:
@@ -78,6 +102,14 @@ class Foreign:
             *provenance.notes,
         ]
         problems = [*record.problems, *provenance.problems]
+        if unsure := names(name for name in record.open_classes if name in samples):
+            doubt = f"No draw of {unsure} is of its first or last class"
+            if record.counts_from_one:
+                problems.append(
+                    f"{doubt}, so they may be counted from zero or from one. Pass them in a dict, counted from zero."
+                )
+            else:
+                notes.append(f"{doubt}. They are taken to be counted from zero.")
         present = {name: mask for name, mask in bare.present.items() if name in samples}
         if self._given is None:
             provenance = replace(
@@ -113,8 +145,10 @@ class Foreign:
         """The result of draws whose model is unknown."""
         samples = self.bare.samples
         dims = {name: x.dims for name, x in self.record.variables.items() if x.dims and all(x.dims)}
-        gaps = [name for name, x in samples.items() if name not in self.bare.present and x.isnan().any()]
-        problems = [f"Some draws of {names(gaps)} are NaN or missing. Leave those out."] * bool(gaps)
+        gaps = [
+            name for name, x in samples.items() if name not in self.bare.present and not x.isfinite().all()
+        ]
+        problems = [f"Some draws of {names(gaps)} are missing or not finite. Leave those out."] * bool(gaps)
         return self.result(samples, Provenance(dims=dims, problems=tuple(problems)), self.bare.log_target)
 
     @property

@@ -191,6 +191,8 @@ def _scored(
     foreign = Foreign(draws, model_sites(model, args, kwargs))
     bare = foreign.bare
     replay = Replay(bare, model, args, kwargs, audited=False)
+    if not any(site.drawn and site.is_latent for site in replay.first.values()) and foreign.settle_classes(replay):
+        replay = Replay(bare, model, args, kwargs, audited=False)
     latents = {
         name: x
         for name, x in replay.latents.items()
@@ -219,8 +221,8 @@ def check_complete(latents: Mapping[str, Tensor], bare: WeightedSamples) -> None
     """Raise if a draw that has weight lacks a value."""
     counted = bare.log_weights > bare.log_weights.max() - WILD
     for name, x in latents.items():
-        if name not in bare.present and x.isnan()[counted].any():
-            raise ArgumentError(f"Some draws of '{name}' are NaN. Leave those draws out.")
+        if name not in bare.present and not x.isfinite()[counted].all():
+            raise ArgumentError(f"Some draws of '{name}' are NaN or infinite. Leave those draws out.")
 
 
 def _fresh_padding(sites: Mapping[str, Site]) -> dict[str, Tensor]:

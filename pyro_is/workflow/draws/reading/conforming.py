@@ -98,11 +98,8 @@ def _as_classes(name: str, values: Tensor, site: Site, record: Record) -> Tensor
         raise SiteError(
             f"Site '{name}' has the classes 0 to {classes - 1}, but draws from {lowest} to {highest}."
         )
-    if lowest >= 1 and is_categorical and record.counts_from_one:
-        record.problems.append(
-            f"The draws of '{name}' lie between {lowest} and {highest}, which does not show whether its "
-            "classes are counted from zero or from one. Pass them in a dict, counted from zero."
-        )
+    if lowest >= 1 and is_categorical:
+        record.open_classes.append(name)
     return values
 
 

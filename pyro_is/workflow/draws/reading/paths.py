@@ -4,7 +4,6 @@ import codecs
 import csv
 import glob
 import gzip
-import itertools
 import math
 import os
 import re
@@ -16,7 +15,7 @@ import numpy as np
 from pyro_is.errors import FileFormatError, import_extra, names
 from pyro_is.results.weighted_samples import WeightedSamples
 
-SNIFFED_LINES = 12  # beyond the comments
+SNIFFED_LINES, SNIFFED_FIELDS = 12, 200  # beyond the comments, and of each line
 DELIMITERS = "\t", ";", "|", ",", " "  # the comma is late, since it may be a decimal mark
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -25,6 +24,8 @@ _MARKS = [
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
 _NUMBER = re.compile(r"[-+\N{MINUS SIGN}]?(?:\d[\d.,]*|[.,]\d+)(?:e[-+]?\d+)?", re.I)
+_COMMENT = re.compile(r'[" ]*#(?![A-Z/0]+[!?]|N/A)')  # and no spreadsheet's error
+_THOUSANDS = r"\s*[-+]?\d{1,3}(?:[.\s]\d{3})+(?:,\d*)?\s*"
 _FORMS = "Pass a table as text, a netCDF or .npz file, or a saved result."
 
 
@@ -93,13 +94,21 @@ def _read_text(name: str, start: bytes, encoding: str | None) -> TextTable:
             sep=r"\s+" if layout.delimiter == " " else layout.delimiter,
             header=None,
             decimal=layout.decimal,
-            comment="#",
+            comment="#" if layout.comments or "lp__" in layout.columns else None,
             skipinitialspace=True,
             low_memory=False,
         )
     if frame.iloc[:, 0].isna().any():
         frame = frame.dropna(how="all").reset_index(drop=True)
     frame = _named(name, frame, layout.columns)
+    for column, values in (
+        frame.select_dtypes(exclude=["number", "bool"]).items() if layout.decimal == "," else ()
+    ):
+        if len(odd := values[values.astype(str).str.fullmatch(_THOUSANDS)]):
+            raise FileFormatError(
+                f"{name} has decimal commas, and {odd.iloc[0]!r} in '{column}'. "
+"Drop the thousands separator."
+            )
     settings = dict(reversed(re.findall(r"^\W*(\w+) *= *([\w.]+)", "\n".join(layout.comments), re.M)))
     if len(frame) > 1 and (
         _ends_early(frame) or ("lp__" in frame and settings and not is_zipped and _is_cut(name))
@@ -111,13 +120,15 @@ def _read_text(name: str, start: bytes, encoding: str | None) -> TextTable:
 
 def _layout(name: str, file: Any) -> Layout:
     comments, lines = list[str](), list[tuple[int, str]]()
+    above = ""  # the last comment before the table, where NumPy writes the columns' names
     for number, line in enumerate(iter(file.readline, "")):
         if "\0" in line:
             raise FileFormatError(
                 f"{name} is not text in UTF-8, or in UTF-16 with a byte-order mark. {_FORMS}"
             )
-        if line.lstrip('" ').startswith("#"):
-            comments += [line] * (len(lines) < 2)
+        if _COMMENT.match(line):
+            comments.append(line)
+            above = above if lines else line
         elif line.strip('\r\n\t ,;|"'):
             lines.append((number, line.rstrip("\r\n")))
         if len(lines) == SNIFFED_LINES:
@@ -134,12 +145,13 @@ def _layout(name: str, file: Any) -> Layout:
     if first is None:
         raise FileFormatError(f"{name} holds no draws: its first lines have no numbers. {_FORMS}")
     if first:
-        columns = rows[first - 1]
-    elif not comments or len(columns := _fields(comments[-1].strip("# \r\n"), delimiter)) != width:
+        headers = [row for row in rows[:first] if len(row) <= width] or rows[:first]  # among titles and units
+        columns = max(headers, key=lambda row: len(set(row) - {""}))
+    elif not above or len(columns := _fields(above.strip("# \r\n"), delimiter)) != width:
         raise FileFormatError(
             f"{name} has no row of column names. Add one, with the names of the model's sites."
         )
-    numbers = [x for x in itertools.chain(*rows[first:]) if _NUMBER.fullmatch(x)]
+    numbers = [x for row in rows[first:] for x in row[:SNIFFED_FIELDS] if _NUMBER.fullmatch(x)]
     commas, points = (sum(x.rfind(mark) > x.rfind(other) for x in numbers) for mark, other in (",.", ".,"))
     return Layout(columns, delimiter, "," if commas > points else ".", lines[first][0], comments)
 
@@ -187,7 +199,7 @@ def _is_cut(name: str) -> bool:
 
 def _as_stan_wrote(frame: Any, settings: dict[str, str], notes: list[str]) -> TextTable:
     """Stan's comments say by what method the rows were made, and how many of them are warm-up."""
-    if "lp__" not in frame:
+    if "lp__" not in frame and "num_warmup" not in settings:
         return TextTable(frame, notes, [])
     method, thin = settings.get("method", "sample"), max(1, _count(settings.get("thin")))
     if method not in ("sample", "sampling"):

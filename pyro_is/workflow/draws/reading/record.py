@@ -50,7 +50,8 @@ class Record:
         columns: a value for each row, by its role in `ROLES`, or under "log joint" from our own export.
         skipped: the names that were left out.
         attributes: the verdict that our own export holds.
-        counts_from_one: whether the source numbers elements from one, and so perhaps classes too.
+        counts_from_one: whether the source seems to count from one, and so perhaps its classes too.
+        open_classes: the categorical sites whose draws fit either count.
     """
 
     variables: dict[str, Variable] = field(default_factory=dict)
@@ -60,6 +61,7 @@ class Record:
     problems: list[str] = field(default_factory=list)
     attributes: dict[str, Any] = field(default_factory=dict)
     counts_from_one: bool = False
+    open_classes: list[str] = field(default_factory=list)
 
     def __len__(self) -> int:
         return len(next(iter(self.variables.values())).values) if self.variables else 0

@@ -1,6 +1,7 @@
 """Tables of draws: wide ones with a column for each element, and long ones with several rows for a draw."""
 
 import re
+import unicodedata
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -23,6 +24,7 @@ _BESIDE_TURING = {
     *("hamiltonian_energy_error", "max_hamiltonian_energy_error", "n_steps", "tree_depth"),
     *("lp", "log_density", "logprior", "loglikelihood", "logjoint"),
 }
+_COUNTING_FROM_ONE = {"lp__", ".chain", ".draw", "deviance", "Chain", *_TURING}  # Stan, R, BUGS and Julia
 _VARIABLE_COLUMNS, _VALUE_COLUMNS = (".variable", "variable", "parameter", "name"), (".value", "value")
 _ARVIZ_GROUPS = re.compile(r"posterior|sample_stats|log_likelihood|prior|\w+_(?:predictive|prior)|warmup_\w+")
 
@@ -54,7 +56,7 @@ def read_frame(frame: Any, sites: Sites) -> Record:
 def read_table(table: Table, sites: Sites) -> Record:
     """Columns of one length, by name."""
     record, table = Record(), dict(table)
-    roles = by_role(table, sites)
+    roles, record.counts_from_one = by_role(table, sites), bool(_COUNTING_FROM_ONE & table.keys())
     if "walker" in roles.values() and "step" in table and "step" not in sites:
         roles.setdefault("draw", "step")
     statistics = _TURING | _BESIDE_TURING if _TURING & table.keys() - set(sites) else set()
@@ -88,7 +90,7 @@ def read_table(table: Table, sites: Sites) -> Record:
 
 def _plain_name(name: Any) -> str:
     """ArviZ's tables name a column by a tuple of its group, its element and that element's labels."""
-    text = str(name).strip()
+    text = _tidy(name)
     if not text.startswith("('"):
         return text
     parts = re.findall(r"'([^']*)'", text)
@@ -97,6 +99,10 @@ def _plain_name(name: Any) -> str:
         is_known = group == "posterior" or (group == "sample_stats" and role_of(element, ()))
         return element if is_known else text
     return parts[0]
+
+
+def _tidy(text: Any) -> str:
+    return unicodedata.normalize("NFC", str(text)).strip()
 
 
 def _as_array(column: Any) -> np.ndarray:
@@ -215,6 +221,9 @@ def _read_long(table: Table, record: Record, sites: Sites) -> bool:
         if is_melted:
             raise ArgumentError("This long table does not say which rows make a draw. Add a column 'draw'.")
         return False
+    if is_melted and variable:
+        spellings, places = np.unique(table[variable].astype(str), return_inverse=True)
+        table[variable] = np.array([_tidy(x) for x in spellings])[places]
     draw = codes_of(record.columns["draw"])
     if "chain" in record.columns:
         draw = codes_of(codes_of(record.columns["chain"]) * len(draw) + draw)
@@ -231,9 +240,10 @@ def _read_long(table: Table, record: Record, sites: Sites) -> bool:
     rows = np.full((element.max() + 1, draw.max() + 1), -1)
     rows[element, draw] = np.arange(len(draw))
     if rows.size != len(draw) or (rows < 0).any():
+        rarest = np.flatnonzero(element == np.abs(np.bincount(element) - rows.shape[1]).argmax())[0]
         raise ArgumentError(
-            f"This long table does not have one row for each draw and each value of {names(keys)}. Complete "
-            "it, or pivot it to a column for each element."
+            f"This long table does not have one row for each draw and each value of {names(keys)}: see "
+            f"{names(table[key][rarest] for key in keys)}. Complete it, or pivot it to a wide one."
         )
     rows = rows[rows.min(1).argsort()]
     is_in_order = bool((np.diff(rows, axis=0) > 0).all())
@@ -264,7 +274,7 @@ def _keys(table: Table, draw: np.ndarray, first: str | None) -> list[str]:
     """The columns that have the same labels in every draw, as far as they tell its rows apart."""
     keys, combined, sizes = [], np.zeros_like(draw), np.bincount(draw)
     for name in sorted(table, key=lambda name: name != first):
-        if table[name].ndim > 1 or (codes := codes_of(table[name])).max() >= sizes.max():
+        if table[name].ndim > 1 or ((codes := codes_of(table[name])).max() >= sizes.max() and name != first):
             continue
         finer = codes_of(combined * len(draw) + codes)
         is_in_most_draws = len(np.unique(codes * len(draw) + draw)) > 0.9 * len(sizes) * (codes.max() + 1)
