@@ -101,6 +101,8 @@ def _predicted(
             f"Draws of {names(outside)} lie outside the model's support. Check that they are on the "
             "constrained scale."
         )
+    if foreign and any(first[name].observed for name in forecast.outcomes):
+        notes.append("These data may be new, so the draws are not tested against them; from_mcmc does that.")
     old = _judged(foreign, forecast) if foreign else fit.provenance
     provenance = replace(
         old,

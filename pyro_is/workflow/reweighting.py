@@ -64,7 +64,9 @@ def reweight(
     log_target, drawn = found.values.pop(_JOINT), found.values.pop(_DRAWN)
     samples = replay.in_own_dtypes(found.values)
     alive = posterior.log_weights > -math.inf
-    log_weights = torch.where(alive, relative_log_weights(posterior) + (log_target - drawn - old_log_target), -math.inf)
+    log_weights = torch.where(
+        alive, relative_log_weights(posterior) + (log_target - drawn - old_log_target), -math.inf
+    )
     negligible = posterior.log_weights < posterior.log_weights.max() - 50
     log_weights = log_weights.masked_fill(negligible & ~(log_weights < math.inf), -math.inf)
     _check(log_weights, replay)

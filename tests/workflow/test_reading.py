@@ -254,3 +254,8 @@ def test_the_data_show_how_a_change_point_is_counted(first):
     exact = dist.Categorical(logits=dist.Normal(3.0 * (times >= times[:, None]), 1.0).log_prob(y).sum(1))
     frame = pd.DataFrame({"start": exact.sample((1000,)).numpy() + first, "deviance": 1.0})
     assert_estimates(from_mcmc(frame, model).expectation("start"), exact.probs @ times.double(), 0.03)
+
+
+def test_a_chain_that_is_passed_twice():
+    first, second = table(), table()
+    assert "copies" in from_mcmc([first, second, first]).diagnostics.verdict

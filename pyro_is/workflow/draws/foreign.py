@@ -11,12 +11,11 @@ from torch import Tensor
 from pyro_is.errors import names
 from pyro_is.programs.sites import Site
 from pyro_is.programs.target import log_joint
-from pyro_is.seeding import seeded
-from pyro_is.workflow.draws.replaying import Replay
 from pyro_is.results import verdict
 from pyro_is.results.chains import chain_samples, judge_chains
 from pyro_is.results.provenance import NO_EVIDENCE, Provenance
 from pyro_is.results.weighted_samples import Resampled, WeightedSamples
+from pyro_is.seeding import seeded
 from pyro_is.weights.arrays import as_log_weights, as_tensor, defined
 from pyro_is.weights.convergence import SHORTEST_CHAIN, relative_efficiency
 from pyro_is.weights.design import Design
@@ -24,8 +23,10 @@ from pyro_is.weights.ess import effective_sample_size
 from pyro_is.workflow.draws.reading.conforming import conformed
 from pyro_is.workflow.draws.reading.containers import read_record
 from pyro_is.workflow.draws.reading.record import Record, Variable
+from pyro_is.workflow.draws.replaying import Replay
 
 MOST_DIVERGENT = 0.01  # of the draws
+COMPARED_DRAWS = 50  # at the end of each chain, which two sound chains never share
 SURE = 4.0  # standard errors
 RULED_OUT = -1e12  # stands for -inf in a mean of log densities
 PROBED_ELEMENTS = 32  # of each site, for the autocorrelation of one weighted sequence
@@ -80,7 +81,9 @@ class Foreign:
             return False
         joint = replay.batched(lambda draw: {"": defined(log_joint(replay.run(draw))).clamp(min=RULED_OUT)})
         with torch.no_grad(), seeded(0):
-            gains = joint(draws | {name: draws[name] - 1 for name in sites}).values[""] - joint(draws).values[""]
+            gains = (
+                joint(draws | {name: draws[name] - 1 for name in sites}).values[""] - joint(draws).values[""]
+            )
         if not gains.mean().abs() > SURE * gains.std() / len(gains) ** 0.5:
             return False
         self.record.open_classes = []
@@ -106,7 +109,8 @@ class Foreign:
             doubt = f"No draw of {unsure} is of its first or last class"
             if record.counts_from_one:
                 problems.append(
-                    f"{doubt}, so they may be counted from zero or from one. Pass them in a dict, counted from zero."
+                    f"{doubt}, so they may be counted from zero or from one. Pass them in a dict, "
+                    "counted from zero."
                 )
             else:
                 notes.append(f"{doubt}. They are taken to be counted from zero.")
@@ -176,6 +180,8 @@ class Foreign:
         notes, problems, count = list(provenance.notes), list(provenance.problems), len(lengths)
         is_weighted = bool((log_weights != log_weights[0]).any())
         notes += ["The draws come with weights."] * is_weighted
+        if _has_copies(latents or samples, lengths):
+            problems.append("Some chains are copies of each other. Give each its own seed, and pass it once.")
         if is_weighted and count == 1:  # perhaps no chain: nested sampling leaves its points in order
             problems += _few_independent(latents or samples, log_weights)
             provenance = replace(provenance, design=Design.of_chains(1, len(log_weights)))
@@ -196,6 +202,17 @@ class Foreign:
             provenance, problems = result.provenance, list(result.provenance.problems)
         provenance = replace(provenance, notes=tuple(notes), problems=tuple(problems))
         return WeightedSamples(samples, log_weights, provenance=provenance, log_target=log_target)
+
+
+def _has_copies(latents: Mapping[str, Tensor], lengths: np.ndarray) -> bool:
+    """Whether two chains end in the same path of a continuous element."""
+    x = next((x for x in latents.values() if x.is_floating_point() and x.numel() and x.frac().any()), None)
+    if x is None or lengths.min() < COMPARED_DRAWS:
+        return False
+    rows = torch.from_numpy(lengths.cumsum()[:, None] - 1 - np.arange(COMPARED_DRAWS))
+    ends = x[rows].reshape(*rows.shape, -1)[..., :PROBED_ELEMENTS]
+    moving = ends[(ends != ends[:, :1]).flatten(1).any(1)].flatten(1)
+    return len(moving) > 1 and len(moving.unique(dim=0)) < len(moving)
 
 
 def _uneven_problems(latents: Mapping[str, Tensor], lengths: np.ndarray, provenance: Provenance) -> list[str]:

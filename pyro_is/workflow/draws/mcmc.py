@@ -191,7 +191,9 @@ def _scored(
     foreign = Foreign(draws, model_sites(model, args, kwargs))
     bare = foreign.bare
     replay = Replay(bare, model, args, kwargs, audited=False)
-    if not any(site.drawn and site.is_latent for site in replay.first.values()) and foreign.settle_classes(replay):
+    if not any(site.drawn and site.is_latent for site in replay.first.values()) and foreign.settle_classes(
+        replay
+    ):
         replay = Replay(bare, model, args, kwargs, audited=False)
     latents = {
         name: x

@@ -106,8 +106,7 @@ def _read_text(name: str, start: bytes, encoding: str | None) -> TextTable:
     ):
         if len(odd := values[values.astype(str).str.fullmatch(_THOUSANDS)]):
             raise FileFormatError(
-                f"{name} has decimal commas, and {odd.iloc[0]!r} in '{column}'. "
-"Drop the thousands separator."
+                f"{name} has decimal commas, and {odd.iloc[0]!r} in '{column}'. Drop the thousands separator."
             )
     settings = dict(reversed(re.findall(r"^\W*(\w+) *= *([\w.]+)", "\n".join(layout.comments), re.M)))
     if len(frame) > 1 and (

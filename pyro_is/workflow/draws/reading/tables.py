@@ -1,5 +1,6 @@
 """Tables of draws: wide ones with a column for each element, and long ones with several rows for a draw."""
 
+import ast
 import re
 import unicodedata
 from collections.abc import Collection, Mapping
@@ -93,12 +94,15 @@ def _plain_name(name: Any) -> str:
     text = _tidy(name)
     if not text.startswith("('"):
         return text
-    parts = re.findall(r"'([^']*)'", text)
+    try:
+        parts = list(name if isinstance(name, tuple) else ast.literal_eval(re.sub(r"np\.\w+", "", text)))
+    except (SyntaxError, ValueError):
+        return text
     if parts[1:] and _ARVIZ_GROUPS.fullmatch(parts[0]):
-        group, element = parts[:2]
-        is_known = group == "posterior" or (group == "sample_stats" and role_of(element, ()))
-        return element if is_known else text
-    return parts[0]
+        group = parts.pop(0)
+        if group != "posterior" and not (group == "sample_stats" and role_of(parts[0], ())):
+            return text
+    return parts[0] if parts[0].endswith("]") else _spelled(parts[0], tuple(parts[1:]))
 
 
 def _tidy(text: Any) -> str:
