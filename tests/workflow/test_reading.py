@@ -68,6 +68,7 @@ def test_ambiguous_and_broken_tables_are_refused_with_the_cause(tmp_path):
         (long[1:], "one row for each draw"),
         (long.drop(columns=["row", "column"]), "same chain and draw"),
         (long.replace({"row": {0: "a", 1: "b"}}).sample(frac=1, random_state=0), "no fixed order"),
+        (pd.DataFrame({("v", "a"): wide["mu"], ("v", "b"): wide["mu"]}), "include_index"),
         (wide.assign(weight=2.0), "'.weight'"),
         (wide.assign(mu=[f"{x:.2f}".replace(".", ",") for x in wide["mu"]]), "'mu' has.*decimal point"),
         (wide.assign(mu=wide["mu"].shift()), "'mu' are NaN"),

@@ -22,7 +22,7 @@ from pyro_is.programs.supports import unwrap
 from pyro_is.programs.target import Target, log_joint
 from pyro_is.results.provenance import Provenance
 from pyro_is.results.weighted_samples import WeightedSamples
-from pyro_is.seeding import seeded
+from pyro_is.seeding import derived, seeded
 from pyro_is.weights.leave_out import WILD
 from pyro_is.workflow.draws.foreign import Foreign
 from pyro_is.workflow.draws.reading.paths import opened
@@ -162,7 +162,7 @@ def with_summed_out(replay: Replay, spare: Sequence[str] = ()) -> dict[str, Tens
         return {}
     if all(site.is_discrete and is_enumerable(site) for site in drawn.values()):
         try:
-            with seeded(0), torch.no_grad():
+            with seeded(derived(0, "summed out")), torch.no_grad():  # the draws may be from seed 0
                 space = Unconstrained(replay)
                 return {
                     name: x
@@ -208,7 +208,7 @@ def _scored(
     replay.audit()
     if bare.log_target is not None:
         replay.check_own()
-    with seeded(0):
+    with seeded(derived(0, "padding")):
         found = replay.map(
             lambda sites: {None: log_joint(sites)} | kept_values(sites) | _fresh_padding(sites)
         ).values

@@ -102,6 +102,11 @@ def _plain_name(name: Any) -> str:
         group = parts.pop(0)
         if group != "posterior" and not (group == "sample_stats" and role_of(parts[0], ())):
             return text
+    if not parts[0].endswith("]") and any(isinstance(label, str) for label in parts[1:]):
+        raise SiteError(
+            f"ArviZ has sorted the columns of '{parts[0]}' by their labels, which loses the elements' order. "
+            "Make the table with include_index=True."
+        )
     return parts[0] if parts[0].endswith("]") else _spelled(parts[0], tuple(parts[1:]))
 
 
