@@ -21,7 +21,10 @@ from pyro_is.guides.mixture import AutoMixture
 from pyro_is.guides.student_t import AutoStudentT
 from pyro_is.infer.adaptive import AdaptiveSampler
 from pyro_is.infer.annealed import AnnealedSampler
-from pyro_is.infer.fitter import Fit, GuideFitter, History
+from pyro_is.infer.checking.report import GuideReport
+from pyro_is.infer.fitter import Fit, GuideFitter
+from pyro_is.infer.fitting.minimiser import History
+from pyro_is.infer.guide_check import check_guide
 from pyro_is.infer.importance import ImportanceSampler
 from pyro_is.infer.integrals import expect, integrate
 from pyro_is.infer.multiple import MultipleImportanceSampler
@@ -92,6 +95,7 @@ __all__ = [
     "FileFormatError",
     "Fit",
     "GuideFitter",
+    "GuideReport",
     "History",
     "ImportanceSampler",
     "ItemSamples",
@@ -124,6 +128,7 @@ __all__ = [
     "WeightError",
     "WeightedSamples",
     "calibrate",
+    "check_guide",
     "combine",
     "compare_elpd",
     "compare_evidence",

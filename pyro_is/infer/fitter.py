@@ -35,7 +35,7 @@ from pyro_is.results.diagnostics import Diagnostics
 from pyro_is.results.weighted_samples import WeightedSamples
 from pyro_is.runs.deadline import Deadline
 from pyro_is.runs.memory import check_draws, model_sites
-from pyro_is.runs.reporting import weighted_samples
+from pyro_is.runs.reporting import verified, weighted_samples
 from pyro_is.runs.tail_probe import probe_draws
 from pyro_is.runs.timed_draws import draw_until, first_draws
 from pyro_is.seeding import check_seed, seeded
@@ -44,7 +44,6 @@ from pyro_is.weighing.pairing_audit import audit_pairing
 from pyro_is.weighing.weigher import Weigher
 
 TRAINING_SHARE = 0.85  # of the time; the rest is for the final draws
-SECONDS_AFTER_INTERRUPT = 1.0  # for the final draws
 FINAL_ELEMENTS = 2_000_000  # that the final draws hold by default, if those number 1,000 to 10,000
 
 
@@ -188,11 +187,8 @@ class GuideFitter:
     def _judge(self, pairing: Pairing, size: int, history: History, deadline: Deadline) -> WeightedSamples:
         """Fresh draws of the fitted guide. The training has given the notice of a loop."""
         weigher = Weigher(pairing, label=None)
-        if history.interrupted:
-            deadline = Deadline(min(SECONDS_AFTER_INTERRUPT, deadline.seconds_left))
-        draws, interrupted = draw_until(weigher, size, deadline)
-        history.interrupted |= interrupted
+        draws = draw_until(weigher, size, deadline)
+        history.interrupted = deadline.interrupted
         problems = audit_pairing(pairing, report := weigher.take_report())
-        if not (self.f or interrupted or deadline.has_passed):
-            problems += probe_draws(pairing, draws.log_weights, self.seed)
-        return weighted_samples(report, draws, problems=problems)
+        beyond = None if self.f or deadline.has_passed else probe_draws(pairing, draws.log_weights, self.seed)
+        return weighted_samples(report, draws, **verified(problems, beyond))

@@ -55,6 +55,7 @@ class _Options(TypedDict, total=False):
     max_samples: int
     max_seconds: float
     quasi: bool
+    adapt: bool
     executor: Any
     compile: bool | str
     progress: bool | None
@@ -78,6 +79,7 @@ class ImportanceSampler(Generic[Result]):
         max_samples, max_seconds: the budget for that.
         quasi: take the guide's random numbers from scrambled Sobol sequences.
         items: the name of a plate of independent problems; the result is then an `ItemSamples`.
+        adapt: with `items`, fit a proposal of its own to each item that the guide leaves unreliable.
         stream: True, or a dict of named functions of one draw, to keep estimates of them and of `sites` but
             no draws; the result is then a `StreamedEstimates`.
         executor: a Dask `Client` or a `concurrent.futures.Executor` to make the draws on.
@@ -148,6 +150,7 @@ class ImportanceSampler(Generic[Result]):
         max_seconds: float = math.inf,
         quasi: bool = False,
         items: str | None = None,
+        adapt: bool = False,
         stream: bool | Mapping[str, Function] = False,
         executor: Any = None,
         compile: bool | str = "auto",
@@ -169,6 +172,9 @@ class ImportanceSampler(Generic[Result]):
         check_quantity("f", f)
         if not isinstance(items, str | None):
             raise ArgumentTypeError(f"items must be the name of a plate, not {items!r}.")
+        self.adapt = check_flag("adapt", adapt)
+        if adapt and items is None:
+            raise ArgumentError("adapt goes with items. For a whole model, use AdaptiveSampler.")
         self.executor, self.compile = check_executor(executor), check_compile(compile)
         if not (
             isinstance(stream, bool) or isinstance(stream, Mapping) and all(map(callable, stream.values()))

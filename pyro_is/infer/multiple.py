@@ -24,7 +24,7 @@ from pyro_is.programs.target import Target
 from pyro_is.results.weighted_samples import WeightedSamples
 from pyro_is.runs.memory import check_draws, model_sites
 from pyro_is.runs.progress import progress_bar
-from pyro_is.runs.reporting import weighted_samples
+from pyro_is.runs.reporting import verified, weighted_samples
 from pyro_is.seeding import check_seed, seeded
 from pyro_is.weighing.pairing import Pairing
 from pyro_is.weighing.pairing_audit import audit_pairing
@@ -155,7 +155,7 @@ class MultipleImportanceSampler:
             components,
             design=Design(tuple(counts)),
             notes=[note],
-            problems=dict.fromkeys(problems),
+            **verified(list(dict.fromkeys(problems))),
         )
 
 

@@ -16,16 +16,15 @@ from pyro_is.weights import attribution, pareto
 from pyro_is.weights.convergence import Convergence, convergence
 from pyro_is.weights.ess import WeightMeasures
 
-_REMEDIES = {
-    "too narrow": "widen the guide there or give it heavier tails",
-    "too wide": "narrow the guide there",
-    "shifted": "move the guide towards the posterior there",
-    "missing a correlation": "fit a guide with correlations (AutoStudentT has them)",
-}
+LEAST_EXPLAINED = 0.7  # of the log weights' variance; a fit that explains less may have missed the culprit
+WITH_A_GUIDE = (
+    "check_guide(model, guide, ...) says which of the guide's means and sds are off, and what would help. "
+    "AdaptiveSampler builds its own proposal."
+)
 
 
 class SiteDiagnosis(NamedTuple):
-    """A site's share of the explained weight variance, and the guide's main fault there, or "fine"."""
+    """A site's share of the explained weight variance, and the proposal's main fault there, or "fine"."""
 
     share: float
     fault: str
@@ -55,6 +54,7 @@ class Diagnostics:
     ) -> None:
         """With `measures`, the draws are only a sample, which serves to blame sites."""
         self._log_weights, self._latents, self._remedy = log_weights, latents, provenance.advice
+        self._has_guide = provenance.path in ("batched", "looped") and not provenance.stages
         found = measures or WeightMeasures.of(log_weights)
         self.num_samples = size = found.size
         self.ess, self.chi2 = found.ess * provenance.relative_efficiency, max(0.0, size / found.ess - 1)
@@ -82,6 +82,11 @@ class Diagnostics:
         return self.pareto_k == -math.inf
 
     @property
+    def has_sound_weights(self) -> bool:
+        """Whether the ESS and the tail pass, whatever else is wrong."""
+        return not self._weight_reasons
+
+    @property
     def equally_weighted_chains(self) -> bool:
         """Whether the draws are those of Markov chains as they were made, so that the weights say nothing."""
         return bool(self._mixing) and self.chi2 < 1e-9
@@ -93,31 +98,33 @@ class Diagnostics:
             return {}
         return {name: convergence(x.unflatten(0, (self._chains, -1))) for name, x in self._latents.items()}
 
-    @cached_property
+    @property
     def sites(self) -> dict[str, SiteDiagnosis]:
         """Each latent site's part in the weight variance, largest first; empty with too few draws."""
+        return self._attribution[0]
+
+    @cached_property
+    def _attribution(self) -> tuple[dict[str, SiteDiagnosis], float]:
+        """`sites`, and the share of the log weights' variance that they explain."""
         size = min(len(self._log_weights), attribution.MOST_DRAWS)
-        widths = [math.prod(value.shape[1:]) for value in self._latents.values()]
-        size = min(size, max(1000, 5_000_000 // max(1, sum(widths))))
+        widths = {name: width for name, x in self._latents.items() if (width := math.prod(x.shape[1:]))}
+        size = min(size, max(1000, 5_000_000 // max(1, sum(widths.values()))))
         rows = torch.linspace(0, len(self._log_weights) - 1, size, dtype=torch.float64).long()
         log_weights = self._log_weights[rows]
-        if size < attribution.FEWEST_DRAWS or not sum(widths) or not log_weights.isfinite().any():
-            return {}
+        if size < attribution.FEWEST_DRAWS or not widths or not log_weights.isfinite().any():
+            return {}, 0.0
         columns = [
-            value[rows].reshape(size, width).to(log_weights).nan_to_num()
-            for value, width in zip(self._latents.values(), widths, strict=True)
+            self._latents[name][rows].reshape(size, -1).to(log_weights).nan_to_num() for name in widths
         ]
-        costs = [
-            part.sum(0) for part in attribution.fault_costs(log_weights, torch.cat(columns, 1)).split(widths)
-        ]
-        total = max(float(torch.stack(costs).sum()), 1e-6)
+        costs, explained = attribution.fault_costs(log_weights, torch.cat(columns, 1), list(widths.values()))
+        total = max(float(costs.sum()), 1e-6)
         found = {
             name: SiteDiagnosis(
                 float(cost.sum()) / total, attribution.FAULTS[cost.argmax()] if cost.sum() > 0.01 else "fine"
             )
-            for name, cost in zip(self._latents, costs, strict=True)
+            for name, cost in zip(widths, costs, strict=True)
         }
-        return dict(sorted(found.items(), key=lambda item: -item[1].share))
+        return dict(sorted(found.items(), key=lambda item: -item[1].share)), explained
 
     @property
     def verdict(self) -> str:
@@ -137,20 +144,26 @@ class Diagnostics:
             return [self._remedy or "Try longer chains."]
         if self.num_samples < 2 * verdict.MIN_ESS:
             return [self._remedy or "Try more draws."]
-        blamed = [(name, site) for name, site in self.sites.items() if site.fault != "fine"]
-        if not blamed:
-            first = "a wider guide" if self.pareto_k > 0.7 else "more draws"
-            return [self._remedy or f"Try {first}, or AdaptiveSampler, which builds its own proposal."]
-        causes = ", ".join(
-            f"'{name}' ({site.share:.0%}, {site.fault})"
-            for name, site in blamed[:3]
-            if site.share >= blamed[0][1].share / 5
+        first = "a wider proposal" if self.pareto_k > 0.7 else "more draws"
+        remedy = self._remedy or (
+            WITH_A_GUIDE
+            if self._has_guide
+            else f"Try {first}, or AdaptiveSampler, which builds its own proposal."
         )
-        remedy = (
-            self._remedy
-            or f"Try to {_REMEDIES[blamed[0][1].fault]}, by hand or with GuideFitter, or use AdaptiveSampler."
-        )
-        return [f"Most of the weight variance comes from {causes}.", remedy]
+        blamed = [
+            f"'{name}' ({self.sites[name].share:.0%}, {self.sites[name].fault})" for name in self._blamed()
+        ]
+        return [*[f"Most of the weight variance comes from {', '.join(blamed)}."] * bool(blamed), remedy]
+
+    def _blamed(self) -> list[str]:
+        """The sites with the largest shares, and the one with the largest for each of its elements."""
+        sites, explained = self._attribution
+        shares = {name: site.share for name, site in sites.items() if site.fault != "fine"}
+        if not shares or explained < LEAST_EXPLAINED:
+            return []
+        largest = [name for name, share in list(shares.items())[:3] if share >= max(shares.values()) / 5]
+        densest = max(shares, key=lambda name: shares[name] / self._latents[name][0].numel())
+        return list(dict.fromkeys([*largest, densest]))
 
     def __repr__(self) -> str:
         parts = [f"ESS {self.ess:,.0f} of {self.num_samples:,} ({self.ess_fraction:.1%})"]

@@ -97,11 +97,14 @@ class SamplingJob:
         return self._weigher
 
     def blocks(self, size: int, first_number: int) -> Iterator[Block]:
-        """Whole chunks, but for the last."""
+        """Whole chunks, but for the last. A loop may be very slow, so its first blocks are short."""
         chunk = LOOP_CHUNK if self.weigher.batched.looped else self.weigher.batched.chunk_size or 1
         step = chunk * min(math.ceil(size / chunk / BLOCKS), max(MOST_CHUNKS, 4096 // chunk))
-        starts = enumerate(range(0, size, step), first_number)
-        return (Block(number, min(step, size - start)) for number, start in starts)
+        number, left = first_number, size
+        while left:
+            count = min(left, step, 2 ** (1 + number // 2) if self.weigher.batched.looped else step)
+            yield Block(number, count)
+            number, left = number + 1, left - count
 
     def __call__(self, block: Block) -> tuple[Draws | Streamed, SiteReport]:
         weigher = self.weigher

@@ -1,41 +1,42 @@
-"""A time limit that ends work at its next checkpoint."""
+"""A budget of time alone, which can be shared out among the steps of a job."""
 
-import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 
-from pyro_is.batching.checkpoints import watched
+from pyro_is.runs.budget import Budget
 
-
-class _TimeUp(BaseException):
-    """Like Ctrl-C, it passes the handlers of errors in a model."""
+INSTANT = 1e-9  # seconds that stand for none
 
 
-class Deadline:
-    """So many seconds from now."""
+class Deadline(Budget):
+    """So many seconds from now. Ctrl-C in a share of it ends the whole."""
 
-    def __init__(self, seconds: float) -> None:
-        self._end = time.perf_counter() + seconds
+    def __init__(self, seconds: float, whole: "Deadline | None" = None) -> None:
+        super().__init__(max(seconds, INSTANT))
+        self._whole = whole
 
     @property
     def seconds_left(self) -> float:
-        return self._end - time.perf_counter()
+        return INSTANT if self.has_passed else (1 - self.spent()) * self._seconds
 
     @property
     def has_passed(self) -> bool:
-        return self.seconds_left <= 0
+        return self.spent() >= 1
 
     def share(self, fraction: float) -> "Deadline":
         """The deadline after that fraction of the time that is left."""
-        return Deadline(fraction * self.seconds_left)
+        return Deadline(fraction * self.seconds_left, self)
+
+    def interrupt(self) -> None:
+        """Take note of Ctrl-C."""
+        self.interrupted = True
+        if self._whole:
+            self._whole.interrupt()
 
     @contextmanager
-    def enforced(self) -> Iterator[None]:
-        """End a block quietly at its first checkpoint after the deadline."""
-
-        def watch() -> None:
-            if self.has_passed:
-                raise _TimeUp
-
-        with suppress(_TimeUp), watched(watch):
+    def kept(self) -> Iterator[None]:
+        """End a block quietly on Ctrl-C, or at its first checkpoint after the deadline."""
+        with self.enforced(1.0):
             yield
+        if self.interrupted:
+            self.interrupt()

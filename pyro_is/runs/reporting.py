@@ -1,19 +1,26 @@
 """From a weigher's draws and site report to a result."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 from torch import Tensor
 
 from pyro_is.errors import ArgumentError, WeightError, names, warn
 from pyro_is.results.item_samples import ItemSamples
 from pyro_is.results.provenance import Provenance
+from pyro_is.results.streamed import StreamedEstimates
 from pyro_is.results.weighted_samples import WeightedSamples
 from pyro_is.weighing.site_report import SiteReport
 from pyro_is.weighing.weigher import ITEM_WEIGHTS, Draws
 
 MOST_UNREACHED = 0.005  # of the mass; about the error of a run's defaults
+WITHOUT_A_GUIDE = "The draws come from the prior. Try AdaptiveSampler, which builds its own proposal."
+AGREES_WITH_PYRO = "The model's density agrees with Pyro's own trace, at the heaviest draw and a few others."
+COVERS_THE_SUPPORT = "The proposal's support covers the model's."
+NO_MASS_BEYOND = "Draws of a widened proposal find no mass beyond the largest weight."
+SOUND_WEIGHTS = "The effective sample size is large enough, and the weights' tail is light enough."
+Judged = TypeVar("Judged", WeightedSamples, StreamedEstimates)
 
 
 def provenance_of(
@@ -48,7 +55,11 @@ def provenance_of(
     problems += fields.pop("problems", ())
     notes += [*filter(None, [report.notice]), *fields.pop("notes", ())]
     path = "looped" if report.looped else "batched"
-    return Provenance.of(report.facts, path=path, notes=tuple(notes), problems=tuple(problems), **fields)
+    fields.setdefault("advice", None if report.has_guide else WITHOUT_A_GUIDE)
+    checks = [*[COVERS_THE_SUPPORT] * (not report.uncovered), *fields.pop("checks", ())]
+    return Provenance.of(
+        report.facts, path=path, checks=tuple(checks), notes=tuple(notes), problems=tuple(problems), **fields
+    )
 
 
 def weighted_samples(
@@ -60,7 +71,7 @@ def weighted_samples(
 ) -> WeightedSamples:
     """Check the draws, and wrap them; `fields` go to `provenance_of`."""
     report.check_weights(draws.log_weights, nan_policy)
-    return WeightedSamples(
+    result = WeightedSamples(
         draws.samples,
         draws.log_weights,
         nan_policy=nan_policy or "raise",
@@ -69,6 +80,20 @@ def weighted_samples(
         log_target=draws.log_target,
         components=components,
     )
+    return with_weight_check(result)
+
+
+def verified(audit: Sequence[str], probe: Sequence[str] | None = None) -> dict[str, Any]:
+    """The "problems" that the audit and any probe found, and the "checks" that passed, as fields."""
+    passed = [AGREES_WITH_PYRO] * (not audit) + [NO_MASS_BEYOND] * (probe is not None and not probe)
+    return {"problems": [*audit, *(probe or ())], "checks": passed}
+
+
+def with_weight_check(result: Judged) -> Judged:
+    """The result, whose checks now include that of its weights if they pass."""
+    if result.diagnostics.has_sound_weights:
+        result.provenance = replace(result.provenance, checks=(*result.provenance.checks, SOUND_WEIGHTS))
+    return result
 
 
 def item_samples(report: SiteReport, draws: Draws, nan_policy: str, plate: str, **fields: Any) -> ItemSamples:
@@ -89,4 +114,4 @@ def item_samples(report: SiteReport, draws: Draws, nan_policy: str, plate: str, 
                 own, column, nan_policy=nan_policy, provenance=replace(whole, dims=dims, data=None, masks={})
             )
         )
-    return ItemSamples(plate, items)
+    return ItemSamples(plate, [with_weight_check(item) for item in items])

@@ -24,30 +24,32 @@ REACH = 7.5  # the largest normal score whose probability float64 tells well fro
 OUTLIERS = 2  # the largest terms are left out, so that no lucky draw can condemn a run
 
 
-def probe_draws(pairing: Pairing, log_weights: Tensor, seed: int | None) -> list[str]:
+def probe_draws(pairing: Pairing, log_weights: Tensor, seed: int | None) -> list[str] | None:
     """`probe_tail`, for a run that kept its log weights."""
     if not (log_weights := defined(log_weights)).isfinite().any():
-        return []
+        return None
     return probe_tail(pairing, WeightMeasures.of(log_weights), float(log_mean_weight(log_weights)), seed)
 
 
 def probe_tail(
     pairing: Pairing, measures: WeightMeasures, log_evidence: float, seed: int | None
-) -> list[str]:
-    """What is wrong with a run beyond its largest weight. Only a run that might pass is probed."""
+) -> list[str] | None:
+    """What is wrong with a run beyond its largest weight. None if unprobed, as a run that cannot pass is."""
     if not measures.pareto_k <= 0.7 or measures.ess < verdict.MIN_ESS:
-        return []
+        return None
     size = min(max(FEWEST_DRAWS, measures.size // 10), MOST_DRAWS)
     with seeded(derived(seed, "probe")), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
             log_weights, log_ratios = _widened_draws(pairing, size)
         except Exception:  # a program may refuse values this wild, which says nothing against the run
-            return []
+            return None
+    if not len(log_weights):
+        return None
     relative = log_weights - log_evidence
     beyond = relative > math.log(measures.max_weight * measures.size) + ROUNDING  # a tie is not beyond it
     terms = ((relative + log_ratios).exp() - log_ratios.exp())[beyond].sort(descending=True).values
-    missed = float(terms[OUTLIERS:].sum()) / max(1, len(relative))
+    missed = float(terms[OUTLIERS:].sum()) / len(relative)
     return verdict.missed_mass_reasons(missed, measures.ess, measures.size)
 
 

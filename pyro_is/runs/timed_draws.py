@@ -12,8 +12,8 @@ FIRST_DRAWS = 32
 LOOPED_BATCH = 4  # draws between looks at the clock, where they are made one at a time
 
 
-def draw_until(weigher: Weigher, size: int, deadline: Deadline) -> tuple[Draws, bool]:
-    """At least one batch of draws, and whether Ctrl-C ended them."""
+def draw_until(weigher: Weigher, size: int, deadline: Deadline) -> Draws:
+    """Up to the deadline or Ctrl-C, but at least one batch."""
     weigher.expect(2 if deadline.has_passed else size)
     batch = LOOPED_BATCH if weigher.batched.looped else weigher.batched.chunk_size or 1
     parts: list[Draws] = []
@@ -25,16 +25,14 @@ def draw_until(weigher: Weigher, size: int, deadline: Deadline) -> tuple[Draws, 
     except KeyboardInterrupt:
         if not parts:
             raise
-        return Draws.join(parts), True
-    return Draws.join(parts), False
+        deadline.interrupt()
+    return Draws.join(parts)
 
 
 def first_draws(pairing: Pairing, deadline: Deadline) -> tuple[Tensor, SiteReport]:
     """A few log weights. Raises if the guide does not match the model, or this path disagrees with Pyro."""
     weigher = Weigher(pairing, label=None)
-    draws, interrupted = draw_until(weigher, FIRST_DRAWS, deadline)
-    if interrupted:
-        raise KeyboardInterrupt
+    draws = draw_until(weigher, FIRST_DRAWS, deadline)
     if draws.log_weights.isfinite().any():
         weigher.report.check_guide_sites()
     audit_pairing(pairing, report := weigher.take_report())

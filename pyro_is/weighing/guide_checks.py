@@ -14,6 +14,10 @@ from pyro_is.programs.supports import has_atom
 LARGEST_JACOBIAN = 300
 
 
+class NoDensity(SiteError):
+    """A guide can be drawn from, but its density on the latents is unknown."""
+
+
 def is_auxiliary(site: Site, model: Mapping[str, Site]) -> bool:
     """Whether a guide site exists only to feed the guide's Delta sites."""
     return not site.observed and site.name not in model and bool(site.infer.get("is_auxiliary"))
@@ -81,13 +85,14 @@ def check_deltas(
         unused = [name for name in noise if all(found.get(name) is None for found in reach.values())]
         points = [name for name, found in reach.items() if all(g is None for g in found.values())]
         if points or delta_size > noise_size:
-            raise SiteError(
+            raise NoDensity(
                 f"The guide is a point mass at {names(points or deltas)}, and a point mass is no proposal: "
                 "it has no density. Use a guide such as AutoNormal (for AutoLaplaceApproximation, the "
-                "result of .laplace_approximation()), or AdaptiveSampler."
+                "result of .laplace_approximation()), or AdaptiveSampler. "
+                "check_guide judges a point mass by its means."
             )
         if unused or noise_size > delta_size:
-            raise SiteError(
+            raise NoDensity(
                 f"The guide's auxiliary site {names(unused or noise)} does not map one-to-one onto latents "
                 "of the model, so the guide's density on those latents is unknown. Remove the site."
             )

@@ -46,7 +46,7 @@ class ItemPlate:
         """Of one draw, `(items,)`."""
         zero = torch.zeros(self.frame.size, dtype=torch.float64)
         target, proposal = (
-            add_terms([self._by_item(term) for term in part.values()]) if part else zero
+            add_terms([self.by_item(term) for term in part.values()]) if part else zero
             for part in self.pairing.terms(guide, model, summed=False)
         )
         return torch.where(target == -torch.inf, target, target - proposal.to(target))
@@ -55,7 +55,8 @@ class ItemPlate:
         shape = site.fn.batch_shape
         return in_plate(site, self.frame) and shape[self.frame.dim :][:1] == (self.frame.size,)
 
-    def _by_item(self, term: Tensor) -> Tensor:
+    def by_item(self, term: Tensor) -> Tensor:
+        """A site's log densities, summed within each item."""
         ones = torch.ones((self.frame.size,) + (1,) * (-self.frame.dim - 1), device=term.device)
         return (term.double() * ones).movedim(self.frame.dim, 0).reshape(self.frame.size, -1).sum(1)
 
@@ -85,7 +86,7 @@ class ItemPlate:
         drawn = {name: site.value for name, site in guide.items() if not site.observed}
         model = pairing.target.trace({**values, **drawn}, pairing.args, pairing.kwargs)
         return {
-            (label, name): self._by_item(site.log_prob())
+            (label, name): self.by_item(site.log_prob())
             for label, sites in (("guide", guide), ("model", model))
             for name, site in sites.items()
             if self._holds(site) and not site.is_deterministic

@@ -23,7 +23,7 @@ from pyro_is.programs.sites import InvalidParameters, Recorder, Site, total
 from pyro_is.programs.supports import unwrap
 from pyro_is.programs.target import DEFAULT_SITE, Target, add_terms, replay
 from pyro_is.weighing.boundary import is_alike, log_mass_ratio
-from pyro_is.weighing.guide_checks import check_deltas, check_sites, is_auxiliary
+from pyro_is.weighing.guide_checks import NoDensity, check_deltas, check_sites, is_auxiliary
 from pyro_is.weighing.summation import Summation, marked_sites
 
 SUMMATION_PROBES = 4
@@ -45,7 +45,7 @@ class Pairing:
     """A target and a proposal on given data, set up and checked. Building one uses the random state.
 
     `sums` says which sites that are marked for enumeration are summed out: "all", those "omitted" by the
-    guide, or None.
+    guide, or None. Unless it `needs_density`, a guide without one is taken too, and its weights mean nothing.
     """
 
     def __init__(
@@ -55,6 +55,8 @@ class Pairing:
         args: tuple[Any, ...],
         kwargs: Mapping[str, Any],
         sums: Literal["all", "omitted"] | None = "all",
+        *,
+        needs_density: bool = True,
     ) -> None:
         self.args, self.kwargs = args, kwargs
         self.summation: Summation | None = None
@@ -68,13 +70,16 @@ class Pairing:
             for name, site in model.items()
             if site.is_latent and (keys := _elementwise_sites(name, site.fn, site.mask, guide))
         }
-        if not rejected:
-            check_deltas(
-                lambda supply: run_once(Recorder(supply).run, self.proposal, args, kwargs),
-                guide,
-                model,
-                trusted=isinstance(proposal.source, AutoGuide),
-            )
+        self.has_density = False
+        with suppress(*[NoDensity] * (not needs_density)):
+            if not rejected:
+                check_deltas(
+                    lambda supply: run_once(Recorder(supply).run, self.proposal, args, kwargs),
+                    guide,
+                    model,
+                    trusted=isinstance(proposal.source, AutoGuide),
+                )
+            self.has_density = True
         if sums and proposal.source is not None and (marked := marked_sites(guide, model, sums == "all")):
             with torch.no_grad(), suppress(StructureVaries):  # they are then drawn like any other site
                 runs = [run_once(self.trace) for _ in range(SUMMATION_PROBES)]

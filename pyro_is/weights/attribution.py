@@ -3,9 +3,11 @@
 The draws are mapped to whitened normal scores z, under which the proposal is about standard normal, and
 the log weights are regressed on z, z² and products of pairs. The fit describes a Gaussian target, whose
 log E[w²] splits into a cost for each coordinate. Log weights stay informative when the ESS is 1.
+What is left is regressed on each site's sums of z and z², which show faults that are spread over a site.
 """
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -14,11 +16,13 @@ FAULTS = ("too narrow", "too wide", "shifted", "missing a correlation")
 MOST_DRAWS = 4000
 FEWEST_DRAWS = 30
 MOST_JOINT = 300  # coordinates that are regressed together; beyond this, each is regressed alone
+MOST_SUMMED = 12  # sites for whose sums products of pairs are fitted
 MOST_PAIRED = 30  # coordinates for which products of pairs are fitted too
 
 
-def fault_costs(log_weights: Tensor, coordinates: Tensor) -> Tensor:
-    """Each coordinate's part of log E[w²] by fault, `(D, len(FAULTS))`, from unweighted draws `(N, D)`."""
+def fault_costs(log_weights: Tensor, coordinates: Tensor, widths: Sequence[int]) -> tuple[Tensor, float]:
+    """Each site's part of log E[w²] by fault, `(sites, len(FAULTS))`, and the share of the log weights'
+    variance that the fit explains. The sites take up so many columns of the unweighted draws `(N, D)`."""
     size, dim = coordinates.shape
     response = _tamed(log_weights)
     columns = coordinates.T.contiguous()
@@ -34,24 +38,51 @@ def fault_costs(log_weights: Tensor, coordinates: Tensor) -> Tensor:
     paired = dim if dim <= MOST_PAIRED and dim * dim <= size // 5 else 0
     first, second = torch.triu_indices(paired, paired, 1, device=scores.device)
     features = torch.cat([scores, scores.square() * has_spread, scores[:, first] * scores[:, second]], 1)
-    slope, curvature, coupling = _regress(features - features.mean(0), response, joint).split(
-        [dim, dim, len(first)]
-    )
+    features -= features.mean(0)
+    coefficients = _regress(features, response, joint)
+    slope, curvature, coupling = coefficients.split([dim, dim, len(first)])
+    residual = response - features @ coefficients
 
-    precision = 1 - 2 * curvature
+    counts = torch.tensor(widths, device=scores.device)
+    owner = torch.repeat_interleave(counts)
+    sums, squares = (
+        scores.new_zeros(size, len(widths)).index_add_(1, owner, x) for x in features.split(dim, 1)[:2]
+    )
+    lengths = sums.std(0).clamp(min=1e-9)
+    summed = len(widths) if len(widths) <= MOST_SUMMED and not paired else 0
+    left, right = torch.triu_indices(summed, summed, device=scores.device)
+    features = torch.cat([sums / lengths, squares, (sums / lengths)[:, left] * (sums / lengths)[:, right]], 1)
+    features -= features.mean(0)
+    coefficients = _regress(features, residual, features.shape[1] <= size // 5)
+    site_slope, site_curvature, site_coupling = coefficients.split([len(widths), len(widths), len(left)])
+    explained = 1 - (residual - features @ coefficients).var() / response.var().clamp(min=1e-12)
+
+    slope, precision = (
+        slope + (site_slope / lengths)[owner],
+        1 - 2 * (curvature + site_curvature[owner] * has_spread),
+    )
     # E[w²] is infinite below a precision of 1/2; from just above it, the cost goes on along a line.
     finite = precision.clamp(min=0.55)
     scale_cost = (finite / (2 * finite - 1).sqrt()).log() + 10 * (finite - precision).clamp(max=1)
     stiffness = (2 * precision - 1).clamp(min=1)
-    pair_cost = coupling.square() / (stiffness[first] * stiffness[second]).sqrt() / 2
-    pair_cost = torch.zeros_like(slope).index_add(0, first, pair_cost).index_add(0, second, pair_cost)
+    pair_cost = _pair_costs(coupling, first, second, stiffness)
     costs = [
         scale_cost * (precision < 1),
         scale_cost * (precision > 1),
         slope.square() / stiffness,
         pair_cost,
     ]
-    return torch.stack(costs, 1)
+    by_site = scores.new_zeros(len(widths), len(FAULTS)).index_add_(0, owner, torch.stack(costs, 1))
+    typical = torch.zeros_like(lengths).index_add_(0, owner, stiffness) / counts
+    is_pair = (left != right) | (counts[left] > 1)
+    by_site[:, -1] += _pair_costs(site_coupling * is_pair, left, right, typical)
+    return by_site, float(explained)
+
+
+def _pair_costs(coupling: Tensor, first: Tensor, second: Tensor, stiffness: Tensor) -> Tensor:
+    """Half of each pair's cost goes to each of its two members."""
+    costs = coupling.square() / (stiffness[first] * stiffness[second]).sqrt() / 2
+    return torch.zeros_like(stiffness).index_add(0, first, costs).index_add(0, second, costs)
 
 
 def _tamed(log_weights: Tensor) -> Tensor:

@@ -4,7 +4,7 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
-from pyro.infer.autoguide import AutoDelta, AutoMultivariateNormal, AutoNormal, AutoStructured
+from pyro.infer.autoguide import AutoDelta, AutoGaussian, AutoMultivariateNormal, AutoNormal
 
 from pyro_is import AutoStudentT, MultipleImportanceSampler, PyroISError, ReliabilityWarning
 from tests.truth import BASE_LOG_Z, ONE, assert_estimates, base_guide, base_model
@@ -82,7 +82,7 @@ def test_control_variates(method):
 def test_bad_input_is_named():
     for guides, options, message in [
         ([base_guide, AutoDelta(base_model)], {}, r"guides\[1\] \(AutoDelta\)"),
-        ([AutoStructured(base_model), base_guide], {}, r"guides\[0\] \(AutoStructured\)"),
+        ([AutoGaussian(base_model), base_guide], {}, r"guides\[0\] \(AutoGaussian"),
         ([], {}, "guides"),
         ([base_guide], {"allocation": [1, 2]}, "allocation"),
         ([base_guide], {"allocation": "variance"}, "f goes"),

@@ -2,7 +2,7 @@
 
 import math
 import statistics
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -77,10 +77,12 @@ class Minimiser:
     ) -> None:
         self.guide, self.parameters, self.history = guide, parameters, History()
         self._optimizer, self._progress, self._thorough = optimizer, progress, thorough
+        self.tolerance = NEGLIGIBLE_GAIN
         self._is_near = False  # so near the optimum that the highest rate would only add noise
 
-    def negligible(self, parameters: Any) -> float:
-        return NEGLIGIBLE_GAIN + NEGLIGIBLE_EACH * sum(parameter.numel() for parameter in parameters)
+    def negligible(self, parameters: Iterable[Tensor]) -> float:
+        """The gain in nats that is not worth more steps."""
+        return self.tolerance + NEGLIGIBLE_EACH * sum(parameter.numel() for parameter in parameters)
 
     def approach(self, loss: Loss, size: int) -> bool:
         """Run L-BFGS on about that many fixed draws. Says whether all parameters reached their optimum."""
@@ -113,7 +115,7 @@ class Minimiser:
         """
         descent = Descent(self._optimizer, self.parameters.network_weights(), self.guide.dim)
         descent.stage = int(self._is_near)
-        kept, lowest, length, slow = dict[Tensor, Tensor](), math.inf, WINDOW, 0
+        kept, lowest, length, slow = dict[Tensor, Tensor](), math.inf, loss.window, 0
         try:
             with progress_bar(self._progress, loss.name, None, " steps") as bar:
                 while self.history.steps < until:

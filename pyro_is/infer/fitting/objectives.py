@@ -10,6 +10,7 @@ from torch import Tensor
 from pyro_is.batching.batched import map_draws
 from pyro_is.batching.columns import Columns
 from pyro_is.errors import SiteError
+from pyro_is.infer.fitting.descent import WINDOW
 from pyro_is.infer.fitting.guide_draws import LOG_WEIGHT, PATHLESS, SCORE, GuideDraws, part
 from pyro_is.weights.ess import effective_sample_size, forward_kl, log_mean_weight, tempered
 
@@ -32,6 +33,7 @@ class Loss:
 
     name: str
     size: int
+    window = WINDOW
 
     def step(self) -> Step:
         """One estimate, from fresh draws."""

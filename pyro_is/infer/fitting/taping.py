@@ -24,6 +24,8 @@ class _Substitution(TorchFunctionMode):
         self._stand_ins = stand_ins
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if getattr(func, "__name__", "") == "__get__" and not isinstance(own := func(*args), Tensor):
+            return own  # such as `requires_grad`, which `pyro.module` asks of the parameter itself
         return func(*self._swapped(args), **{key: self._swapped(x) for key, x in (kwargs or {}).items()})
 
     def _swapped(self, item: Any) -> Any:

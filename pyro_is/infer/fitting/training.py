@@ -7,9 +7,10 @@ import torch
 
 from pyro_is.errors import PyroISError
 from pyro_is.infer.adaptive import AdaptiveSampler, Solved
+from pyro_is.infer.fitting.chains import ChainedChiSquare
 from pyro_is.infer.fitting.guide_draws import LOG_WEIGHT, GuideDraws
 from pyro_is.infer.fitting.likelihood import Likelihood
-from pyro_is.infer.fitting.minimiser import History, Minimiser
+from pyro_is.infer.fitting.minimiser import NEGLIGIBLE_GAIN, History, Minimiser
 from pyro_is.infer.fitting.moments import set_moments
 from pyro_is.infer.fitting.objectives import Integrand, ReverseKL, Weighted, batch_size, ess_fraction
 from pyro_is.infer.fitting.parameters import GuideParameters, assign
@@ -18,8 +19,11 @@ from pyro_is.weighing.pairing import Pairing
 from pyro_is.weights.arrays import defined
 
 FEWEST_THOROUGH_STEPS = 100  # a shorter fit is meant to be quick: no tapes, no L-BFGS and no posterior
-SAMPLING_SHARE, MOST_SAMPLING_SECONDS = 0.75, 120.0  # for the posterior's draws
+SAMPLING_SHARE = 0.75  # of the time, for the posterior's draws
+USUAL_SAMPLING_SECONDS = 280.0  # for them where there is no limit, as by default in `AdaptiveSampler`
 SOUND_ESS_FRACTION = 0.1  # under which a guide's own weights cannot show the optimum
+MOST_CHAINED_STEPS = 640
+NO_CHI2 = "No optimum of χ² was found, which may be infinite for this family, so the fit is by forward KL."
 FEW_WEIGHTS = "Too few of the guide's draws have weight to show the optimum of this objective."
 
 
@@ -33,6 +37,23 @@ class Settings(NamedTuple):
     optimizer: Any = None
     num_particles: int | None = None
     progress: bool | None = False
+
+
+def sample_posterior(pairing: Pairing, deadline: Deadline, **options: Any) -> Solved | None:
+    """A run of `AdaptiveSampler` on a pairing's model, or None if that fails."""
+    seconds = deadline.seconds_left if math.isfinite(deadline.seconds_left) else USUAL_SAMPLING_SECONDS
+    try:
+        solved = AdaptiveSampler(pairing.target, max_seconds=seconds, **options).solve(
+            pairing.args, dict(pairing.kwargs)
+        )
+    except PyroISError:
+        return None
+    except KeyboardInterrupt:
+        deadline.interrupt()
+        return None
+    if solved.interrupted:
+        deadline.interrupt()
+    return solved
 
 
 class Training:
@@ -49,42 +70,33 @@ class Training:
         )
         self.history: History = self._minimiser.history
 
-    def run(self, deadline: Deadline) -> None:
+    def run(self, deadline: Deadline, tolerance: float = NEGLIGIBLE_GAIN) -> None:
         """Train until the optimum, the last step, the deadline or Ctrl-C. `history` says which."""
         history, objective = self.history, self.settings.objective
-        try:
-            if objective in ("forward_kl", "chi2") and self.solved is None:
-                self.solved = self._posterior(deadline)
-            history.timed_out = True
-            with deadline.enforced():
+        self._minimiser.tolerance = tolerance
+        if objective in ("forward_kl", "chi2") and self.solved is None and self._takes_a_posterior:
+            # Weights alone miss a mode that the guide does not reach, and collapse in many dimensions.
+            options = {"sites": self.guide.latents, "progress": self.settings.progress}
+            self.solved = sample_posterior(self.guide.pairing, deadline.share(SAMPLING_SHARE), **options)
+        ended = False
+        with deadline.kept():
+            if not deadline.has_passed:
                 self.speed_up()
                 history.converged = self._by_reverse_kl() if objective == "reverse_kl" else self._by_weights()
-                history.timed_out = False
-        except KeyboardInterrupt:
-            history.interrupted, history.timed_out = True, False
+                ended = True
+        history.interrupted, history.timed_out = deadline.interrupted, not (ended or deadline.interrupted)
 
     def speed_up(self) -> None:
         if self._thorough and not self.guide.is_sped_up:
             self.guide.speed_up(list(self.parameters.current()), self.solved.density if self.solved else None)
 
-    def _posterior(self, deadline: Deadline) -> Solved | None:
-        """Weights alone miss a mode that the guide does not reach, and collapse in many dimensions."""
-        pairing, seconds = (
-            self.guide.pairing,
-            min(SAMPLING_SHARE * deadline.seconds_left, MOST_SAMPLING_SECONDS),
+    @property
+    def _takes_a_posterior(self) -> bool:
+        return (
+            self._thorough
+            and self.settings.optimizer is None
+            and not (self.guide.unscored or self.settings.f)
         )
-        if not self._thorough or self.settings.optimizer is not None or self.guide.unscored or seconds <= 0:
-            return None
-        sampler = AdaptiveSampler(
-            pairing.target, sites=self.guide.latents, max_seconds=seconds, progress=self.settings.progress
-        )
-        try:
-            solved = sampler.solve(pairing.args, dict(pairing.kwargs))
-        except PyroISError:
-            return None
-        if solved.interrupted:
-            raise KeyboardInterrupt
-        return solved
 
     def _by_reverse_kl(self, until: int | None = None) -> bool:
         loss = ReverseKL(self.guide, self.settings.num_particles)
@@ -94,7 +106,7 @@ class Training:
     def _by_weights(self) -> bool:
         settings = self.settings
         loss = Weighted(settings.objective, self.guide, settings.num_particles, settings.f, settings.method)
-        if self.solved and self._thorough and not settings.f:
+        if self.solved and self._takes_a_posterior:
             likelihood = Likelihood.of(self.guide, self.solved.result, list(self.parameters.current()))
             if likelihood:
                 return self._from_posterior(loss, likelihood)
@@ -124,8 +136,22 @@ class Training:
         if not (found := self.solved.result.diagnostics).reliable:
             self.history.doubt = f"It was fitted to unreliable draws of the posterior. {found.reasons[0]}"
         elif loss.name == "chi2":
-            self.history.doubt = f"{FEW_WEIGHTS} The guide is fitted by forward KL instead."
+            if self._by_chains():
+                return True
+            self.history.doubt = NO_CHI2
         return fitted and not self.history.doubt
+
+    def _by_chains(self) -> bool:
+        """Whether chains led to the optimum of χ². Otherwise their steps are undone."""
+        start, converged = self.parameters.snapshot(), False
+        try:
+            if ChainedChiSquare.applies_to(self.guide):
+                until = min(self.settings.max_steps, self.history.steps + MOST_CHAINED_STEPS)
+                converged = self._minimiser.descend(ChainedChiSquare(self.guide), until)
+        finally:
+            if not converged:
+                assign(start)
+        return converged
 
     def _refined(self, loss: Weighted, likelihood: Likelihood, until: int) -> bool | None:
         """Whether a descent on the guide's own draws converged; None if it was unsound, and is undone."""
