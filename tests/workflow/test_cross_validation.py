@@ -444,7 +444,8 @@ def test_stacking_weights_maximise_the_elpd():
     np.testing.assert_allclose(stacking_weights(pointwise), best.x, atol=1e-4)
 
 
-@pytest.mark.parametrize("centred", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("centred", [True, False])
 def test_an_effect_that_two_points_share_is_integrated_out(centred):
     group, y = hierarchy.data(25, 2)
     draws, exact = hierarchy.draws(group, y, 2000, centred), hierarchy.refits(group, y, torch.arange(50))

@@ -252,7 +252,13 @@ def series(family, times, y=None):
         )
 
 
-@pytest.mark.parametrize("family", ["GaussianHMM", "IndependentHMM", "normal", "Student"])
+@pytest.mark.parametrize(
+    "family",
+    [
+        "normal",
+        *(pytest.param(x, marks=pytest.mark.slow) for x in ("GaussianHMM", "IndependentHMM", "Student")),
+    ],
+)
 def test_a_longer_series_is_forecast_given_the_fitted_one(family):
     times, y = torch.arange(1.0, 9.0), torch.linspace(0, 3, 6)
     weights = torch.linalg.solve(walk_covariance(times[:6]), torch.ones(6))

@@ -34,7 +34,13 @@ def table(beta=None, **columns):
     return pd.DataFrame({f"beta[{i + 1}]": beta[:, i].numpy() for i in range(3)} | columns)
 
 
-@pytest.mark.parametrize("layout", [*layouts.IN_MEMORY, *layouts.IN_FILES])
+@pytest.mark.parametrize(
+    "layout",
+    [
+        pytest.param(x, marks=[pytest.mark.slow] * (x == "arviz table"))
+        for x in layouts.IN_MEMORY | layouts.IN_FILES
+    ],
+)
 def test_every_layout_gives_the_same_draws(layout, tmp_path):
     if layout == "arviz table" and not pytest.importorskip("arviz").__version__.startswith("0."):
         pytest.skip("ArviZ 1.x has no such table")
@@ -146,6 +152,7 @@ def test_turings_statistics_and_derived_columns():
     assert "Skipped: 'constant', 'gappy'" in str(found)
 
 
+@pytest.mark.slow
 def test_weighted_points_in_the_order_of_their_likelihood():
     wide = dist.MultivariateNormal(EXACT.mean + 0.05, 3 * EXACT.covariance_matrix)
     beta = wide.sample((6000,))
@@ -186,6 +193,7 @@ def test_classes_counted_from_one():
             predict(pd.DataFrame({"z[1]": wrong}), model)
 
 
+@pytest.mark.slow
 def test_supports_allow_for_rounding_and_nothing_else():
     def model():
         pyro.sample("p", dist.Dirichlet(torch.full((5,), 2.0)))
