@@ -168,7 +168,11 @@ class Fusion:
             return None
         outputs = [found.value]
         if with_gradient:
-            outputs = [_finite_or(found.value, -math.inf), _finite_or(gradient(found.value, found.point), 0)]
+            slopes, is_defined = gradient(found.value, found.point), _is_finite(found.value)
+            outputs = [
+                is_defined.where(found.value, -math.inf),
+                is_defined.apply("and", _is_finite(slopes)).where(slopes, 0),
+            ]
         kernel = Kernel([found.point], outputs)
         if _overhead(kernel) > MOST_OVERHEAD * self.cost(with_gradient)[0]:
             raise Unfusable(f"it uses {_names(kernel)} many times, for which there is none")
@@ -208,8 +212,8 @@ class Fusion:
             return None
 
 
-def _finite_or(x: Array, other: float) -> Array:
-    return x.apply("abs").apply("lt", math.inf).where(x, other)
+def _is_finite(x: Array) -> Array:
+    return x.apply("abs").apply("lt", math.inf)
 
 
 def _overhead(kernel: Kernel) -> float:
@@ -226,13 +230,13 @@ def _results(kernel: Kernel, rows: Mapping[str, Tensor], size: int) -> dict[str,
 
 
 def differentiate(function: Function, rows: Mapping[str, Tensor], size: int) -> dict[str, Tensor]:
-    """A log density's "value" at the points in `rows`, with its "gradient"."""
+    """A log density's "value" at the points in `rows`, with its "gradient": zero where it has none."""
     with torch.enable_grad():
         points = rows[""].detach().requires_grad_()
         value = function({"": points}, size)["value"]
         found = _gradient(value, points) if value.requires_grad else None
     gradient = torch.zeros_like(points) if found is None else found.nan_to_num(0.0, 0.0, 0.0)
-    return {"value": defined(value.detach()), "gradient": gradient}
+    return {"value": defined(value.detach()), "gradient": gradient.where(value.isfinite()[:, None], 0.0)}
 
 
 def _gradient(value: Tensor, points: Tensor) -> Tensor | None:

@@ -126,6 +126,20 @@ def test_a_wishart_with_too_few_degrees_of_freedom_has_no_density():
     assert density_of(model).log_prob(torch.tensor([[-7.2], [-6.8]])).isfinite().tolist() == [False, True]
 
 
+def test_a_hard_constraint_keeps_its_kernel():
+    def model():
+        x, scale = sample_normals("x", 2), pyro.sample("scale", dist.HalfNormal(1.0))
+        pyro.factor("bound", torch.where(x.sum() < scale - 1, 0.0, -torch.inf))
+
+    density, points = density_of(model), torch.randn(64, 3)
+    density.expect_gradients(points, 10**4)
+    assert density.fusion.takes_over(points, True, 1, 1)
+    value, gradient = density.with_gradient(points)
+    inside = points[:, :2].sum(1) < points[:, 2].exp() - 1
+    assert torch.equal(value.isfinite(), inside) and not gradient[~inside].any()
+    torch.testing.assert_close(gradient[inside, :2], -points[inside, :2])
+
+
 def test_a_cast_to_float32():
     def model():
         pyro.sample(

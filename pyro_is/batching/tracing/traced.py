@@ -160,6 +160,7 @@ def agree(
         sane = theirs.abs().nan_to_num(torch.inf, torch.inf) < (1e8 if single else 1e15)
         scale = 1 + (theirs.abs() * sane).nan_to_num(0.0).sum(1, keepdim=True)
         close = ((ours - theirs).abs() <= (1e-4 if single else 1e-8) * scale) | ~sane
+        close &= ~(theirs.isneginf() & (ours.abs() < 1e8))  # a constraint that the candidate has lost
         # Rounding alone can part the two at an ill-conditioned draw; a fault parts them at most draws.
         if found[key].shape != value.shape or close.all(1).double().mean() < 0.85:
             return False
