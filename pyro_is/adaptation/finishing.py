@@ -95,10 +95,10 @@ def _of_the_model(kept: Kept, problem: Problem, budget: Budget) -> list[Check]:
     """Several hundred draws against the tape, a few against Pyro, and the tails under flat priors."""
     checks, space, has_time = list[Check](), problem.space, budget.may_adapt()
     if isinstance(kept, KeptPoints):
-        checks = [
-            Check(Topic.MODEL, False, "The budget ended before the draws were checked against the model.")
-        ]
-        with budget.enforced(math.inf if budget.interrupted else 1.0):
+        with budget.enforced(math.inf):  # these cost little, and a result without them is of no use
+            checks = [
+                Check(Topic.MODEL, False, "Ctrl-C came before the draws were checked against the model.")
+            ]
             found = [kept.check_against_tape(), check_propriety(kept.density, kept.typical(), problem)]
             checks = [check for check in found if check]
             if found[0] and not found[0].passed and has_time and problem.request.may_use_graph:

@@ -124,6 +124,8 @@ class Plan:
         """With the lasting doubts of every outcome, but for those that any has settled."""
         outcome, all_outcomes = self.outcomes[method.name], self.outcomes.values()
         open_topics = set(LASTING) - {topic for each in all_outcomes for topic in each.settles}
+        if method.works_on == SUMMED:  # every state is in the sum, and the search was of the sum's modes
+            open_topics -= {Topic.STATES, Topic.CONDITIONAL_MODES}
         doubts = [
             doubt for each in all_outcomes if each is not outcome for doubt in each.doubts(*open_topics)
         ]

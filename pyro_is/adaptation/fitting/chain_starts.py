@@ -8,7 +8,7 @@ from torch import Tensor
 
 from pyro_is.adaptation.checks import CUT_SHORT, Check, Topic
 from pyro_is.adaptation.fitting.chain_runs import LANES, TOLERATED_DIVERGENCES
-from pyro_is.adaptation.fitting.mode_search import Landscape, candidate_points, find_modes, is_rugged
+from pyro_is.adaptation.fitting.mode_search import Landscape, candidate_points, find_modes, rugged_coordinates
 from pyro_is.adaptation.fitting.trials import MOST_OPINIONS
 from pyro_is.adaptation.fitting.warm_up import Population, Window
 from pyro_is.adaptation.geometry.modes import Modes
@@ -17,8 +17,9 @@ from pyro_is.adaptation.geometry.symmetries import Symmetries
 from pyro_is.adaptation.kernels.hamiltonian import Chains, Hamiltonian
 from pyro_is.adaptation.kernels.jumps import Jumps
 from pyro_is.adaptation.kernels.metropolis import select
+from pyro_is.adaptation.kernels.tempered import Students
 from pyro_is.adaptation.outcome import Leads
-from pyro_is.adaptation.problem import Problem
+from pyro_is.adaptation.problem import Problem, work_of
 from pyro_is.adaptation.thresholds import IRRELEVANT, MATERIAL, MOST_ELEMENTS, NEGLIGIBLE, PARTICLES
 from pyro_is.density.coordinates import Coordinates
 from pyro_is.density.flat_density import FlatDensity
@@ -67,7 +68,7 @@ class WarmUp:
         self.population: Population | None = None
         self.symmetries: Symmetries | None = None
         self.lineages = torch.zeros(0)
-        self._modes: tuple[Modes, Tensor] | None = None
+        self._modes: tuple[Modes, Tensor, Students] | None = None
 
     @property
     def mover(self) -> HamiltonianMover:
@@ -84,7 +85,8 @@ class WarmUp:
         self._descend()
         for index, (iterations, most_steps) in enumerate(FIRST_WINDOWS):
             self._learn_from(window := self._population.tune(iterations, most_steps))
-            if index == 1 and not self.has_modes and not self._modes and self._recentred(window):
+            is_tied = self.jumps and len(self.jumps.coordinates) == self.problem.dim  # to these coordinates
+            if index == 1 and not is_tied and self._recentred(window):
                 self._learn_from(self._population.descend())
         population, budget = self._population, self.budget
         self._refit_jumps()
@@ -143,8 +145,8 @@ class WarmUp:
             Symmetries.of(self.density, torch.cat([best, window.states.points[:2, _masses(window).argmax()]]))
             or None
         )
-        check = self._searched
-        for _ in range(0 if check else MOST_OPINIONS):
+        check = None
+        for _ in range(MOST_OPINIONS):
             highest = _masses(window).max()
             check, has_moved = self._search_globals(window)
             if not has_moved:
@@ -153,46 +155,50 @@ class WarmUp:
             if _masses(window).max() < highest + NEGLIGIBLE:
                 break
         self._learn_from(self._population.descend())
-        self.check = check or self.check
+        self.check = self._searched or check or self.check
 
     def _search_globals(self, window: Window) -> tuple[Check, bool]:
-        """Search the small sites, given the best chain's others. Did any chain move to a mode found so?"""
+        """Search the small sites that have several peaks, given the best chain's other coordinates.
+
+        Also whether any chain moved to a mode that was found so.
+        """
         density, chains, order = (
             self.density,
             self._population.chains,
             _masses(window).argsort(descending=True),
         )
-        count, space = len(order), density.space
+        count, space, best = len(order), density.space, chains.points[order[0]]
         symmetric = [
             space.blocks[name].span for name in (self.symmetries.parting().sites if self.symmetries else ())
         ]
-        coordinates = torch.tensor(
-            [
-                index
-                for index in smallest_sites(space)
-                if not any(x.start <= index < x.stop for x in symmetric)
-            ],
-            dtype=torch.long,
-        )
+        small = [
+            index for index in smallest_sites(space) if not any(x.start <= index < x.stop for x in symmetric)
+        ]
         check = Check(Topic.SEARCH, True, f"{count} chains started far apart.")
-        if not len(coordinates):
+        if not small or (self.jumps and not self._modes):
             return check, False
-        globals_ = Slice(density, chains.points[order[0]], coordinates)
 
         def candidates(size: int) -> Tensor:
             drawn = candidate_points(
-                density, self.problem.guide, min(size, max(16, MOST_ELEMENTS // density.dim))
+                density, self.problem.guide, min(size, max(64, MOST_ELEMENTS // density.dim))
             )
             return drawn[:, coordinates]
 
-        spread = candidates(PARTICLES // 4)
-        if not is_rugged(globals_, torch.cat([globals_.point[None, coordinates], spread[:3]]), spread):
+        spread = candidate_points(density, self.problem.guide, PARTICLES // 4)[
+            :, coordinates := torch.tensor(small)
+        ]
+        bases = torch.cat([chains.points[order[:2]][:, coordinates], spread[:2]])
+        if not len(rugged := rugged_coordinates(Slice(density, best, coordinates), bases, spread)):
             finding = f"{count} chains started far apart, and no global parameter has a second peak along it."
             return check._replace(finding=finding), False
-        modes, _, found = find_modes(Landscape(globals_, candidates, self.problem.traits.effort), self.budget)
+        is_whole = len(small) == density.dim and not self._searched
+        coordinates, spread = (coordinates, spread) if is_whole else (coordinates[rugged], spread[:, rugged])
+        globals_, effort = Slice(density, best, coordinates), self.problem.traits.effort
+        landscape = Landscape(globals_, candidates, effort, evaluation_work=work_of(density) / 4)
+        modes, _, found = find_modes(landscape, self.budget)
         if modes is None:
             return check, False
-        self._modes = modes.with_mass(IRRELEVANT), coordinates
+        self._modes = modes.with_mass(IRRELEVANT), coordinates, Students.about(spread[: len(spread) // 2])
         starts = globals_.completed(self._modes[0].points[: count // 2])
         points = chains.points.index_copy(0, order[-len(starts) :], starts)
         self._population.chains = Chains(points, *density.with_gradient(points))
@@ -204,13 +210,13 @@ class WarmUp:
         """By default to the modes given a chain's present state, since those move with it."""
         if self._modes is None:
             return
-        known, coordinates = self._modes
+        known, coordinates, prior = self._modes
         if modes is None:
             chains = self._population.chains
             globals_ = Slice(self.density, chains.points[chains.log_probs.argmax()], coordinates)
             modes = Landscape(globals_, torch.zeros, 1.0).climb(known.points, known.hits, None, self.budget)
         if modes.log_masses.isfinite().any():
-            self.jumps = Jumps.between(modes.merged(1.0).with_mass(MATERIAL + NEGLIGIBLE), coordinates)
+            self.jumps = Jumps.between(modes.merged(1.0).with_mass(MATERIAL + NEGLIGIBLE), prior, coordinates)
 
     def _learn_from(self, window: Window, replaces: bool = True) -> tuple[Window, bool]:
         """Refit the metric, and put copies of other chains in place of the stragglers. Were there any?"""

@@ -15,11 +15,11 @@ from pyro_is.adaptation.fitting.mode_search import (
     Landscape,
     candidate_points,
     find_modes,
-    is_rugged,
     judged,
+    rugged_coordinates,
 )
 from pyro_is.adaptation.geometry.curvature import lower_factor, newton_direction, scale_factors
-from pyro_is.adaptation.geometry.modes import Modes
+from pyro_is.adaptation.geometry.modes import VALLEY_PLACES, Modes
 from pyro_is.adaptation.geometry.nested_density import NestedDensity
 from pyro_is.adaptation.geometry.newton import FEW_STEP_LENGTHS, Expansion, newton
 from pyro_is.adaptation.geometry.quasi_newton import Ascent, maximise
@@ -27,7 +27,7 @@ from pyro_is.adaptation.geometry.symmetries import Symmetries
 from pyro_is.adaptation.kernels.metropolis import concatenate, select
 from pyro_is.adaptation.problem import Problem
 from pyro_is.adaptation.proposals.components import APART, LocalModes, local_modes
-from pyro_is.adaptation.proposals.conditionals import Family
+from pyro_is.adaptation.proposals.conditionals import FEW_STEPS, Family
 from pyro_is.adaptation.proposals.nested import batch_size
 from pyro_is.adaptation.thresholds import LEAST_EFFORT, MATERIAL, MOST_ELEMENTS, NEGLIGIBLE, ROUGH
 from pyro_is.density.fused import MULTIPLICATION_WORK
@@ -51,9 +51,10 @@ class Marginal:
     def with_gradient(self, outer: Tensor) -> tuple[Tensor, Tensor]:
         return self.objective(outer, self.fit)[1:3]
 
-    def objective(self, outer: Tensor, fits: Tensor) -> Ascent:
+    def objective(self, outer: Tensor, fits: Tensor, slack: float = 0.0) -> Ascent:
         size, fits = batch_size(fits.shape[1]), fits.expand(len(outer), -1)
-        return concatenate(*map(self.family.objective, outer.split(size), fits.split(size)))
+        parts = zip(outer.split(size), fits.split(size), strict=True)
+        return concatenate(*(self.family.objective(*part, slack) for part in parts))
 
     def polished(self, end: Ascent, inverse: Tensor) -> tuple[Modes, Tensor]:
         """Newton's method, with the Hessian from gradients a standard deviation to each side."""
@@ -61,9 +62,11 @@ class Marginal:
 
         def expand(point: Tensor, _: Tensor) -> Expansion:
             nonlocal end, factor
-            end = end if point.equal(end.points) else self.objective(point, end.memory)
+            end = self.objective(point, end.memory)
             for _attempt in range(3):
-                slopes = self.objective(point + torch.cat([factor.T, -factor.T]), end.memory).gradients
+                slopes = self.objective(
+                    point + torch.cat([factor.T, -factor.T]), end.memory, ROUGH / 10
+                ).gradients
                 white = ((slopes[self.dim :] - slopes[: self.dim]) @ factor).nan_to_num(0.0, 0.0, 0.0)
                 change = scale_factors((white + white.T)[None] / 4)[0]
                 factor = lower_factor(factor @ change)
@@ -75,7 +78,9 @@ class Marginal:
         def heights(points: Tensor, _: Tensor) -> Tensor:
             return self.objective(points[0], end.memory).values[None]
 
-        ends = newton(expand, heights, end.points, tolerance=ROUGH / 2, steps=12, lengths=FEW_STEP_LENGTHS)
+        ends = newton(
+            expand, heights, end.points, tolerance=ROUGH / 2, steps=FEW_STEPS, lengths=FEW_STEP_LENGTHS
+        )
         return Modes(ends.points, ends.values, ends.details[0], torch.ones_like(ends.values)), end.memory
 
 
@@ -94,7 +99,7 @@ class _Given(NamedTuple):
         return torch.cat([self.nested.given(part, self.inner.expand(len(part), -1)) for part in parts])
 
     def with_gradient(self, outer: Tensor) -> tuple[Tensor, Tensor]:
-        values, slopes, _ = self.nested.with_gradient(outer, self.inner.expand(len(outer), 1, -1))
+        values, slopes, *_ = self.nested.with_gradient(outer, self.inner.expand(len(outer), 1, -1))
         return values[:, 0], slopes[:, 0]
 
 
@@ -112,14 +117,11 @@ class MarginalSearch(Landscape):
     def __init__(self, problem: Problem, family: Family) -> None:
         self.marginal, self.nested, self._problem = Marginal(family), family.nested, problem
         super().__init__(self.marginal, self._candidates, LEAST_EFFORT)
+        # With that of the fits.
+        self.evaluation_work = MULTIPLICATION_WORK * self.nested.work + 100 * self.nested.size
         self._polished = list[tuple[Modes, Tensor]]()
         self._local_modes = dict[int, LocalModes]()
         self.copies_of_each = 1
-
-    @property
-    def work(self) -> float:
-        """With that of the fits, which for a band are made one at a time."""
-        return MULTIPLICATION_WORK * self.nested.work + 100 * self.nested.size + 1e4 * (not self.nested.block)
 
     def run(self, budget: Budget) -> MarginalModes | None:
         """None if no start has any density."""
@@ -155,7 +157,7 @@ class MarginalSearch(Landscape):
             torch.cat([outer, drawn, 3 * torch.randn_like(outer)]),
             [self._best.points, outer[1::2]],
         )
-        needs_search, check = is_rugged(given, torch.cat(bases), spread), judged(modes)
+        needs_search, check = bool(len(rugged_coordinates(given, torch.cat(bases), spread))), judged(modes)
         for count in (FIRST_STARTS, 2 * FIRST_STARTS, 4 * FIRST_STARTS):
             if needs_search or check.passed:
                 break
@@ -193,14 +195,21 @@ class MarginalSearch(Landscape):
 
     def _ascended(self, outer: Tensor, fits: Tensor, hits: Tensor, budget: Budget) -> Modes:
         """By BFGS. An end gets its own Hessian only if it is high, and at no mode that has one."""
+        start, factor = (
+            self.marginal.objective(outer, fits, 10.0),
+            self._best.factors[0] if self._polished else None,
+        )
         ends, inverses = maximise(
-            self.marginal.objective, self.marginal.objective(outer, fits), budget.may_adapt
+            self.marginal.objective, start, budget.may_adapt, None if factor is None else factor @ factor.T
         )
         found = [Modes(outer[:0], hits[:0], inverses[:0], hits[:0])]
-        for row in ends.values.argsort(descending=True)[:, None]:
-            highest = float(self._best.log_probs) if self._polished else -math.inf
-            if not ends.values[row] > highest - NEGLIGIBLE - MATERIAL or not budget.may_adapt():
-                break
+        for row in ends.values.argsort(descending=True)[: int(ends.values.isfinite().sum()), None]:
+            if self._polished and self._index_of(ends.points[row], float(ends.values[row])) is None:
+                if self._is_on_the_way(select(ends, row)):
+                    found.append(self._best._replace(hits=hits[row]))
+                    continue
+                if ends.values[row] < self._best.log_probs - NEGLIGIBLE - MATERIAL or not budget.may_adapt():
+                    continue
             if (index := self._index_of(ends.points[row], float(ends.values[row]))) is None:
                 mode, fit = self.marginal.polished(select(ends, row), inverses[row][0])
                 if not mode.log_masses.isfinite():
@@ -210,6 +219,16 @@ class MarginalSearch(Landscape):
                     self.marginal.fit = fit if self._best is mode else self.marginal.fit
             found.append(self._polished[index][0]._replace(hits=hits[row]))
         return concatenate(*found).merged(APART)
+
+    def _is_on_the_way(self, end: Ascent) -> bool:
+        """Whether no valley parts a point from the highest mode, as on a ridge or where an ascent stalled."""
+        best, places = self._best, end.points.new_tensor(VALLEY_PLACES[1:])[:, None]
+        if end.values > best.log_probs + 1:
+            return False
+        between = self.marginal.log_prob(end.points.lerp(best.points, places))
+        return bool(
+            (between.cummax(0).values.maximum(end.values.minimum(between[0] + 1)) - between).max() < 2
+        )
 
     def _index_of(self, point: Tensor, value: float = -math.inf) -> int | None:
         """Of the highest mode that a point lies at, and is not above."""

@@ -50,11 +50,12 @@ class Landscape:
     effort: float
     is_smooth: bool = True
     batch: int = 0
+    evaluation_work: float = 0.0
 
     @property
     def work(self) -> float:
         """Of an evaluation, with its part of a Hessian."""
-        return self.density.dim * (1 + self.density.dim / 4)
+        return self.evaluation_work + self.density.dim * (1 + self.density.dim / 4)
 
     def climb(self, starts: Tensor, hits: Tensor, known: Modes | None, budget: Budget) -> Modes:
         return climb(self.density, starts, hits, known, budget, self.is_smooth)
@@ -134,10 +135,9 @@ def find_modes(landscape: Landscape, budget: Budget, known: Modes | None = None)
     return Found(found, rounds.particles, judged(found, budget.may_adapt()))
 
 
-def is_rugged(density: Density, bases: Tensor, spread: Tensor) -> bool:
-    """Whether a line through any of these points has several peaks: a cheap sign that a search is needed."""
-    coordinates = torch.randperm(density.dim)[: FEW_DIMENSIONS // 2]
-    return bool(len(scan(density, bases, coordinates, spread, MOST_STARTS)[0]))
+def rugged_coordinates(density: Density, bases: Tensor, spread: Tensor) -> Tensor:
+    """Those whose line through any of these points has several peaks: a cheap sign of other modes."""
+    return scan(density, bases, torch.randperm(density.dim)[:FEW_DIMENSIONS], spread, MOST_STARTS)[1].unique()
 
 
 class _Rounds:

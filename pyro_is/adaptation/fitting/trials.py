@@ -14,7 +14,7 @@ from pyro_is.adaptation.checks import CUT_SHORT, Check, Topic
 from pyro_is.adaptation.thresholds import EVEN, GOOD, GOOD_K, NOISE, UNREACHED, USABLE, USABLE_K
 from pyro_is.runs.budget import Budget
 from pyro_is.weights.ess import effective_sample_size, log_mean_weight, tempered
-from pyro_is.weights.pareto import smooth
+from pyro_is.weights.pareto import smooth, tail_length
 
 MOST_REFITS = 60
 PROGRESS = 0.1  # in merit, or in nats, without which a refit has stalled
@@ -64,7 +64,9 @@ class Trial(Generic[C]):
 
     @property
     def is_usable(self) -> bool:
-        return self.ess_fraction > (self.least_ess if self.pareto_k < USABLE_K else EVEN)
+        """Where the ESS is good, k gets the benefit of its standard error: the final draws will tell."""
+        error = (self.ess_fraction > GOOD) * (1 + USABLE_K) / math.sqrt(max(1, tail_length(self.size)))
+        return self.ess_fraction > (self.least_ess if self.pareto_k < USABLE_K + error else EVEN)
 
     @property
     def log_evidence(self) -> float:

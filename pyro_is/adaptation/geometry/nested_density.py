@@ -75,7 +75,9 @@ class NestedDensity:
         owners = np.array([groups[min(members)] if members else self.count for members in reads.sets])
         by_group = graph.reduce("sum", summands.ids, owners[reads.kinds], self.count + 1)
         slopes, compile = gradient(value, both), bool(density.compile)
-        self._gradient = Kernel([outer, inner], [value, slopes[: self.dim], slopes[self.dim :]], compile)
+        self._gradient = Kernel(
+            [outer, inner], [value, slopes[: self.dim], slopes[self.dim :], by_group[:-1]], compile
+        )
         self._terms = Kernel([outer, inner], [by_group[-1:], by_group[:-1]], compile)
         self._original = Kernel([outer, inner], [point], native=False)
         self._added = Kernel([outer, inner], [log_jacobian + log_padding], native=False)
@@ -96,7 +98,7 @@ class NestedDensity:
             return None
 
     def with_gradient(self, outer: Tensor, inner: Tensor) -> list[Tensor]:
-        """The log density and its gradients by θ and by z, at several z `(N, K, size)` for each θ."""
+        """The log density, its gradients by θ and by z, and the f_g, at z `(N, K, size)` for each θ."""
         value, *slopes = self._at(self._gradient, outer, inner)
         return [value[..., 0], *slopes]
 

@@ -1,7 +1,7 @@
 """Maximising a function from several starts at once by BFGS (Nocedal and Wright, 2006, chapter 6)."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -22,17 +22,24 @@ class Ascent(NamedTuple):
     memory: Tensor
 
 
-Objective = Callable[[Tensor, Tensor], Ascent]  # from points and the memory of nearby ones
+class Objective(Protocol):
+    """From points and the memory of nearby ones. Its values may be `slack` nats too low."""
+
+    def __call__(self, points: Tensor, memory: Tensor, /, slack: float = 0.0) -> Ascent: ...
 
 
-def maximise(objective: Objective, start: Ascent, may_go_on: Callable[[], bool]) -> tuple[Ascent, Tensor]:
+def maximise(
+    objective: Objective, start: Ascent, may_go_on: Callable[[], bool], inverse: Tensor | None = None
+) -> tuple[Ascent, Tensor]:
     """Where each start ends, and its estimate of the inverse of the negated Hessian there.
 
-    Each round tries one step for each start, which is shortened for the next round if it does not gain.
+    `inverse` is a first such estimate. Each round tries one step for each start, which is shortened for the
+    next round if it does not gain. While the gains are large, the values need not be exact.
     """
     size, dim = start.points.shape
     found, identity = Ascent(*(part.clone() for part in start)), torch.eye(dim).to(start.points)
-    inverses, is_scaled = identity.repeat(size, 1, 1), torch.zeros_like(start.values, dtype=torch.bool)
+    inverses = (identity if inverse is None else inverse).repeat(size, 1, 1)
+    is_scaled = torch.full_like(start.values, inverse is not None, dtype=torch.bool)
     radii, pace = torch.ones_like(start.values), torch.full_like(start.values, 1e6)
     active = start.values.isfinite().nonzero()[:, 0]
     for _ in range(MOST_STEPS):
@@ -42,7 +49,7 @@ def maximise(objective: Objective, start: Ascent, may_go_on: Callable[[], bool])
         direction = (inverse @ old.gradients[..., None])[..., 0]
         length = direction.abs().amax(1).clamp(min=1e-300)
         step = direction * (radii[active] / length).clamp(max=1)[:, None]
-        new = objective(old.points + step, old.memory)
+        new = objective(old.points + step, old.memory, slack=float(pace[active].min().clamp(max=1e3)) / 100)
         gain, promised = new.values - old.values, (step * old.gradients).sum(1)
         gains = (gain > 0.01 * promised) & new.gradients.isfinite().all(1)
         taken = length.minimum(radii[active])

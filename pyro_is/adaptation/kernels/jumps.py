@@ -9,7 +9,9 @@ from pyro_is.adaptation.geometry.curvature import lower_factor
 from pyro_is.adaptation.geometry.modes import Modes
 from pyro_is.adaptation.kernels.hamiltonian import Chains, Evaluate
 from pyro_is.adaptation.kernels.metropolis import metropolis
+from pyro_is.adaptation.kernels.tempered import Students
 from pyro_is.adaptation.proposals.student_mixture import Mixture
+from pyro_is.adaptation.thresholds import GOOD
 
 
 class Jumps(NamedTuple):
@@ -19,16 +21,17 @@ class Jumps(NamedTuple):
     coordinates: Tensor
 
     @staticmethod
-    def between(modes: Modes, coordinates: Tensor) -> "Jumps | None":
-        """In those coordinates in which the modes differ; None if there is only one."""
+    def between(modes: Modes, wide: Students, coordinates: Tensor) -> "Jumps | None":
+        """In the coordinates where the modes differ, with a `wide` component; None for one mode."""
         mixture = Mixture.of_modes(modes)
-        gaps = (mixture.locs - mixture.locs[0]).abs() / mixture.factors.norm(dim=2).minimum(
-            mixture.factors[0].norm(dim=1)
-        )
-        if not (differs := (gaps > 2).any(0)).any():
+        scales = mixture.factors.norm(dim=2)
+        if not (
+            differs := ((mixture.locs - mixture.locs[0]).abs() > 2 * scales.minimum(scales[0])).any(0)
+        ).any():
             return None
         margin = Mixture(mixture.weights, mixture.locs[:, differs], lower_factor(mixture.factors[:, differs]))
-        return Jumps(margin, coordinates[differs])
+        anywhere = Mixture.evenly(wide.centre[None, differs], wide.scale[differs].diag()[None])
+        return Jumps(margin.joined(anywhere, GOOD), coordinates[differs])
 
     def __call__(self, chains: Chains, evaluate: Evaluate) -> Chains:
         drawn = self.mixture.sample(len(chains.points))

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from pyro_is.adaptation.geometry.quasi_newton import Ascent, Objective
 from pyro_is.adaptation.maps.bijections import Density
-from pyro_is.adaptation.thresholds import IRRELEVANT
+from pyro_is.adaptation.thresholds import IRRELEVANT, ROUGH
 from pyro_is.weights.arrays import interpolate
 
 REACH, KNOTS = 11.0, 441  # of the scores, as far as a probability of 2e-28
@@ -95,7 +95,9 @@ def _profiles(objective: Objective, mode: Ascent, factor: Tensor) -> tuple[Tenso
     points, memory = mode.points.expand(2 * dim, -1), mode.memory.expand(2 * dim, -1)
     places, roots, strides = [points[rows, own]], [torch.zeros_like(scales)], torch.ones_like(scales)
     for _ in range(STRIDES):
-        points, values, gradients, found = objective(points + strides[:, None] * lines, memory)
+        points, values, gradients, found = objective(
+            points + strides[:, None] * lines, memory, slack=ROUGH / 10
+        )
         moves = gradients @ covariance - lines * (gradients * lines).sum(1, keepdim=True)
         falls, gains = mode.values - values, (moves * gradients).sum(1) / 2
         trust = (0.5 * (falls - roots[-1] ** 2 / 2) / gains).clamp(0, 1).nan_to_num(0.0)

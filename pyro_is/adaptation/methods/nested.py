@@ -112,7 +112,7 @@ def why_not(problem: Problem, earlier: Earlier) -> str | None:
 def run(problem: Problem, earlier: Earlier, budget: Budget) -> Outcome:
     outcome = Outcome(failure="the budget ended")
     with budget.stage("Nested proposal") as text:
-        with budget.enforced(ADAPTING - GRACE, GRACE):
+        with budget.enforced(ADAPTING + GRACE / 2, GRACE):
             if isinstance(families := _families(problem), str):
                 outcome = Outcome(failure=families)
             elif (found := (search := MarginalSearch(problem, families[0])).run(budget)) is None:

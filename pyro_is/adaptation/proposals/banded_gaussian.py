@@ -57,8 +57,8 @@ class BandedGaussian:
     def at(self, inner: Tensor) -> Tensor:
         return torch.cat([inner, torch.full_like(inner, math.log(TINY))], 1)
 
-    def objective(self, outer: Tensor, fits: Tensor) -> Ascent:
-        """Laplace's approximation, and its gradient by differences."""
+    def objective(self, outer: Tensor, fits: Tensor, slack: float = 0.0) -> Ascent:
+        """Laplace's approximation, and its gradient by differences, which leave no room for `slack`."""
         size, dim = outer.shape
         fits, values = self._laplace(outer, self.at(fits[:, : self.size]))
         shifted = (outer[:, None] + TINY * torch.eye(dim).to(outer)).flatten(0, 1)
@@ -67,10 +67,11 @@ class BandedGaussian:
 
     def fitted(self, outer: Tensor, fits: Tensor) -> Tensor:
         fits, _, factors = self._newton(outer, self.at(fits[:, : self.size]), MOST_STEPS, 0.01)
-        noise = np.asfortranarray(outer.new_empty(self.size, SPREAD_DRAWS).normal_().numpy())
+        noise = normals(outer, 1, SPREAD_DRAWS, self.size)
         for _ in range(2 * self.averaged):
-            spreads = np.stack([np.square(_spread(factor, noise)).mean(1) for factor in factors])
-            fits[:, self.size :] = torch.from_numpy(spreads).log() / 2
+            fits[:, self.size :] = (
+                torch.cat([_spread(x[None], noise).square_().mean(1) for x in factors]).log() / 2
+            )
             fits, _, factors = self._newton(outer, fits, FEW_STEPS, 0.01)
         return fits
 
@@ -89,9 +90,8 @@ class BandedGaussian:
     def draw(self, outer: Tensor, fits: Tensor, rule: Rule, rough: Tensor) -> tuple[Tensor, Tensor]:
         fits, _, factors = self._newton(outer, fits, FEW_STEPS, 0.5)
         noise = normals(outer, len(outer), rule.draws // 2, self.size)
-        solved = [_spread(factor, rows.T).T for factor, rows in zip(factors, noise.numpy(), strict=True)]
         width = 1 + math.sqrt(WIDENING / 2 / self.size)
-        offsets = torch.from_numpy(np.stack(solved)).mul_(width)
+        offsets = _spread(factors, noise).mul_(width)
         log_heights = torch.from_numpy(factors[:, None, :, 0]).log() - math.log(2 * math.pi * width**2) / 2
         by_group = self.nested.by_groups(log_heights.addcmul(noise, noise, value=-0.5))
         return torch.cat([offsets, -offsets], 1).add_(fits[:, None, : self.size]), by_group.repeat(1, 2, 1)
@@ -110,42 +110,43 @@ class BandedGaussian:
 
         A step that loses more than it promised is halved.
         """
-        from scipy.linalg import lapack
-
         locs, spreads = fits[:, : self.size].clone(), REACH * fits[:, self.size :].clamp(-30, 30).exp()
         values, factors = (
             outer.new_full((len(outer),), -math.inf),
-            np.ones((len(outer), self.size, self._bandwidth + 1)),
+            np.zeros((len(outer), self.size, self._bandwidth + 1)),
         )
         active, moves, slack = torch.arange(len(outer)), torch.zeros_like(locs), torch.zeros_like(values)
+        factors[..., 0], noise = 1.0, (spreads[:, 0] > 10 * TINY) * math.sqrt(self.size)
         for step in range(steps):
             heights, slopes, bands = self._derivatives(outer[active], locs[active], spreads[active])
-            is_worse = ~(heights > values[active] - slack[active])
-            gains = torch.full_like(heights, math.inf if step else 0.0)
-            for place, row in enumerate(active.tolist()):
-                if is_worse[place]:
-                    moves[row] /= 2
-                    locs[row] -= moves[row]
-                    continue
-                factors[row] = _cholesky(bands[place])
-                moves[row] = torch.from_numpy(
-                    lapack.dpbtrs(factors[row].T, slopes[place].numpy(), lower=1)[0]
-                )
-                locs[row] += moves[row]
-                values[row], gains[place] = heights[place], moves[row] @ slopes[place] / 2
-                slack[row] = (
-                    1e-6 + gains[place].clamp(max=1) + (spreads[row, 0] > 10 * TINY) * math.sqrt(self.size)
-                )
+            is_better = heights > values[active] - slack[active]
+            gains, better, worse = (
+                torch.full_like(heights, math.inf if step else 0.0),
+                active[is_better],
+                active[~is_better],
+            )
+            if len(worse):
+                moves[worse] /= 2
+                locs[worse] -= moves[worse]
+                slopes, bands = slopes[is_better], bands[is_better.numpy()]
+            if len(better):
+                factors[better.numpy()], move = _solved(bands, slopes)
+                moves[better], values[better] = move, heights[is_better]
+                locs.index_add_(0, better, move)
+                gains[is_better] = (move * slopes).sum(1) / 2
+                slack[better] = 1e-6 + gains[is_better].clamp(max=1) + noise[better]
             active = active[(gains > settled) | (step + 1 < least)]
             if not len(active):
                 break
+        if steps == MOST_STEPS:  # as at a kink, where there is no curvature to go by
+            values[active] = -math.inf
         return torch.cat([locs, fits[:, self.size :]], 1), values, factors
 
     def _derivatives(self, outer: Tensor, locs: Tensor, spreads: Tensor) -> tuple[Tensor, Tensor, np.ndarray]:
         """The log density, the averaged gradient, and the curvature's band `(N, size, bandwidth + 1)`."""
         offsets = spreads[:, None] * self.colours
         points = torch.cat([torch.zeros_like(offsets[:, :1]), offsets, -offsets], 1).add_(locs[:, None])
-        heights, _, gradients = self.nested.with_gradient(outer, points)
+        heights, _, gradients, _ = self.nested.with_gradient(outer, points)
         centre, (ahead, behind) = gradients[:, 0], gradients[:, 1:].chunk(2, 1)
         slopes = centre + (gradients[:, 1:].sum(1) - 2 * len(self.colours) * centre) / (2 * REACH**2)
         falls = (behind - ahead).flatten(1)
@@ -168,21 +169,42 @@ def _colours(nested: NestedDensity) -> np.ndarray:
     return np.array([found[local] for local in range(nested.size)])
 
 
-def _cholesky(band: np.ndarray) -> np.ndarray:
-    """Of the matrix, with as much added to its diagonal as it takes."""
+def _solved(bands: np.ndarray, slopes: Tensor) -> tuple[np.ndarray, Tensor]:
+    """The matrices' Cholesky factors, and Newton's steps. They go to LAPACK as the blocks of one matrix.
+
+    A matrix that is not positive definite gets as much added to its diagonal as it takes.
+    """
     from scipy.linalg import lapack
 
-    ridge = 1e-6 * (np.abs(band).sum(1) + 1e-100)
-    for _ in range(30):
+    (count, size, width), factors, start, ridge = bands.shape, np.empty_like(bands), 0, 1e-6
+    while start < count:
+        rest, failed = _cholesky(bands[start : count if ridge == 1e-6 else start + 1].reshape(-1, width))
+        done = (failed - 1 if failed else len(rest)) // size
+        factors[start : start + done] = rest[: done * size].reshape(done, size, width)
+        start, ridge = start + done, 1e-6 if done else ridge
+        if failed:
+            bands[start, :, 0] += ridge * (np.abs(bands[start]).sum(1) + 1e-100)
+            bands[start], ridge = bands[start] if ridge < 1e6 else np.eye(1, width), 8 * ridge
+    steps = lapack.dpbtrs(factors.reshape(-1, width).T, slopes.flatten().numpy(), lower=1)[0]
+    return factors, torch.from_numpy(steps).reshape(count, size)
+
+
+def _cholesky(band: np.ndarray) -> tuple[np.ndarray, int]:
+    """Also the first pivot that is not positive, from one, or else zero. Tridiagonal ones are far quicker."""
+    from scipy.linalg import lapack
+
+    if band.shape[1] != 2:
         factor, failed = lapack.dpbtrf(band.T, lower=1)
-        if not failed:
-            return factor.T
-        band[:, 0], ridge = band[:, 0] + ridge, 4 * ridge
-    return np.eye(1, band.shape[1]).repeat(len(band), 0)
+        return factor.T, failed
+    pivots, multipliers, failed = lapack.dpttrf(band[:, 0], band[:-1, 1])
+    roots = np.sqrt(np.abs(pivots))
+    return np.stack([roots, np.append(multipliers, 0.0) * roots], 1), failed
 
 
-def _spread(factor: np.ndarray, noise: np.ndarray) -> np.ndarray:
-    """Columns of white noise, given the covariance of which `factor` is the inverse's Cholesky factor."""
+def _spread(factors: np.ndarray, noise: Tensor) -> Tensor:
+    """White noise `(N, K, size)`, given the covariances of which `factors` are the inverses' factors."""
     from scipy.linalg import lapack
 
-    return lapack.dtbtrs(factor.T, noise, uplo="L", trans="T")[0]
+    columns = noise.transpose(0, 1).flatten(1).numpy().T
+    solved = lapack.dtbtrs(factors.reshape(-1, factors.shape[2]).T, columns, uplo="L", trans="T")[0]
+    return torch.from_numpy(solved.T).unflatten(1, (len(factors), -1)).transpose(0, 1)

@@ -61,9 +61,9 @@ class BlockGaussians:
         locs = inner.unflatten(1, (self.block, self.count))
         return self._packed(locs, (0.1 * self._identity).expand(len(locs), -1, -1, self.count))
 
-    def objective(self, outer: Tensor, fits: Tensor) -> Ascent:
+    def objective(self, outer: Tensor, fits: Tensor, slack: float = 0.0) -> Ascent:
         """The evidence lower bound. At the best fit, its gradient is E[∇_θ log p]."""
-        return self._newton(outer, fits, MOST_STEPS, SETTLED)
+        return self._newton(outer, fits, MOST_STEPS, max(SETTLED, slack))
 
     def fitted(self, outer: Tensor, fits: Tensor) -> Tensor:
         return self.objective(outer, fits).memory
@@ -109,17 +109,18 @@ class BlockGaussians:
         """Each group takes a share of its step, which falls when it swings back and grows when it does not.
 
         Skewed groups would circle their fit otherwise, and at a kink the equations have no exact solution.
-        So in the end all shares fall.
+        So in the end all shares fall. A step that lowers a group's bound by a nat is mostly taken back.
         """
         all_locs, all_factors = (part.clone() for part in self.unpacked(fits))
         values, gradients = outer.new_empty(len(outer)), torch.empty_like(outer)
         active, rates = torch.arange(len(outer)), torch.ones_like(all_locs[:, :1])
         residuals, lengths = torch.zeros_like(all_locs).repeat(1, 2, 1), torch.zeros_like(rates)
+        last = [all_locs.clone(), all_factors.clone(), torch.full_like(rates, -math.inf)]
         for step in range(steps):
             locs, factors = all_locs[active], all_factors[active]
             offsets = REACH * factors.transpose(1, 2)
             points = locs[:, None] + torch.cat([torch.zeros_like(offsets[:, :1]), offsets, -offsets], 1)
-            heights, by_outer, by_inner = self.nested.with_gradient(outer[active], points.flatten(2))
+            heights, by_outer, by_inner, terms = self.nested.with_gradient(outer[active], points.flatten(2))
             by_inner = by_inner.reshape(points.shape)
             ahead, behind = by_inner[:, 1:].chunk(2, 1)
             curvature = _product(behind - ahead, factors) / (2 * REACH)
@@ -139,17 +140,24 @@ class BlockGaussians:
                 3 * (lengths + new.square().sum((1, 2)).sqrt()[:, None]),
                 move.norm(dim=1, keepdim=True),
             )
-            all_locs[active], all_factors[active] = (
-                locs + move * (radius / length).clamp(max=1).nan_to_num(0.0),
-                new,
-            )
+            moved = locs + move * (radius / length).clamp(max=1).nan_to_num(0.0)
             old_scales, scales = (part.diagonal(dim1=1, dim2=2).log() for part in (factors, new))
+            bounds = defined(self._weights @ terms + old_scales.sum(2))[:, None]
             values[active] = heights @ self._weights + old_scales.sum((1, 2))
             gradients[active] = self._weights @ by_outer
             going = white.square().sum((1, 2)) / 2 + (scales - old_scales).square().sum((1, 2)) > settled
             going &= ~broken.all(3)[:, 0, 0] | (step < 2 * UNDAMPED_STEPS)
-            active, rates, residuals, lengths = (
-                x[going] for x in (active, rates, residuals, length.minimum(radius))
+            here = [locs, factors, bounds]
+            if (is_worse := bounds < last[2] - 1).any():
+                worse = is_worse, is_worse[:, None], is_worse
+                here = [torch.where(*parts) for parts in zip(worse, last, here, strict=True)]
+                moved = torch.where(worse[0], last[0].lerp(locs, 0.25), moved)
+                new = torch.where(worse[1], last[1].lerp(factors, 0.25), new)
+                rates, length = torch.where(is_worse, rates / 2, rates), length.masked_fill(is_worse, 0.0)
+                going |= is_worse.any(2)[:, 0]
+            all_locs[active], all_factors[active] = moved, new
+            active, rates, residuals, lengths, *last = (
+                x[going] for x in (active, rates, residuals, length.minimum(radius), *here)
             )
             if not len(active):
                 break

@@ -57,7 +57,7 @@ class Family(Conditionals, Protocol):
     def scales(self, fits: Tensor) -> Tensor:
         """The locals' standard deviations."""
 
-    def objective(self, outer: Tensor, fits: Tensor) -> Ascent:
+    def objective(self, outer: Tensor, fits: Tensor, slack: float = 0.0) -> Ascent:
         """An approximation of the globals' log marginal density, with the fits behind it as its memory."""
 
     def heights(self, outer: Tensor, fits: Tensor) -> Tensor:
