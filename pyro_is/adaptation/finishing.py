@@ -122,7 +122,7 @@ def _weighted(outcome: Outcome, problem: Problem, budget: Budget, least: float) 
     kept: Kept
     if isinstance(proposal, PointProposal):
         kept = KeptPoints(proposal.density, request.sites, proposal)
-        fewest = 0 if kept.is_looped else int(min(request.target_ess, TRIAL_SIZE) * proposal.draws_per_ess)
+        fewest = 0 if kept.is_looped else _fewest_draws(proposal, request.target_ess, budget)
         with budget.enforced(ADAPTING):
             proposal.density.expect(max(fewest, math.ceil(request.target_ess / max(expected, NOISE))))
     else:
@@ -139,6 +139,12 @@ def _weighted(outcome: Outcome, problem: Problem, budget: Budget, least: float) 
         checks += proposal.checks_if_short(batches.log_weights)
     soundness = "The ESS and the tail of the weights (Pareto k) allow error bars."
     return _Draws(kept, checks, batches.notes, partial(kept.result, batches.parts, budget), soundness)
+
+
+def _fewest_draws(proposal: PointProposal, target_ess: float, budget: Budget) -> int:
+    """To judge their tail by. For a low ESS there are more, as far as they cost little beside the fit."""
+    cheap = min(budget.evaluations / 3 / proposal.evaluations, MOST_ELEMENTS / (1 + proposal.density.dim))
+    return int(min(max(target_ess * proposal.draws_per_ess, cheap), TRIAL_SIZE * proposal.draws_per_ess))
 
 
 def _of_the_weights(log_weights: Tensor, budget: Budget) -> list[Check]:

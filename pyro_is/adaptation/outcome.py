@@ -22,14 +22,13 @@ SUMMED, JOINT, PROGRAM = "summed density", "joint density", "program"
 class Leads(NamedTuple):
     """What a method learnt, for the next: `points` of `density` in all the mass that it found.
 
-    `mixture` is a fair fit to that density, if there is one, and `copies` the number of each mode's images.
+    `mixture` is a fair fit to that density, if there is one.
     """
 
     density: FlatDensity
     points: Tensor
     mixture: Mixture | None = None
     has_modes: bool = False
-    copies: int = 1
 
 
 @dataclass(frozen=True)

@@ -91,10 +91,7 @@ class ChainRun:
                     budget,
                     until,
                 )
-                is_clear = (
-                    self.divergences - math.sqrt(self.divergences) > TOLERATED_DIVERGENCES * self.transitions
-                )
-                if is_clear and budget.may_adapt() and retune():
+                if self._diverges and budget.may_adapt() and retune():
                     self.draws, self.transitions, self.divergences, self._thinning = [], 0, 0, 1
                     return False
                 done, self.ess = self.transitions // self.count, self._least_ess()
@@ -124,6 +121,10 @@ class ChainRun:
     def __str__(self) -> str:
         return f"{self.transitions:,} transitions, {self.divergences:,} diverged"
 
+    @property
+    def _diverges(self) -> bool:
+        return self.divergences - math.sqrt(self.divergences) > TOLERATED_DIVERGENCES * self.transitions
+
     def _advance(
         self,
         run: Callable[..., list[Any]],
@@ -150,7 +151,8 @@ class ChainRun:
             self.state, self.draws = concatenate(*ends), self.draws + new
             self.transitions += length * self.count
             self.divergences += sum(divergences)
-            iterations = 0 if budget.spent() > until and len(self.draws) > 8 else iterations - length
+            is_cut = budget.spent() > until or (self._diverges and budget.may_adapt())
+            iterations = 0 if is_cut and len(self.draws) > FEWEST_ITERATIONS / 5 else iterations - length
             self._thin(most_draws)
 
     def _thin(self, most_draws: float) -> None:

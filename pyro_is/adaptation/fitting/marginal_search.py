@@ -121,7 +121,7 @@ class MarginalSearch(Landscape):
         self.evaluation_work = MULTIPLICATION_WORK * self.nested.work + 100 * self.nested.size
         self._polished = list[tuple[Modes, Tensor]]()
         self._local_modes = dict[int, LocalModes]()
-        self.copies_of_each = 1
+        self.copies_of_each, self._rugged = 1, torch.zeros(0, dtype=torch.long)
 
     def run(self, budget: Budget) -> MarginalModes | None:
         """None if no start has any density."""
@@ -157,7 +157,8 @@ class MarginalSearch(Landscape):
             torch.cat([outer, drawn, 3 * torch.randn_like(outer)]),
             [self._best.points, outer[1::2]],
         )
-        needs_search, check = bool(len(rugged_coordinates(given, torch.cat(bases), spread))), judged(modes)
+        self._rugged = rugged_coordinates(given, torch.cat(bases), spread)
+        needs_search, check = bool(len(self._rugged)), judged(modes)
         for count in (FIRST_STARTS, 2 * FIRST_STARTS, 4 * FIRST_STARTS):
             if needs_search or check.passed:
                 break
@@ -181,17 +182,18 @@ class MarginalSearch(Landscape):
         return max((mode for mode, _ in self._polished), key=lambda mode: float(mode.log_masses))
 
     def _candidates(self, size: int) -> Tensor:
-        """Where whole draws would not fit in memory, each coordinate is drawn from a few of them."""
+        """Each coordinate comes from some whole draws. Half are the highest mode, but where it is rugged."""
         density = self.nested.density
         drawn = candidate_points(
             density, self._problem.guide, min(size, max(16, MOST_ELEMENTS // density.dim))
         )
         outer = self.nested.split(drawn)[0]
-        return (
-            outer
-            if len(outer) >= size - 4
-            else outer.gather(0, torch.randint(len(outer), (size, outer.shape[1])))
-        )
+        outer = outer.gather(0, torch.randint(len(outer), (size, outer.shape[1])))
+        if len(self._rugged):
+            outer[::2] = self._best.points.repeat(len(outer[::2]), 1).index_copy(
+                1, self._rugged, outer[::2, self._rugged]
+            )
+        return outer
 
     def _ascended(self, outer: Tensor, fits: Tensor, hits: Tensor, budget: Budget) -> Modes:
         """By BFGS. An end gets its own Hessian only if it is high, and at no mode that has one."""

@@ -73,8 +73,8 @@ class AnnealedProposal(PointProposal):
         return replace(self, schedule=tuple(halves))
 
     @property
-    def work(self) -> float:
-        return 20 * len(self.schedule) * super().work
+    def evaluations(self) -> float:
+        return 20 * len(self.schedule)
 
     def guide(self, moments: Callable[[], Any]) -> None:
         return None

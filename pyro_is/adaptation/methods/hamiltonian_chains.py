@@ -59,7 +59,7 @@ def run(problem: Problem, earlier: Earlier, budget: Budget) -> Outcome:
         (budget.spent(), budget.evaluations),
     )
     with budget.stage("Running chains") as text:
-        with budget.enforced(ADAPTING, CHAINS_UNTIL + GRACE / 2 - ADAPTING):
+        with budget.enforced(CHAINS_UNTIL - 1.5 * GRACE, 2 * GRACE):
             while not chains.sample(warm_up.mover, problem.request, budget, population.be_more_cautious):
                 pass
         text.append(f"{warm_up}, {chains}")

@@ -148,9 +148,7 @@ class _Fitting:
         plain = self._fit if self._fit.candidate.map is IDENTITY else plain
         mixture = plain.candidate.mixture
         points = Mixture.evenly(mixture.locs, mixture.factors).undefended().sample(PARTICLES)
-        leads = Leads(
-            self.density, points, mixture if plain.ess_fraction > NOISE else None, has_modes, self.copies
-        )
+        leads = Leads(self.density, points, mixture if plain.ess_fraction > NOISE else None, has_modes)
         if self.copies > MOST_MODES / 2:  # chains need no search of the copies
             finding = f"A symmetry gives each mode {self.copies:,} copies, which are too many for a mixture."
             check = Check(Topic.SEARCH, False, f"{finding} Try method='chains', which uses the symmetry.")

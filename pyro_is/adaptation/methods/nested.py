@@ -65,9 +65,12 @@ class NestedProposal(PointProposal):
         return Trial.of(self, scores, self.integral.log_prob(outer) - log_densities, least_ess=least_ess)
 
     @property
+    def evaluations(self) -> float:
+        return self.integral.conditionals.rules[self.integral.rule] + OVERHEAD
+
+    @property
     def work(self) -> float:
-        evaluations = self.integral.conditionals.rules[self.integral.rule] + OVERHEAD
-        return evaluations * MULTIPLICATION_WORK * self.integral.nested.work
+        return self.evaluations * MULTIPLICATION_WORK * self.integral.nested.work
 
     def guide(self, moments: Callable[[], Any]) -> Callable[..., Any] | None:
         nested, conditionals = self.integral.nested, self.integral.conditionals
@@ -112,19 +115,21 @@ def why_not(problem: Problem, earlier: Earlier) -> str | None:
 def run(problem: Problem, earlier: Earlier, budget: Budget) -> Outcome:
     outcome = Outcome(failure="the budget ended")
     with budget.stage("Nested proposal") as text:
-        with budget.enforced(ADAPTING + GRACE / 2, GRACE):
-            if isinstance(families := _families(problem), str):
-                outcome = Outcome(failure=families)
-            elif (found := (search := MarginalSearch(problem, families[0])).run(budget)) is None:
+        families = _families(problem)
+        if isinstance(families, str):
+            text.append(families)
+            return Outcome(failure=families)
+        # With many globals chains are as likely to win, and keep most of the budget.
+        is_contested = families[0].nested.dim > FEW_GLOBALS and problem.request.method == "auto"
+        with budget.enforced(ADAPTING + GRACE * (-2 if is_contested else 0.5), GRACE):
+            if (found := (search := MarginalSearch(problem, families[0])).run(budget)) is None:
                 outcome = Outcome(failure="no starting point led to a mode")
+            elif (copies := search.copies_of_each) > MOST_MODES:
+                failure = f"a symmetry gives each mode {copies:,} copies"
+                outcome = Outcome(leads=_leads(families[0], found), failure=failure)
             else:
-                outcome = replace(outcome, leads=_leads(families[0], found, search.copies_of_each))
-                if search.copies_of_each > MOST_MODES:
-                    failure = f"a symmetry gives each mode {search.copies_of_each:,} copies"
-                    outcome = replace(outcome, failure=failure)
-                else:
-                    outcome = replace(outcome, checks=(found.check,))
-                    outcome = _with_proposal(outcome, families, found, budget)
+                outcome = replace(outcome, checks=(found.check,), leads=_leads(families[0], found))
+                outcome = _with_proposal(outcome, families, found, budget)
         text.append(str(outcome.trial or outcome.failure))
     return outcome
 
@@ -143,10 +148,9 @@ def _families(problem: Problem) -> list[Family] | str:
 def _with_proposal(outcome: Outcome, families: list[Family], found: MarginalModes, budget: Budget) -> Outcome:
     if len(found.modes.points) > MOST_MODES or not all(each.are_all for each in found.locals):
         return replace(outcome, failure="the globals or some group have too many modes")
-    if len(found.locals) > 1:
-        found = _reweighed(families[0], found)
     for family in families if budget.may_adapt() else ():
-        integral, variance = _with_best_rule(_integral(family, found), found.modes)
+        integral, found = _reweighed(_integral(family, found), found)
+        integral, variance = _with_best_rule(integral, found.modes)
         if variance < -math.log(USABLE):
             trial = _refitted(_first_proposal(integral, family, found, variance), budget, math.exp(-variance))
             route, settles = "nested importance sampling", (Topic.MODES,) * found.check.passed
@@ -155,18 +159,22 @@ def _with_proposal(outcome: Outcome, families: list[Family], found: MarginalMode
     return outcome
 
 
-def _reweighed(family: Family, found: MarginalModes) -> MarginalModes:
+def _reweighed(integral: NestedIntegral, found: MarginalModes) -> tuple[NestedIntegral, MarginalModes]:
     """The modes that have mass by unbiased estimates. Under heavy-tailed effects the fits make some up."""
-    integral = _integral(family, found)
-    rule = max((rule for rule in family.rules if rule.draws < 40), key=family.rules.__getitem__)
+    if len(found.locals) == 1:
+        return integral, found
+    rule = max(rule for rule in integral.conditionals.rules if rule.draws < 40)
     estimates = replace(integral, rule=rule).log_prob(found.modes.points.repeat_interleave(4, 0))
     modes = found.modes._replace(log_probs=estimates.reshape(-1, 4).logsumexp(1))
     importances, order = modes.log_importances.sort(descending=True)
     order = order[importances > -NEGLIGIBLE]
-    return found._replace(modes=modes.select(order), locals=[found.locals[index] for index in order.tolist()])
+    found = found._replace(
+        modes=modes.select(order), locals=[found.locals[index] for index in order.tolist()]
+    )
+    return replace(integral, interpolants=[integral.interpolants[index] for index in order.tolist()]), found
 
 
-def _leads(family: Family, found: MarginalModes, copies: int) -> Leads:
+def _leads(family: Family, found: MarginalModes) -> Leads:
     """A few points near each mode of the globals and of the locals."""
     nested, points = family.nested, list[Tensor]()
     for centre, factor, (fits, _, _) in zip(
@@ -176,7 +184,7 @@ def _leads(family: Family, found: MarginalModes, copies: int) -> Leads:
         outer = centre + torch.randn_like(centre.expand(len(fits), -1)) @ factor.T / 2
         inner = fits[:, : nested.size] + family.scales(fits) * torch.randn_like(fits[:, : nested.size])
         points.append(torch.stack(nested.points(outer, inner).chunk(4)))
-    return Leads(nested.density, torch.cat(points, 1).flatten(0, 1), None, len(points) > 1, copies)
+    return Leads(nested.density, torch.cat(points, 1).flatten(0, 1), None, len(points) > 1)
 
 
 def _integral(family: Family, found: MarginalModes) -> NestedIntegral:

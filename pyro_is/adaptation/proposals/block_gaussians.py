@@ -13,7 +13,7 @@ from pyro_is.adaptation.geometry.nested_density import NestedDensity
 from pyro_is.adaptation.geometry.quasi_newton import Ascent
 from pyro_is.adaptation.proposals.conditionals import FEW_STEPS, MOST_STEPS, REACH, LocalFits, Rule
 from pyro_is.adaptation.proposals.lattices import SCALES, lattice_draws
-from pyro_is.adaptation.thresholds import MATERIAL, ROUGH, SETTLED
+from pyro_is.adaptation.thresholds import MATERIAL, ROUGH
 from pyro_is.weights.arrays import defined, normals
 
 UNDAMPED_STEPS = 2
@@ -63,10 +63,10 @@ class BlockGaussians:
 
     def objective(self, outer: Tensor, fits: Tensor, slack: float = 0.0) -> Ascent:
         """The evidence lower bound. At the best fit, its gradient is E[∇_θ log p]."""
-        return self._newton(outer, fits, MOST_STEPS, max(SETTLED, slack))
+        return self._newton(outer, fits, MOST_STEPS, max(ROUGH / 20, slack))
 
     def fitted(self, outer: Tensor, fits: Tensor) -> Tensor:
-        return self.objective(outer, fits).memory
+        return self.objective(outer, fits, ROUGH / 3).memory
 
     def heights(self, outer: Tensor, fits: Tensor) -> Tensor:
         return self._newton(outer, fits, FEW_STEPS, 1.0).values

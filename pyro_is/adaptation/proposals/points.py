@@ -40,9 +40,13 @@ class PointProposal:
         return Trial.of(self, batch.points, defined(batch.log_weights))
 
     @property
+    def evaluations(self) -> float:
+        """Of the density, for one draw."""
+        return 1
+
+    @property
     def work(self) -> float:
-        """Of one draw."""
-        return work_of(self.density)
+        return self.evaluations * work_of(self.density)
 
     def guide(self, moments: Callable[[], Any]) -> Callable[..., Any] | None:
         """The proposal as a Pyro guide if it has a density, or else the guide with the draws' `moments`."""
