@@ -81,8 +81,6 @@ class Summing(ABC):
 class Enumeration(Summing):
     """A run for each state. A pick is the number of a run."""
 
-    plate = None
-
     def __init__(self, sites: list[Site]) -> None:
         rows = list(itertools.product(*(joint_values(element_values(s), s.value.shape) for s in sites)))
         self.table = {site.name: torch.stack([row[i] for row in rows]) for i, site in enumerate(sites)}

@@ -1,6 +1,5 @@
 """A model as a float64 density on unconstrained vectors, with its gradient."""
 
-import copy
 import weakref
 from collections.abc import Callable, Mapping
 from contextvars import ContextVar
@@ -31,6 +30,7 @@ from pyro_is.programs.target import add_terms, log_joint
 from pyro_is.weights.arrays import defined
 
 CHECKED_POINTS, CHECKED_DRAWS, CHECKED_IN_A_LOOP = 4, 256, 16  # the draws are for each point
+NEGLIGIBLE = 100.0  # nats, and one for each dimension, below the densest point of a batch
 BOUND_POINTS = 1000  # draws that must all keep clear of the bound on counts
 AMORTISING_SITES, LONGEST_PROGRAM = 64, 8  # a chunk grows with every so many sites, up to so many times
 # Takes a looped density's evaluations to other processes: (density, points, with gradient) -> results.
@@ -47,8 +47,7 @@ class FlatDensity:
         self.coordinates, self.space, self.discrete = coordinates, coordinates.space, discrete
         self.dim, self.compile = self.space.dim, compile
         self.evaluations, self.is_differentiable = 0, True
-        self._latest: tuple[Callable[[], Tensor | None], Tensor, Tensor] | None = None
-        self.transport: Callable[[Tensor], tuple[Tensor, Tensor]] | None = None
+        self._latest: tuple[Callable[[], Tensor | None], Tensor] | None = None
         self._tables = Traced(self._by_combination)
         self._redraw = Redraw(discrete, self._table_parts, compile)
         self._value = Traced(self._marginal, compile)
@@ -86,22 +85,13 @@ class FlatDensity:
     def noncentred_twin(self) -> "FlatDensity":
         """The same model with its hierarchical sites non-centred."""
         coordinates = Coordinates(self.space, self.hierarchical)
-        twin = FlatDensity(coordinates, self.discrete, self.compile)
-        twin.is_differentiable = self.is_differentiable
-        return twin
-
-    def transported(self, transport: Callable[[Tensor], tuple[Tensor, Tensor]]) -> "FlatDensity":
-        """The same density in other coordinates, which `transport` maps to the unconstrained ones."""
-        other = copy.copy(self)
-        other.transport, other.evaluations = transport, 0
-        return other
+        return FlatDensity(coordinates, self.discrete, self.compile)
 
     def raw_log_prob(self, points: Tensor) -> Tensor:
         """The log density, which may be NaN or +inf."""
         with torch.no_grad():
-            moved, log_jacobian = self.transport(points) if self.transport else (points, 0.0)
-            self._latest = weakref.ref(points), moved, self._in_chunks(self._value, moved)["value"]
-            return self._latest[2] + log_jacobian
+            self.remember(points, log_probs := self._in_chunks(self._value, points)["value"])
+            return log_probs.clone()
 
     def log_prob(self, points: Tensor) -> Tensor:
         """The log density."""
@@ -109,15 +99,8 @@ class FlatDensity:
 
     def with_gradient(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """The log density and its gradient, which is zero where undefined or where the model has none."""
-        if not self.transport:
-            found = self._in_chunks(self._gradient, points)
-            return found["value"], found["gradient"]
-        with torch.enable_grad():
-            points = points.detach().requires_grad_()
-            moved, log_jacobian = self.transport(points)
-            found = self._in_chunks(self._gradient, moved.detach())
-            (gradient,) = torch.autograd.grad((moved * found["gradient"]).sum() + log_jacobian.sum(), points)
-        return defined(found["value"] + log_jacobian.detach()), gradient.nan_to_num(0.0, 0.0, 0.0)
+        found = self._in_chunks(self._gradient, points)
+        return found["value"], found["gradient"]
 
     def expect(self, size: int) -> None:
         """Compile the density, if that is asked for or that many evaluations repay it."""
@@ -129,10 +112,6 @@ class FlatDensity:
     def expect_gradients(self, points: Tensor, size: int) -> None:
         """The same for that many gradients, in batches like these points."""
         self._fuses(self._gradient, points, size, size / len(points))
-
-    def unconstrained(self, points: Tensor) -> Tensor:
-        """The points without the transport."""
-        return self.transport(points)[0] if self.transport else points
 
     @property
     def notice(self) -> str | None:
@@ -151,12 +130,12 @@ class FlatDensity:
         return max(1, size // self.discrete.size)
 
     def evaluated(self, points: Tensor, with_gradient: bool) -> dict[str, Tensor]:
-        """The "value" and any "gradient" at points without the transport."""
+        """The "value" and any "gradient" at these points."""
         return self._in_chunks(self._gradient if with_gradient else self._value, points)
 
     def remember(self, points: Tensor, log_probs: Tensor) -> None:
         """Take note of the log density at these points, which `site_values` then need not evaluate."""
-        self._latest = weakref.ref(points), points, log_probs
+        self._latest = weakref.ref(points), log_probs
 
     def _in_chunks(self, function: Traced, points: Tensor) -> dict[str, Tensor]:
         self.evaluations += len(points)
@@ -205,7 +184,7 @@ class FlatDensity:
         """
         with torch.no_grad():
             latest = self._latest if self._latest and self._latest[0]() is points else None
-            rows, self._latest = {"": (points := latest[1] if latest else self.unconstrained(points))}, None
+            rows, self._latest = {"": points}, None
             labels, joint = self._drawn_labels(points) if self.discrete.table else ({}, None)
             values = self._scored if self._needs_scoring else self._values
             found = (
@@ -217,10 +196,11 @@ class FlatDensity:
             if self._needs_scoring:
                 return found, rest
             if joint is None:
-                joint = latest[2] if latest else self._in_chunks(self._value, points)["value"]
+                joint = latest[1] if latest else self._in_chunks(self._value, points)["value"]
             joint = joint + rest
+            has_mass = joint - rest > defined(joint - rest).max() - NEGLIGIBLE - self.dim
             rounded = [is_rounded(found[name]) for name in self.space.blocks if is_shares(sites[name].fn)]
-            if rounded and (chosen := torch.stack(rounded).any(0)).any():
+            if rounded and (chosen := torch.stack(rounded).any(0) & has_mass).any():
                 rows = {name: x[chosen] for name, x in (rows | labels).items()}
                 joint[chosen] = self._run(self._scored, rows)[""].to(joint)
         return found, joint
@@ -236,7 +216,7 @@ class FlatDensity:
         batched = Batched(one_draw, "The function")
 
         def evaluate(points: Tensor) -> Tensor:
-            rows = {"": self.unconstrained(points)}
+            rows = {"": points}
             if not batched.traced.tried:
                 batched.expect(rows, 10**9)
             return batched(rows).values[""]
@@ -244,11 +224,8 @@ class FlatDensity:
         return evaluate
 
     def constrain(self, point: Tensor) -> tuple[dict[str, Site], dict[str, Tensor]]:
-        """The model's sites at one point, and the log Jacobian, shared out among the blocks."""
-        point, log_jacobian = self.transport(point) if self.transport else (point, 0.0)
-        sites, log_jacobians = self.coordinates.trace({"": point}, stored=True)
-        log_jacobians[next(iter(log_jacobians))] += log_jacobian
-        return sites, log_jacobians
+        """The model's sites at one point, and each block's log Jacobian."""
+        return self.coordinates.trace({"": point}, stored=True)
 
     def prepare(self, points: Tensor) -> None:
         """Check, or find, how the discrete latents can be summed out."""
@@ -266,11 +243,11 @@ class FlatDensity:
         if not self.discrete.table or not (rows := telling_rows(log_weights, CHECKED_POINTS)):
             return
         with torch.no_grad(), torch.random.fork_rng():
-            chosen = self.unconstrained(points[rows])
+            chosen = points[rows]
             draws = CHECKED_IN_A_LOOP if self.batched.looped else CHECKED_DRAWS
             check_structure(self.discrete, self._checked_parts, chosen, self._table_parts(chosen), draws)
             if summation := self._with_counts:
-                chosen = self.unconstrained(points[telling_rows(log_weights, BOUND_POINTS)])
+                chosen = points[telling_rows(log_weights, BOUND_POINTS)]
                 check_bound(summation, self._checked_parts, chosen, self.space.target)
 
     @property

@@ -184,6 +184,63 @@ def test_a_label_that_a_much_later_site_reads():
     assert_is_summed(model, lambda x: np.log(emissions(y, [0, x]) @ [0.7, 0.3]).sum())
 
 
+@pytest.mark.parametrize("style", ["plate", "event", "site each"])
+def test_labels_that_rows_read_by_index(style):
+    """Groups have unequal sizes, one has no rows, and some rows are masked out."""
+    y, group, kept = RNG.normal(1.0, 1.5, 90), RNG.integers(0, 29, 90), RNG.random(90) < 0.9
+    label = dist.Categorical(torch.tensor(MOVES[0]))
+
+    def model():
+        x = effect()
+        if style == "plate":
+            with pyro.plate("groups", 30):
+                z = pyro.sample("z", label)
+        elif style == "event":
+            z = pyro.sample("z", label.expand([30]).to_event(1))
+        else:
+            z = torch.stack([pyro.sample(f"z_{g}", label) for g in range(30)])
+        rows = dist.Normal(x * z[torch.tensor(group)], 1.0).mask(torch.tensor(kept))
+        pyro.sample("y", rows.to_event(1), obs=torch.tensor(y))
+
+    def log_likelihood(x):
+        likelihoods = emissions(y, x * np.arange(3))
+        return sum(np.log(likelihoods[kept & (group == g)].prod(0) @ MOVES[0]) for g in range(30))
+
+    assert_is_summed(model, log_likelihood)
+
+
+def test_a_chain_for_each_group_that_rows_read_by_index():
+    y, group, time = RNG.normal(1.0, 1.5, 100), RNG.integers(0, 5, 100), RNG.integers(0, 7, 100)
+
+    def model():
+        x, states = effect(), [torch.zeros(5).long()]
+        with pyro.plate("groups", 5):
+            for t in range(7):
+                states.append(pyro.sample(f"state_{t}", dist.Categorical(torch.tensor(MOVES)[states[-1]])))
+        with pyro.plate("rows", 100):
+            state = torch.stack(states[1:])[torch.tensor(time), torch.tensor(group)]
+            pyro.sample("y", dist.Normal(x * state, 1.0), obs=torch.tensor(y))
+
+    def log_likelihood(x):
+        likelihoods = np.ones((5, 7, 3))
+        np.multiply.at(likelihoods, (group, time), emissions(y, x * np.arange(3)))
+        return sum(forward(MOVES[0], MOVES, own) for own in likelihoods)
+
+    assert_is_summed(model, log_likelihood)
+
+
+def test_rows_that_read_two_labels_of_a_plate_are_refused():
+    def model():
+        x = effect()
+        with pyro.plate("players", 20):
+            z = pyro.sample("z", dist.Bernoulli(0.5))
+        with pyro.plate("games", 19):
+            pyro.sample("y", dist.Normal(x * z.diff(), 1.0), obs=torch.ones(19))
+
+    with pytest.raises(StructureVaries, match="'z' has too many states"):
+        prepared(model)
+
+
 def test_a_few_switches_that_every_item_reads():
     y = RNG.normal(size=10)
 
