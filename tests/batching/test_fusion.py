@@ -15,6 +15,8 @@ from pyro_is.batching.fusion.graph import Array, Graph, Unfusable
 from pyro_is.batching.fusion.kernels import Kernel
 from pyro_is.batching.fusion.primitives import PRIMITIVES
 from pyro_is.batching.fusion.structure import Reads, substituted, terms
+from pyro_is.batching.tracing.recording import record
+from pyro_is.batching.tracing.rewrites import name_of
 from pyro_is.programs.target import add_terms
 from pyro_is.weights.arrays import defined
 
@@ -53,10 +55,24 @@ def test_each_operation_with_all_its_arguments_as_loops(name):
     compare(together(name, every[:: 1 + len(every) // 12]), POINTS, ["loops"], tolerance)
 
 
+def by_hand(rows, size):
+    """What `vmap` never emits, but code that is written for whole batches does."""
+    x, matrix = rows[""], programs.DATA[:DIM, :DIM]
+    x = torch.addmm(x, x, matrix, beta=2, alpha=-0.5) + torch.addmm(x / 0, x, matrix, beta=0)
+    return {"": torch.ops.aten.alias(x).index_select(1, INDEX[:9]) * x.mv(matrix[0])[:, None]}
+
+
+def test_a_function_of_whole_batches():
+    point = Graph().input(DIM)
+    kernel = Kernel([point], [lowering.lower(record(by_hand, {"": POINTS}), point.graph, {"": point})[""]])
+    torch.testing.assert_close(kernel(POINTS)[0], by_hand({"": POINTS}, len(POINTS))[""])
+    assert not kernel.calls
+
+
 @pytest.mark.slow
 def test_every_rule_is_among_the_operations():
     tapes = (programs.tape_of(single(op, picks)) for op in OPERATIONS.values() for picks in variants(op))
-    seen = {step.op.__name__.partition(".")[0] for tape in tapes for step in tape.steps}
+    seen = {name_of(step) for tape in [*tapes, record(by_hand, {"": POINTS})] for step in tape.steps}
     rules = [*operations.RULES, *operations.TESTS, *operations.LOGIC, *lowering.MOVES]
     assert {rule.partition(".")[0] for rule in rules} <= seen
 

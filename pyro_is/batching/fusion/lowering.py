@@ -36,9 +36,8 @@ MOVES = dict.fromkeys(
     (0,),
 ) | {
     "index_put.default": (0, 2),
-    "index_copy.default": (0, 3),
     "scatter.src": (0, 3),
-    **{f"{name}_scatter.default": (0, 1) for name in ("select", "slice", "diagonal")},
+    "diagonal_scatter.default": (0, 1),
 }
 _SHAPE_ONLY = {
     pattern.format(x) for x in ("zeros", "ones", "empty", "full") for pattern in ("{}_like", "new_{}")

@@ -131,10 +131,9 @@ def _numbers(x: Array) -> Array | np.ndarray:
 
 
 def _product(a: Array | np.ndarray, b: Array | np.ndarray) -> Array:
-    """Of vectors, matrices or stacks of matrices."""
-    ranks = [(x.ids if isinstance(x, Array) else x).ndim for x in (a, b)]
-    found = matmul(a[None] if ranks[0] == 1 else a, b[:, None] if ranks[1] == 1 else b)
-    return found[..., 0] if ranks[1] == 1 else found
+    """Of matrices or stacks of them, or of a matrix and a vector."""
+    is_vector = (b.ids if isinstance(b, Array) else b).ndim == 1
+    return matmul(a, b[:, None])[..., 0] if is_vector else matmul(a, b)
 
 
 def _added_product(x: Any, a: Any, b: Any, *, beta: float = 1, alpha: float = 1) -> Array:
@@ -178,10 +177,7 @@ _UNARY = (
     *("erf", "erfc", "floor", "ceil", "trunc", "round"),
 )
 # These take a constant matrix as numbers, which need no ids.
-PRODUCTS = _by_overload(
-    dict.fromkeys(("mm", "bmm", "mv", "dot"), _product)
-    | dict.fromkeys(("addmm", "addmv", "baddbmm"), _added_product)
-)
+PRODUCTS = _by_overload(dict.fromkeys(("mm", "bmm", "mv"), _product) | {"addmm": _added_product})
 # The rules whose results are truth values.
 TESTS = _by_overload(
     {f"{name} Tensor Scalar": partial(_primitive, name) for name in ("lt", "le", "eq", "ne")}
