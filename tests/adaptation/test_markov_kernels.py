@@ -17,6 +17,7 @@ from pyro_is.adaptation.kernels.crank_nicolson import CrankNicolson, Scored
 from pyro_is.adaptation.kernels.hamiltonian import Chains, Hamiltonian
 from pyro_is.adaptation.kernels.jumps import Jumps
 from pyro_is.adaptation.kernels.metropolis import adapted
+from pyro_is.adaptation.kernels.rescalings import Rescalings
 from pyro_is.adaptation.kernels.tempered import DifferentialEvolution, Students, TemperedHamiltonian
 from pyro_is.adaptation.maps.linear import Linear
 from pyro_is.adaptation.proposals.student_mixture import Mixture
@@ -55,6 +56,16 @@ def test_jumps_in_some_coordinates():
         chains = jumps(chains, density.with_gradient)
     assert chains.points[:, 0].equal(start[:, 0])
     assert_still_exact(start[:, 1], chains.points[:, 1], density.cdf)
+
+
+def test_rescalings_find_a_power_tail_and_keep_it():
+    density = Students(torch.zeros(2), torch.ones(2))
+    assert Rescalings.of(LogGamma(2), LogGamma(2).sample(100)) is None
+    kernel = Rescalings.of(density, start := density.sample(SIZE))
+    chains = Chains(start, *density.with_gradient(start))
+    for _ in range(30):
+        chains = kernel(chains, density.with_gradient)
+    assert_still_exact(start[:, 0].abs(), chains.points[:, 0].abs(), lambda x: 2 * stats.t(3).cdf(x) - 1)
 
 
 @pytest.mark.parametrize("name", ["evolution", "hamiltonian"])

@@ -81,6 +81,7 @@ class ChainRun:
         target = request.target_ess
         fewest = max(target / 2, DRAWS_PER_DIM * min(self.density.dim, LARGEST_DENSE))
         wanted, until = max(FEWEST_ITERATIONS, math.ceil(fewest / self.count)), CHAINS_UNTIL - 2 * GRACE
+        least = max(15 * self.count, min(30 * self.count, 2 * CHAIN_ESS))  # for R-hat to show what is wrong
         with delegated(partial(_advanced, mover), self.density, request.executor) as run:
             while wanted > 0:
                 self._advance(
@@ -103,7 +104,7 @@ class ChainRun:
                     until = CHAINS_UNTIL
                 if is_hopeless or self.transitions > 2 * max(target, CHAIN_ESS) / NOISE:
                     break
-                shortfall = max(max(target, 30 * self.count) / self.ess, 2 * bool(self._apart))
+                shortfall = max(max(target, least) / self.ess, 2 * bool(self._apart))
                 wanted = math.ceil(done * min(max(shortfall - 0.95, 0.15), 2)) if shortfall > 1 else 0
                 if (
                     wanted

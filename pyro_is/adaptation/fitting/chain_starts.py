@@ -17,6 +17,7 @@ from pyro_is.adaptation.geometry.symmetries import Symmetries
 from pyro_is.adaptation.kernels.hamiltonian import Chains, Hamiltonian
 from pyro_is.adaptation.kernels.jumps import Jumps
 from pyro_is.adaptation.kernels.metropolis import select
+from pyro_is.adaptation.kernels.rescalings import Rescalings
 from pyro_is.adaptation.kernels.tempered import Students
 from pyro_is.adaptation.outcome import Leads
 from pyro_is.adaptation.problem import Problem, work_of
@@ -35,16 +36,20 @@ INFORMED = 4.0  # the posterior's precision over the prior's, from which a site 
 
 
 class HamiltonianMover(NamedTuple):
-    """A trajectory, and a jump if there are any. Random lengths break any resonance."""
+    """A trajectory, and any jump and rescalings. Random lengths break any resonance."""
 
     kernel: Hamiltonian
     step_size: float
     steps: float
     jumps: Jumps | None
+    rescalings: Rescalings | None
 
     def __call__(self, chains: Chains) -> tuple[Chains, int]:
         count = max(1, round(self.steps * (0.5 + float(torch.rand(())))))
         chains, _, diverged = self.kernel(chains, self.step_size, count)
+        if self.rescalings:  # for at most a quarter of the trajectory's cost
+            for _ in range(min(len(self.rescalings.coordinates), math.ceil(self.steps / 4))):
+                chains = self.rescalings(chains, self.kernel.evaluate)
         return self.jumps(chains, self.kernel.evaluate) if self.jumps else chains, int(diverged.sum())
 
 
@@ -68,12 +73,13 @@ class WarmUp:
         self.population: Population | None = None
         self.symmetries: Symmetries | None = None
         self.lineages = torch.zeros(0)
+        self._rescalings: Rescalings | None = None
         self._modes: tuple[Modes, Tensor, Students] | None = None
 
     @property
     def mover(self) -> HamiltonianMover:
         tuning = self._population
-        return HamiltonianMover(tuning.kernel, tuning.step_size, tuning.steps, self.jumps)
+        return HamiltonianMover(tuning.kernel, tuning.step_size, tuning.steps, self.jumps, self._rescalings)
 
     @property
     def has_modes(self) -> bool:
@@ -93,8 +99,7 @@ class WarmUp:
         for index in range(MOST_WINDOWS):
             before, window = budget.spent(), population.tune(round(WINDOW * GROWTH**index))
             window, is_replaced = self._learn_from(window)
-            for _ in range(WINDOW if self.jumps else 0):
-                population.chains = self.jumps(population.chains, population.kernel.evaluate)  # type: ignore[misc]
+            self._rescalings = Rescalings.of(self.density, window.states.points.flatten(0, 1))
             diverges = window.divergent > 2 * TOLERATED_DIVERGENCES and population.be_more_cautious()
             is_unsettled = is_replaced or diverges or (_between(window) > SETTLED and not self.jumps)
             if not is_unsettled or (now := budget.spent()) + (1 + GROWTH) * (now - before) > until:
@@ -154,7 +159,8 @@ class WarmUp:
             window, _ = self._learn_from(self._population.descend(), replaces=False)
             if _masses(window).max() < highest + NEGLIGIBLE:
                 break
-        self._learn_from(self._population.descend())
+        for _ in range(1 + bool(self.jumps)):  # the jumps may end in a mode of another width
+            self._learn_from(self._population.descend())
         self.check = self._searched or check or self.check
 
     def _search_globals(self, window: Window) -> tuple[Check, bool]:
@@ -231,6 +237,9 @@ class WarmUp:
         if replaces:
             rows = kept[torch.arange(len(masses)) % len(kept)]
             population.chains, self.lineages = select(population.chains, rows), self.lineages[rows]
+        if (jumps := self.jumps) and replaces:
+            for _ in range(WINDOW // 3):
+                population.chains = jumps(population.chains, population.kernel.evaluate)
         return window, len(kept) < len(masses)
 
     def _in_one_copy(self, window: Window, kept: Tensor) -> Window:
@@ -278,12 +287,16 @@ def _without_worst(density: FlatDensity, points: Tensor) -> Tensor:
 def _masses(window: Window) -> Tensor:
     """Each chain's mean log density plus its entropy, which the size of its gradients shows.
 
-    So a wide mode is not taken for a poor one.
+    So a wide mode is not taken for a poor one. A chain that is stuck has none, unless it is far above the
+    rest.
     """
     _, log_probs, gradients = window.states
     entropies = -gradients.square().mean(0).clamp(1e-12, 1e300).log().sum(1) / 2
-    return (
-        (log_probs.mean(0) + entropies).nan_to_num(-math.inf).masked_fill(window.acceptance < 0.02, -math.inf)
+    masses, dim = (log_probs.mean(0) + entropies).nan_to_num(-math.inf), gradients.shape[2]
+    # One gradient overstates a normal's entropy by 0.64 nats in each coordinate.
+    is_far_above = masses - 0.64 * dim > masses.median() + NEGLIGIBLE + 4 * math.sqrt(dim)
+    return torch.where(
+        window.acceptance > 0.02, masses, (masses - 0.64 * dim).masked_fill(~is_far_above, -math.inf)
     )
 
 

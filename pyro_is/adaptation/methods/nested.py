@@ -136,7 +136,7 @@ def run(problem: Problem, earlier: Earlier, budget: Budget) -> Outcome:
 
 def _families(problem: Problem) -> list[Family] | str:
     """Those to try in turn, or why there is none."""
-    if (nested := NestedDensity.of(problem.traits.centred)) is None:
+    if (nested := NestedDensity.of(problem.traits.centred)) is None or (nested.block and nested.count < 3):
         return "no few globals leave small groups or a narrow band"
     if nested.block:
         return [BlockGaussians(nested)]

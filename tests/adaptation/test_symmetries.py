@@ -1,0 +1,122 @@
+"""Exact symmetries are found, near ones are not, and chains that use them count every copy."""
+
+import itertools
+import math
+
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+
+from pyro_is import AdaptiveSampler
+from pyro_is.adaptation.geometry.symmetries import Symmetries
+from tests.adaptation.densities import problem_of
+from tests.truth import assert_estimates, log_normal
+
+pytestmark = pytest.mark.usefixtures("float64")
+X = torch.linspace(-2, 2, 12, dtype=torch.float64)
+
+
+def normals(name, *shape, loc=0.0):
+    return pyro.sample(name, dist.Normal(loc, 1.0).expand(shape).to_event(len(shape)))
+
+
+def observe(mean):
+    pyro.sample("y", dist.Normal(mean, 0.3).to_event(1), obs=X.sin() + X)
+
+
+def mixture(loc=0.0):
+    shares, locs = pyro.sample("shares", dist.Dirichlet(torch.ones(3))), normals("locs", 3, loc=loc)
+    pyro.sample(
+        "y",
+        dist.MixtureSameFamily(dist.Categorical(shares), dist.Normal(locs, 0.5)).expand([12]).to_event(1),
+        obs=X.exp(),
+    )
+
+
+def two_parts():
+    share, first, second = pyro.sample("share", dist.Beta(2.0, 2.0)), normals("first"), normals("second")
+    observe(share * (first * X).exp() + (1 - share) * (second * X).exp())
+
+
+def network():
+    observe(
+        (X[:, None] * normals("inner", 3) + normals("bias", 3)).tanh() @ normals("outer", 3)
+        + normals("others", 3).cumsum(0).prod().exp()
+    )
+
+
+def transitions():
+    moves, levels = pyro.sample("moves", dist.Dirichlet(torch.ones(3, 3)).to_event(1)), normals("levels", 3)
+    observe(X * (moves @ moves @ levels.exp()).square().sum())
+
+
+def factor():
+    observe(normals("loading") * normals("scores", 12) + normals("level").exp())
+
+
+@pytest.mark.parametrize(
+    ("model", "copies"),
+    [
+        (mixture, 6),
+        (two_parts, 2),
+        (network, 48),
+        (transitions, 6),
+        (factor, 2),
+        (lambda: mixture(torch.arange(3) / 100), 1),
+    ],
+)
+def test_the_group_is_found_and_each_orbit_has_one_canonical_point(model, copies):
+    density = problem_of(model)[0].density
+    points = torch.randn(50, density.dim)
+    with torch.no_grad():
+        group = Symmetries.of(density, points[:4])
+        images = group.scrambled(points)
+        torch.testing.assert_close(density.log_prob(images), density.log_prob(points))
+    assert group.copies == copies == len(group.images(points[0]))
+    torch.testing.assert_close(group.canonical(images), group.canonical(points))
+    assert group.is_canonical(group.images(points[1])).sum() == 1
+
+
+def test_five_components_have_the_evidence_of_all_their_labellings():
+    """The clusters are so far apart that each labelling is a product of five normal models."""
+    centres = 6 * torch.arange(5.0) - 12
+    data = centres + 0.3 * torch.randn(4, 5)
+
+    def model():
+        locs = pyro.sample("locs", dist.Normal(torch.zeros(5), 10.0).to_event(1))
+        with pyro.plate("data", 20):
+            pyro.sample(
+                "y",
+                dist.MixtureSameFamily(dist.Categorical(torch.ones(5)), dist.Normal(locs, 0.3)),
+                obs=data.flatten(),
+            )
+
+    each = dist.MultivariateNormal(torch.zeros(4), 100 + 0.09 * torch.eye(4)).log_prob(data.T)
+    means, result = data.sum(0) / (4 + 0.09 / 100), AdaptiveSampler(model, 500, seed=0).run()
+    assert result.provenance.method == "Hamiltonian chains" and result.diagnostics.reliable
+    assert_estimates(result.log_evidence, each.sum() - 20 * math.log(5) + math.log(120), 0.05)
+    assert_estimates(result.expectation(lambda draw: draw["locs"].sort().values), means, 0.01)
+    assert_estimates(result.expectation("locs"), means.mean(), 0.3)
+
+
+def test_the_sign_of_a_factor_under_chains_and_under_a_nested_proposal():
+    y, grid = 2 * torch.randn(60), torch.arange(-6, 6, 0.002)
+
+    def model():
+        loading = normals("loading")
+        with pyro.plate("items", 60):
+            pyro.sample("y", dist.Normal(loading * pyro.sample("score", dist.Normal(0.0, 1.0)), 1.0), obs=y)
+
+    masses = (
+        dist.Normal(0.0, (1 + grid[:, None] ** 2).sqrt()).log_prob(y).sum(1)
+        + log_normal(grid, 1)
+        + math.log(0.002)
+    )
+    for method, seed in itertools.product(("importance", "chains"), (0, 1)):
+        result = AdaptiveSampler(model, 400, method=method, seed=seed).run()
+        assert_estimates(result.log_evidence, masses.logsumexp(0), 0.08)
+        assert_estimates(result.expectation("loading"), 0.0, 0.1)
+        assert_estimates(
+            result.expectation(lambda draw: draw["loading"].abs()), masses.softmax(0) @ grid.abs(), 0.02
+        )
