@@ -68,7 +68,8 @@ def finish(outcome: Outcome, problem: Problem, budget: Budget, may_give_up: bool
         checks = [*_of_the_model(draws.kept, problem, budget), *outcome.checks, *draws.checks]
         problems = doubts_of(checks)
         result = draws.build(notes=draws.notes, problems=problems, method=outcome.route)
-        passed = [check.finding for check in checks if check.passed]
+        doubted = {check.topic for check in checks if not check.passed}
+        passed = [check.finding for check in checks if check.passed and check.topic not in doubted]
         passed += [draws.soundness] * (len(result.diagnostics.reasons) == len(problems))
         result.provenance = replace(result.provenance, checks=tuple(passed))
     is_faulty = any(check.topic is Topic.MODEL and not check.passed for check in checks)
@@ -212,7 +213,7 @@ def _rows_of_chains(draws: ChainDraws, kept: KeptPoints, budget: Budget) -> tupl
             x[:, piece].transpose(0, 1).flatten(0, 1) for x in (draws.points, draws.log_probs)
         )
         if draws.symmetries:
-            points = draws.symmetries.scrambled(points)
+            points, log_probs = draws.symmetries.spread(points, log_probs)
         parts.append(kept.batch(Batch(points, log_probs, torch.zeros_like(log_probs))))
 
     add(pieces[0])

@@ -249,7 +249,7 @@ class KeptRuns:
             self._weigher.take_report(),
             draws,
             sites=sites,
-            advice="The proposal was fitted site by site, without correlations. Try a guide of your own.",
+            advice="The proposal follows the model site by site, without correlations. Try a larger budget.",
             proposal=self._weigher.pairing.proposal.source,
             **fields,
         )

@@ -40,6 +40,7 @@ from pyro_is.runs.progress import progress_bar
 from pyro_is.seeding import check_seed, seeded
 
 LARGEST_DENSE = 1500  # dimensions; an event's regions need dense matrices in any case
+ADVICE = "Try a larger max_samples, or estimate each way that the event can happen on its own."
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -214,7 +215,9 @@ class RareEventSampler:
             and (missed := (part.at_particles > log_weights.max()).double().mean()) > 2 * error
         ):
             problems += (f"About {missed:.0%} of the event lies where the proposal makes no draws.",)
-        return WeightedSamples({}, log_weights, provenance=Provenance(problems=problems)).log_evidence
+        return WeightedSamples(
+            {}, log_weights, provenance=Provenance("batched", problems=problems, advice=ADVICE)
+        ).log_evidence
 
 
 def _unreached(event: Event, record: dict[str, Any], is_cut_short: bool) -> RareEventEstimate:

@@ -100,6 +100,21 @@ def test_five_components_have_the_evidence_of_all_their_labellings():
     assert_estimates(result.expectation("locs"), means.mean(), 0.3)
 
 
+def test_a_near_symmetry_gives_each_copy_its_own_share():
+    y, grid = 2 * torch.randn(60), torch.arange(-6, 6, 0.002)
+
+    def model():
+        loading = normals("loading", loc=0.4)
+        with pyro.plate("items", 60):
+            pyro.sample("y", dist.Normal(loading * pyro.sample("score", dist.Normal(0.0, 1.0)), 1.0), obs=y)
+
+    masses = dist.Normal(0.0, (1 + grid[:, None] ** 2).sqrt()).log_prob(y).sum(1) + log_normal(grid - 0.4, 1)
+    result = AdaptiveSampler(model, 1000, method="chains", seed=0).run()
+    assert "2 nearly symmetric copies" in str(result.stages)
+    assert_estimates(result.log_evidence, masses.logsumexp(0) + math.log(0.002), 0.05)
+    assert_estimates(result.expectation("loading"), masses.softmax(0) @ grid, 0.05)
+
+
 def test_the_sign_of_a_factor_under_chains_and_under_a_nested_proposal():
     y, grid = 2 * torch.randn(60), torch.arange(-6, 6, 0.002)
 

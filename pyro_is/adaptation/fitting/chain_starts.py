@@ -16,7 +16,7 @@ from pyro_is.adaptation.geometry.slices import Slice, smallest_sites
 from pyro_is.adaptation.geometry.symmetries import Symmetries
 from pyro_is.adaptation.kernels.hamiltonian import Chains, Hamiltonian
 from pyro_is.adaptation.kernels.jumps import Jumps
-from pyro_is.adaptation.kernels.metropolis import select
+from pyro_is.adaptation.kernels.metropolis import metropolis, select
 from pyro_is.adaptation.kernels.rescalings import Rescalings
 from pyro_is.adaptation.kernels.tempered import Students
 from pyro_is.adaptation.outcome import Leads
@@ -36,21 +36,33 @@ INFORMED = 4.0  # the posterior's precision over the prior's, from which a site 
 
 
 class HamiltonianMover(NamedTuple):
-    """A trajectory, and any jump and rescalings. Random lengths break any resonance."""
+    """A trajectory, and any jump and rescalings. Random lengths break any resonance.
+
+    With `near` symmetries, a second test after each move makes the target the sum over all images.
+    """
 
     kernel: Hamiltonian
     step_size: float
     steps: float
     jumps: Jumps | None
     rescalings: Rescalings | None
+    near: Symmetries | None
 
     def __call__(self, chains: Chains) -> tuple[Chains, int]:
         count = max(1, round(self.steps * (0.5 + float(torch.rand(())))))
-        chains, _, diverged = self.kernel(chains, self.step_size, count)
+        moved, _, diverged = self.kernel(chains, self.step_size, count)
+        chains, moves = self._tested(moved, chains), list[Jumps | Rescalings](filter(None, [self.jumps]))
         if self.rescalings:  # for at most a quarter of the trajectory's cost
-            for _ in range(min(len(self.rescalings.coordinates), math.ceil(self.steps / 4))):
-                chains = self.rescalings(chains, self.kernel.evaluate)
-        return self.jumps(chains, self.kernel.evaluate) if self.jumps else chains, int(diverged.sum())
+            moves += [self.rescalings] * min(len(self.rescalings.coordinates), math.ceil(self.steps / 4))
+        for move in moves:
+            chains = self._tested(move(chains, self.kernel.evaluate), chains)
+        return chains, int(diverged.sum())
+
+    def _tested(self, new: Chains, old: Chains) -> Chains:
+        if not self.near:
+            return new
+        after, before = self.near.log_total(torch.cat([new.points, old.points])).chunk(2)
+        return metropolis(new, old, after - new.log_probs - before + old.log_probs)[0]
 
 
 class WarmUp:
@@ -78,8 +90,13 @@ class WarmUp:
 
     @property
     def mover(self) -> HamiltonianMover:
-        tuning = self._population
-        return HamiltonianMover(tuning.kernel, tuning.step_size, tuning.steps, self.jumps, self._rescalings)
+        tuning, near = (
+            self._population,
+            self.symmetries if self.symmetries and self.symmetries.is_near else None,
+        )
+        return HamiltonianMover(
+            tuning.kernel, tuning.step_size, tuning.steps, self.jumps, self._rescalings, near
+        )
 
     @property
     def has_modes(self) -> bool:
@@ -111,7 +128,11 @@ class WarmUp:
             return ""
         parts = [f"{len(tuning.chains.points)} chains", f"{tuning.steps:.0f} steps of {tuning.step_size:.2g}"]
         parts += [f"jumps between {len(self.jumps.mixture.weights)} modes"] if self.jumps else []
-        parts += [f"{self.symmetries.copies:,} symmetric copies"] if self.symmetries else []
+        parts += (
+            [f"{self.symmetries.copies:,} {'nearly ' * self.symmetries.is_near}symmetric copies"]
+            if self.symmetries
+            else []
+        )
         return ", ".join(parts)
 
     @property
@@ -147,9 +168,17 @@ class WarmUp:
             window, _ = self._learn_from(self._population.descend(), replaces=False)
         best = window.states.points[-1, _masses(window).topk(2).indices]
         self.symmetries = (
-            Symmetries.of(self.density, torch.cat([best, window.states.points[:2, _masses(window).argmax()]]))
+            Symmetries.of(
+                self.density,
+                torch.cat([best, window.states.points[:2, _masses(window).argmax()]]),
+                or_near=True,
+            )
             or None
         )
+        if (
+            self.symmetries and self.symmetries.parting()
+        ):  # which take the place of jumps between their copies
+            self.jumps = None
         check = None
         for _ in range(MOST_OPINIONS):
             highest = _masses(window).max()
@@ -273,7 +302,7 @@ class WarmUp:
             )
         points = density.coordinates.converted(self._population.chains.points, old.coordinates)
         density.expect_gradients(points, 10**5)
-        symmetries = Symmetries.of(density, points[:4]) if self.symmetries else None
+        symmetries = Symmetries.of(density, points[:4], or_near=True) if self.symmetries else None
         population = Population(density.with_gradient, points)
         self.density, self.population, self.symmetries = density, population, symmetries or None
         return True
@@ -285,19 +314,21 @@ def _without_worst(density: FlatDensity, points: Tensor) -> Tensor:
 
 
 def _masses(window: Window) -> Tensor:
-    """Each chain's mean log density plus its entropy, which the size of its gradients shows.
+    """The log mass of the mode that each chain is in, so that a wide mode is not taken for a poor one.
 
-    So a wide mode is not taken for a poor one. A chain that is stuck has none, unless it is far above the
-    rest.
+    It is Laplace's, with each scale from the spread of the points and of the gradients, and is exact for
+    independent normals whether or not a chain has spread out yet. A chain that is stuck has none, unless it
+    is far above the rest.
     """
-    _, log_probs, gradients = window.states
-    entropies = -gradients.square().mean(0).clamp(1e-12, 1e300).log().sum(1) / 2
-    masses, dim = (log_probs.mean(0) + entropies).nan_to_num(-math.inf), gradients.shape[2]
-    # One gradient overstates a normal's entropy by 0.64 nats in each coordinate.
-    is_far_above = masses - 0.64 * dim > masses.median() + NEGLIGIBLE + 4 * math.sqrt(dim)
-    return torch.where(
-        window.acceptance > 0.02, masses, (masses - 0.64 * dim).masked_fill(~is_far_above, -math.inf)
-    )
+    points, log_probs, gradients = window.states
+    squares, dim = gradients.square().mean(0).clamp(1e-12, 1e300), points.shape[2]
+    variances = points.std(0) / gradients.std(0)
+    # The mean log of a χ² is -1.27.
+    variances = torch.where((variances > 0) & variances.isfinite(), variances, math.exp(-1.27) / squares)
+    to_the_mode = (variances * squares).sum(1).clamp(max=dim) / 2
+    masses = (log_probs.mean(0) + to_the_mode + variances.log().sum(1) / 2).nan_to_num(-math.inf)
+    is_far_above = masses > masses.median() + NEGLIGIBLE + 4 * math.sqrt(dim)
+    return masses.masked_fill((window.acceptance < 0.02) & ~is_far_above, -math.inf)
 
 
 def _between(window: Window) -> float:

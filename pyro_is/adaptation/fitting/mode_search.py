@@ -60,9 +60,9 @@ class Landscape:
     def climb(self, starts: Tensor, hits: Tensor, known: Modes | None, budget: Budget) -> Modes:
         return climb(self.density, starts, hits, known, budget, self.is_smooth)
 
-    def copies(self, modes: Modes) -> Tensor | None:
-        """Places where a symmetry puts other modes, or None if those are too many to hold."""
-        return modes.points[:0]
+    def copies(self, modes: Modes) -> Modes | None:
+        """Those that a symmetry makes of these, if they are new; None if they are too many to hold."""
+        return modes.select(torch.zeros(0, dtype=torch.long))
 
 
 class Found(NamedTuple):
@@ -178,17 +178,16 @@ class _Rounds:
         if (copies := self._landscape.copies(found)) is None:
             self.has_too_many = True
             return
-        starts, count, worth = [copies], self._count, 1.0
+        starts, hits, count = [copies.points], [copies.hits], self._count
         if len(self._scanned):
-            peaks = self._peaks_along_lines(found, candidates)[: count // 2]
+            starts.append(peaks := self._peaks_along_lines(found, candidates)[: count // 2])
             # A scan that is fine enough leaves nothing to chance, so two of them settle a mode.
-            starts, worth = [peaks, *starts], -math.log(UNSEEN) / 2 if self._is_resolved else 1.0
+            hits.append(torch.full_like(peaks[:, 0], -math.log(UNSEEN) / 2 if self._is_resolved else 1.0))
         if size := self._affordable(self._landscape.batch):
             starts.append(_unexplained_starts(self._density, found, size, count // 4))
+            hits.append(torch.ones_like(starts[-1][:, 0]))
         if len(points := torch.cat(starts)):
-            hits = torch.ones_like(points[:, 0])
-            hits[: len(starts[0])] = worth
-            self._climb(points, hits)
+            self._climb(points, torch.cat(hits))
 
     def _peaks_along_lines(self, found: Modes, candidates: Tensor) -> Tensor:
         """Through each of the heaviest modes in turn. A rugged line is refined until no more peaks show."""

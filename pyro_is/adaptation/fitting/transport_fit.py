@@ -27,7 +27,6 @@ from pyro_is.weights.ess import tempered
 from pyro_is.weights.pareto import smooth
 
 GROWTH = (1, 1, 2, 3)  # of the number of new anchors, by round
-MOST_COMPONENTS = 6
 OVERSPREAD = 1.7  # of the anchors, in standard deviations of the hyperparameters
 
 
@@ -40,9 +39,6 @@ class TransportFit:
         self._loc, self._factor = (part[mixture.weights.argmax()] for part in (mixture.locs, mixture.factors))
         self._others, self._found = mixture.locs[mixture.material], list[Anchors]()
         self._transport: Transport | None = None
-        if len(self._others) > MOST_COMPONENTS:
-            self._growths = []
-            return
         given = choose_hyperparameters(self._density, self._loc, self._factor, start.ess_fraction < POOR)
         self._given, self._centre, self._spread = given, self._loc[given], lower_factor(self._factor[given])
         for at, scale in zip(self._others, mixture.factors[mixture.material], strict=True):

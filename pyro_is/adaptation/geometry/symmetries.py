@@ -3,25 +3,29 @@
 Their copies of a mode need no search. Chains are judged in one copy, by relabelling each draw to lie nearest
 to a reference (Stephens, 2000), and a random symmetry then spreads the draws evenly over all the copies.
 Each symmetry keeps volume in the unconstrained coordinates.
+
+A symmetry that a few terms break, as a fixed first state does in a hidden Markov model, is a near one. Chains
+then follow the sum of the density over all images, and each draw's image is drawn by its density.
 """
 
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from itertools import chain, combinations, islice
+from itertools import chain, combinations, islice, permutations, product
 from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
-from pyro_is.adaptation.thresholds import FEW_DIMENSIONS, MOST_ELEMENTS
+from pyro_is.adaptation.thresholds import FEW_DIMENSIONS, IRRELEVANT, MOST_ELEMENTS
 from pyro_is.density.flat_density import FlatDensity
 from pyro_is.density.latent_space import LatentSpace
 from pyro_is.density.shares import log_shares
 from pyro_is.programs.supports import unwrap
 
 MOST_GUESSES = 128  # of each kind
+MOST_NEAR_COPIES = 24
 VALLEY = 2.0  # nats by which the density must fall halfway to an image, for that to be another mode
 T = TypeVar("T")
 
@@ -74,6 +78,10 @@ class _Signs(NamedTuple):
     def generators(self) -> Tensor:
         return 1 - 2 * torch.eye(len(self.members), dtype=torch.long)
 
+    @property
+    def elements(self) -> Tensor:
+        return torch.tensor(list(product((1, -1), repeat=len(self.members))))
+
     def random(self, size: int) -> Tensor:
         return 1 - 2 * torch.randint(2, (size, len(self.members)))
 
@@ -107,6 +115,10 @@ class _Labels(NamedTuple):
     def generators(self) -> Tensor:
         labels = torch.arange(len(self.members))
         return torch.stack([labels.roll(1), torch.cat([labels[:2].flip(0), labels[2:]])])
+
+    @property
+    def elements(self) -> Tensor:
+        return torch.tensor(list(permutations(range(len(self.members)))))
 
     def random(self, size: int) -> Tensor:
         return torch.rand(size, len(self.members)).argsort(1)
@@ -142,38 +154,53 @@ Symmetry = _Signs | _Labels
 class Symmetries:
     """A group of symmetries, as `parts` with the permutations first; it is false if there are none."""
 
+    density: FlatDensity
     layout: _Layout
     parts: tuple[Symmetry, ...]
     is_parting: tuple[bool, ...]
     reference: Tensor
+    is_near: bool = False
 
     @staticmethod
-    def of(density: FlatDensity, points: Tensor) -> "Symmetries":
+    def of(density: FlatDensity, points: Tensor, or_near: bool = False) -> "Symmetries":
         """Those that hold at these typical points, the first being the reference, and at some others."""
         layout, typical = _Layout(density.space), len(points)
-        log_probs = density.log_prob(points := torch.cat([points, torch.randn_like(points)]))
-        is_used = (log_probs > log_probs[0] - 1e7) | (torch.arange(len(points)) < typical)
-        rows, log_probs = layout.expanded(points[is_used]), log_probs[is_used]
+        log_probs = density.log_prob(tested := torch.cat([points, torch.randn_like(points)]))
+        is_used = (log_probs > log_probs[0] - 1e7) | (torch.arange(len(tested)) < typical)
+        rows, log_probs = layout.expanded(tested[is_used]), log_probs[is_used]
+        rounding = 1e-6 + 1e-9 * log_probs.abs()
 
-        def holds(images: Tensor, expected: Tensor) -> Tensor:
-            found = density.log_prob(layout.contracted(images))
-            return torch.isclose(found, expected, 1e-9, 1e-6) & found.isfinite()
+        def changes(guess: Symmetry) -> tuple[Tensor, bool]:
+            """Of the density by each generator at each point, and whether a valley parts the images."""
+            starts = rows.repeat_interleave(len(guess.generators), 0)
+            images = guess.applied(starts, guess.generators.repeat(len(rows), 1))
+            found = density.log_prob(layout.contracted(torch.cat([images, (starts + images) / 2])))
+            there, halfway = found.reshape(2, len(rows), -1) - log_probs[:, None]
+            return there, bool((there.clamp(max=0) - halfway)[:typical].amax(1).median() > VALLEY)
 
-        guesses, likely = _guesses(layout), list[Symmetry]()
+        guesses, likely = _guesses(layout), list[tuple[float, Symmetry]]()
         while some := list(islice(guesses, max(8, MOST_ELEMENTS // layout.size))):
             images = torch.cat([guess.applied(rows[:1], guess.generators[:1]) for guess in some])
-            likely += [guess for guess, held in zip(some, holds(images, log_probs[:1]), strict=True) if held]
+            gaps = (density.log_prob(layout.contracted(images)) - log_probs[0]).abs().tolist()
+            likely += [(gap, guess) for gap, guess in zip(gaps, some, strict=True) if gap < IRRELEVANT]
         parts, is_parting = list[Symmetry](), list[bool]()
-        for guess in likely:
-            if any(type(part) is type(guess) and torch.isin(guess.moved, part.moved).any() for part in parts):
-                continue
-            starts, heights = (x.repeat_interleave(len(guess.generators), 0) for x in (rows, log_probs))
-            images = guess.applied(starts, guess.generators.repeat(len(rows), 1))
-            if holds(images, heights).all():
-                falls = heights - density.log_prob(layout.contracted((starts + images) / 2))
-                parts.append(guess)
-                is_parting.append(bool(falls.reshape(len(rows), -1)[:typical].amax(1).median() > VALLEY))
-        return Symmetries(layout, tuple(parts), tuple(is_parting), rows[0]).about(points[:1])
+        for guess in (guess for gap, guess in likely if gap < rounding[0]):
+            if not any(
+                type(part) is type(guess) and torch.isin(guess.moved, part.moved).any() for part in parts
+            ):
+                there, parts_modes = changes(guess)
+                if (there.abs() < rounding[:, None]).all():
+                    parts, is_parting = [*parts, guess], [*is_parting, parts_modes]
+        if or_near and not any(is_parting):
+            # The most copies first, and of those the smallest change.
+            near = [(-guess.copies, gap, guess) for gap, guess in likely if guess.copies <= MOST_NEAR_COPIES]
+            for *_, guess in sorted(near, key=lambda each: each[:2])[: MOST_GUESSES // 4]:
+                there, parts_modes = changes(guess)
+                if parts_modes and there[:typical].abs().median() < IRRELEVANT:
+                    found = Symmetries(density, layout, (guess,), (True,), rows[0], is_near=True)
+                    images, heights = found._orbits(points[:1])
+                    return found.about(images[0, heights[0].argmax(), None])
+        return Symmetries(density, layout, tuple(parts), tuple(is_parting), rows[0]).about(points[:1])
 
     def __bool__(self) -> bool:
         return bool(self.parts)
@@ -216,6 +243,29 @@ class Symmetries:
         for part in self.parts:
             rows = part.applied(rows, part.random(len(rows)))
         return self.layout.contracted(rows)
+
+    def log_total(self, points: Tensor) -> Tensor:
+        """The log of the density's sum over each point's images."""
+        if not self.is_near:
+            return self.density.log_prob(points) + math.log(self.copies)
+        return self._orbits(points)[1].logsumexp(1)
+
+    def spread(self, points: Tensor, log_probs: Tensor) -> tuple[Tensor, Tensor]:
+        """An image of each point, drawn by its density, with its log density."""
+        if not self.is_near:
+            return self.scrambled(points), log_probs
+        images, heights = self._orbits(points)
+        rows, picks = torch.arange(len(points)), torch.multinomial(heights.softmax(1), 1)[:, 0]
+        return images[rows, picks], heights[rows, picks]
+
+    def _orbits(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """All images `(N, copies, D)` under the one part, and their log densities."""
+        rows, elements = self.layout.expanded(points), self.parts[0].elements
+        images = self.parts[0].applied(
+            rows.repeat_interleave(len(elements), 0), elements.repeat(len(rows), 1)
+        )
+        images = self.layout.contracted(images)
+        return images.unflatten(0, (len(rows), -1)), self.density.log_prob(images).reshape(len(rows), -1)
 
     def images(self, point: Tensor) -> Tensor:
         """All those of one point, for a small group, but for a chance of about e⁻¹² each."""

@@ -1,7 +1,6 @@
 """Hamiltonian chains in lockstep, for a smooth density that no proposal fits."""
 
 import math
-from dataclasses import replace
 from functools import partial
 
 from torch import Tensor
@@ -85,20 +84,21 @@ def _evidence(
 ) -> Estimate:
     """By bridge sampling within one copy of the modes, as far as the chains' pace allows."""
     affordable = evaluations * (1 - budget.spent()) / max(spent, 1e-9) / 6
+    affordable /= symmetries.copies / 2 if symmetries and symmetries.is_near else 1
     most = int(min(max(evaluations / 10, 10 * TRIAL_SIZE), affordable, budget.evaluations_left / 2))
-    log_prob, parting = density.log_prob, symmetries.parting() if symmetries else None
+    group = symmetries.parting() if symmetries else None
+
+    def log_prob(points: Tensor) -> Tensor:
+        if not group:
+            return density.log_prob(points)
+        return group.log_total(points).masked_fill(~group.is_canonical(points), -math.inf)
+
     if symmetries:
-        points = symmetries.scrambled(flat := points.flatten(0, 1)).reshape(points.shape)
-    if parting:
-        points = parting.canonical(points.reshape(flat.shape)).reshape(points.shape)
-
-        def log_prob(points: Tensor) -> Tensor:
-            return density.log_prob(points).masked_fill(~parting.is_canonical(points), -math.inf)
-
-    found = bridge_sampling(
+        flat = symmetries.scrambled(points.flatten(0, 1))
+        points = (group.canonical(flat) if group else flat).reshape(points.shape)
+    return bridge_sampling(
         log_prob, points, gradient=lambda x: density.with_gradient(x)[1], max_evaluations=most
     )
-    return replace(found, value=found.value + math.log(parting.copies)) if parting else found
 
 
 METHOD = Method(

@@ -14,11 +14,12 @@ from torch import Tensor
 from pyro_is.adaptation.checks import CUT_SHORT, Check, Topic
 from pyro_is.adaptation.fitting.mode_search import Found, Landscape, candidate_points, find_modes
 from pyro_is.adaptation.fitting.natural_gradient import natural_gradient, with_funnels
-from pyro_is.adaptation.fitting.transport_fit import MOST_COMPONENTS, TransportFit
+from pyro_is.adaptation.fitting.transport_fit import TransportFit
 from pyro_is.adaptation.fitting.trials import Trial, cover, improve, try_out
 from pyro_is.adaptation.geometry.conditional_laplace import far_apart
 from pyro_is.adaptation.geometry.modes import MOST_MODES, Modes
 from pyro_is.adaptation.geometry.symmetries import Symmetries
+from pyro_is.adaptation.kernels.metropolis import concatenate
 from pyro_is.adaptation.kernels.tempered import Particles
 from pyro_is.adaptation.maps.bijections import IDENTITY
 from pyro_is.adaptation.outcome import Earlier, Leads, Method, Outcome
@@ -31,10 +32,10 @@ from pyro_is.adaptation.thresholds import (
     GOOD,
     GOOD_K,
     LEAST_EFFORT,
-    MATERIAL,
     NOISE,
     PARTICLES,
     POOR,
+    ROUGH,
     TRIAL_SIZE,
     USABLE,
 )
@@ -43,6 +44,7 @@ from pyro_is.runs.budget import ADAPTING, GRACE, Budget
 from pyro_is.weights.pareto import smooth
 
 LARGE = 5  # the size of a trial that must pin its tail down, or place several components, in usual ones
+MOST_ADDED = 6  # components, at particles that were not reached
 Fit = Trial[MixtureProposal]
 STILL_FINDING = Check(
     Topic.SEARCH,
@@ -83,16 +85,36 @@ class _SymmetricLandscape(Landscape):
     """Once there are two modes, it looks for symmetries."""
 
     symmetries: Symmetries | None = field(default=None, init=False)
+    _heights: list[float] = field(default_factory=list, init=False)  # of the modes that were copied
 
-    def copies(self, modes: Modes) -> Tensor | None:
+    def copies(self, modes: Modes) -> Modes | None:
+        """Each copy is as certain as all the starts that reached any of them make it."""
         assert isinstance(self.density, FlatDensity)
-        if self.symmetries is not None or len((heavy := modes.with_mass(MATERIAL)).points) < 2:
-            return modes.points[:0]
-        points = heavy.points[0] + torch.randn_like(heavy.points[:1].expand(4, -1)) @ heavy.factors[0].T / 2
-        self.symmetries = Symmetries.of(self.density, points).parting()
+        found, heavy = [modes.select(torch.zeros(0, dtype=torch.long))], modes.with_mass()
+        if self.symmetries is None and len(heavy.points) > 1:
+            points = (
+                heavy.points[0] + torch.randn_like(heavy.points[:1].expand(4, -1)) @ heavy.factors[0].T / 2
+            )
+            self.symmetries = Symmetries.of(self.density, points).parting()
+        if not self.symmetries:
+            return found[0]
         if self.symmetries.copies > MOST_MODES / 2:
             return None
-        return self.symmetries.images(heavy.points[0]) if self.symmetries else modes.points[:0]
+        for row, height in enumerate(heavy.log_probs.tolist()):
+            if len(self._heights) * self.symmetries.copies < MOST_MODES and all(
+                abs(height - x) > ROUGH for x in self._heights
+            ):
+                self._heights.append(height)
+                points, hits = (
+                    self.symmetries.images(heavy.points[row]),
+                    heavy.hits[(heavy.log_probs - height).abs() <= ROUGH].sum(),
+                )
+                found.append(
+                    heavy.select(torch.full((len(points),), row))._replace(
+                        points=points, hits=hits.repeat(len(points))
+                    )
+                )
+        return concatenate(*found)
 
 
 class _Fitting:
@@ -131,14 +153,14 @@ class _Fitting:
     def refined(self) -> Outcome:
         """Follow a curved shape, and make sure that all the mass is reached."""
         dim, plain, check = self.density.dim, self._fit, self.found.check
-        has_modes = bool(plain.candidate.mixture.material.any())
+        others = int(plain.candidate.mixture.material.sum())  # components with mass, besides the heaviest
         is_hopeless = self.copies > MOST_MODES / 2 or (self.is_left_to_chains and plain.ess_fraction < POOR)
         if not is_hopeless:
             if not self._suffices and self._is_unconfirmed(plain):
                 self._stage("Confirming", lambda: self._tried(plain.candidate, LARGE), replaces=True)
             is_straight = self._fit.is_good and self._fit.pareto_k < GOOD_K / 2
             # A transport follows one mode.
-            may_be_curved = not is_straight and not (has_modes and self._fit.ess_fraction > GOOD)
+            may_be_curved = not is_straight and others <= (self._fit.ess_fraction < GOOD)
             is_placed = dim <= FEW_DIMENSIONS or self._fit.ess_fraction > POOR
             if self.traits.is_smooth and dim > 1 and may_be_curved and is_placed and not self._suffices:
                 self._stage("Learning a transport", self._transported)
@@ -148,7 +170,7 @@ class _Fitting:
         plain = self._fit if self._fit.candidate.map is IDENTITY else plain
         mixture = plain.candidate.mixture
         points = Mixture.evenly(mixture.locs, mixture.factors).undefended().sample(PARTICLES)
-        leads = Leads(self.density, points, mixture if plain.ess_fraction > NOISE else None, has_modes)
+        leads = Leads(self.density, points, mixture if plain.ess_fraction > NOISE else None, others > 0)
         if self.copies > MOST_MODES / 2:  # chains need no search of the copies
             finding = f"A symmetry gives each mode {self.copies:,} copies, which are too many for a mixture."
             check = Check(Topic.SEARCH, False, f"{finding} Try method='chains', which uses the symmetry.")
@@ -275,7 +297,7 @@ class _Fitting:
         old, scores = trial.candidate.mixture, trial.candidate.map.forward(points)[0]
         if not len(scores := scores[scores.isfinite().all(1)]):
             return None
-        locs = scores[far_apart(scores, MOST_COMPONENTS)]
+        locs = scores[far_apart(scores, MOST_ADDED)]
         mixture = old.joined(Mixture.evenly(locs, old.factors[old.responsibilities(locs).argmax(0)]))
         new = self._tried(trial.candidate.with_mixture(mixture), LARGE)
         is_beyond = trial.is_unreached(

@@ -20,7 +20,7 @@ TINY = 1e-4  # the spread at which differences are derivatives, and the step in 
 SPREAD_DRAWS = 128
 WIDENING = 0.1  # the variance of the log weights that is spent on a wider Gaussian, to lighten their tail
 COUNTS = (2, 4, 8, 16, 32)
-CHAIN_GRADIENTS = 1.5e6  # what Markov chains would spend on a long series or a field
+CHAIN_GRADIENTS = 4e5  # what Markov chains would spend on a long series or a field
 NARROW_BAND = 3  # up to which colours simply take turns
 
 
