@@ -70,7 +70,9 @@ def test_every_inference_class(name):
 def test_the_models_of_pyros_examples(name):
     """What does not depend on the labels is reliable, and covers the value that made the data."""
     model, quantity, truth = tutorials.load(name)
-    result = pyro_is.AdaptiveSampler(model, tutorials.TARGET_ESS, seed=0, progress=False).run()
+    result = pyro_is.AdaptiveSampler(
+        model, tutorials.TARGET_ESS, seed=0, max_evaluations=600_000, progress=False
+    ).run()
     estimate = result.expectation(quantity)
     sd = float(result.expectation(lambda draw: (quantity(draw) - estimate.value) ** 2)) ** 0.5
     assert estimate.reliable and estimate.mcse < 0.1 * sd, estimate

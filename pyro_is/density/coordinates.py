@@ -1,8 +1,9 @@
 """Running a model at a point in unconstrained coordinates, centred or not."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from typing import Any
 
 import pyro.distributions as dist
@@ -11,7 +12,7 @@ from torch import Tensor
 from torch.distributions import Transform
 from torch.distributions.transforms import AffineTransform, ComposeTransform
 
-from pyro_is.batching.batched import Batched
+from pyro_is.batching.batched import Batched, run_once
 from pyro_is.batching.sampling import sample
 from pyro_is.density.enumeration import StructureVaries
 from pyro_is.density.latent_space import LatentSpace, bijection
@@ -94,6 +95,18 @@ class Coordinates:
             sites[name].log_parts = None if stored else logs
         return sites, log_jacobians
 
+    def with_latent_priors(self, names: Collection[str], labels: Mapping[str, Tensor]) -> frozenset[str]:
+        """Those of these sites whose prior follows from the point: `vmap` may batch a constant one too."""
+        point = torch.zeros(self.space.dim, dtype=torch.float64, requires_grad=True)
+        last = next(reversed(self.space.blocks))
+        with torch.enable_grad():
+            sites = run_once(partial(self.trace, last=last), {"": point, **labels})[0]
+            return frozenset(
+                name
+                for name in names
+                if any(x.requires_grad for x in _spread_parameters(unwrap(sites[name].fn)))
+            )
+
     def starting_points(self, proposal: Proposal, size: int) -> Tensor:
         """Draws of a proposal as points. Priors fill in what it leaves out, and improper ones give NaN."""
 
@@ -150,28 +163,28 @@ class Coordinates:
     def _standardising(self, name: str, fn: Any) -> Transform | None:
         """The map from a non-centred site's coordinates to its centred ones."""
         base = unwrap(fn)
-        if type(base) in _LOCATION_SCALE:
-            parameters = base.loc, base.scale
-        elif type(base) is dist.Beta:
-            parameters = base.concentration1, base.concentration0
-        elif type(base) is dist.Gamma:
-            parameters = base.concentration, base.rate
-        else:
-            return None
-        if any(map(is_batched, parameters[: 1 if type(base) is dist.Gamma else 2])):
+        if any(map(is_batched, shapes := _spread_parameters(base))):
             self.hierarchical.add(name)
-        if name not in self.noncentred:
+        if name not in self.noncentred or not shapes:
             return None
-        loc, scale = parameters
+        loc, scale = (*shapes, base.rate) if type(base) is dist.Gamma else shapes
         if type(base) not in _LOCATION_SCALE:
             # The log of a Gamma has a variance near 1/a + 1/a², and a Beta's logit is a difference of two.
-            shapes = parameters if type(base) is dist.Beta else parameters[:1]
             loc, scale = (loc / scale).log(), torch.as_tensor(sum((1 + 1 / a) / a for a in shapes)).sqrt()
         return AffineTransform(loc, scale, len(fn.event_shape))
 
     def _check_structure(self, found: Mapping[str, Tensor]) -> None:
         if found.keys() != self.space.blocks.keys():
             raise StructureVaries
+
+
+def _spread_parameters(prior: Any) -> tuple[Tensor, ...]:
+    """Those that make a funnel if they are latent; none for a family that is never non-centred."""
+    if type(prior) in _LOCATION_SCALE:
+        return prior.loc, prior.scale
+    if type(prior) is dist.Beta:
+        return prior.concentration1, prior.concentration0
+    return (prior.concentration,) if type(prior) is dist.Gamma else ()
 
 
 def _lost_in_rounding(prior: Any, free: Tensor, recovered: Tensor) -> Tensor:

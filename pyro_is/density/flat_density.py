@@ -80,7 +80,11 @@ class FlatDensity:
     @property
     def hierarchical(self) -> frozenset[str]:
         """The sites that can be non-centred: their prior reads continuous latents, and no discrete one."""
-        return frozenset(name for name in self.coordinates.hierarchical if not self.discrete.is_read_by(name))
+        found = frozenset(
+            name for name in self.coordinates.hierarchical if not self.discrete.is_read_by(name)
+        )
+        labels = {name: column[0] for name, column in self.discrete.table.items()}
+        return self.coordinates.with_latent_priors(found, labels) if found and labels else found
 
     def noncentred_twin(self) -> "FlatDensity":
         """The same model with its hierarchical sites non-centred."""

@@ -286,9 +286,11 @@ def test_a_label_that_switches_a_count_off(family):
     assert_is_summed(model, log_likelihood)
 
 
-def test_a_site_that_reads_a_label_stays_centred():
+def test_a_site_that_reads_a_label_or_no_latent_stays_centred():
     def model():
         x = effect()
+        means = pyro.sample("means", dist.Normal(torch.zeros(2), 1.0).to_event(1))
+        pyro.sample("first", dist.Normal(means[pyro.sample("kind", dist.Categorical(torch.ones(2)))], 1.0))
         pyro.sample("spread", dist.Normal(x, 1.0))
         with pyro.plate("rows", 6):
             pyro.sample("level", dist.Normal(x * pyro.sample("z", dist.Bernoulli(0.5)), 1.0))
