@@ -105,7 +105,7 @@ def _extremes(report: GuideReport, sites: list[str]) -> tuple[str, str]:
         max((x[x.abs().nan_to_num(0.0).argmax()] for x in values), key=abs)
         for values in ([x.shift for x in errors], [x.log_ratio for x in errors])
     )
-    return f"{shift:.2f}", f"{log_ratio.exp():.2f}"
+    return f"{round(float(shift), 2) + 0:.2f}", f"{log_ratio.exp():.2f}"
 
 
 def _is_far_below(first: Estimate, second: Estimate) -> bool:

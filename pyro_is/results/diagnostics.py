@@ -108,7 +108,7 @@ class Diagnostics:
         """`sites`, and the share of the log weights' variance that they explain."""
         size = min(len(self._log_weights), attribution.MOST_DRAWS)
         widths = {name: width for name, x in self._latents.items() if (width := math.prod(x.shape[1:]))}
-        size = min(size, max(1000, 5_000_000 // max(1, sum(widths.values()))))
+        size = min(size, max(500, 2_000_000 // max(1, sum(widths.values()))))
         rows = torch.linspace(0, len(self._log_weights) - 1, size, dtype=torch.float64).long()
         log_weights = self._log_weights[rows]
         if size < attribution.FEWEST_DRAWS or not widths or not log_weights.isfinite().any():

@@ -12,6 +12,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from pyro_is.weights.arrays import sort_rows
+
 FAULTS = ("too narrow", "too wide", "shifted", "missing a correlation")
 MOST_DRAWS = 4000
 FEWEST_DRAWS = 30
@@ -25,12 +27,7 @@ def fault_costs(log_weights: Tensor, coordinates: Tensor, widths: Sequence[int])
     variance that the fit explains. The sites take up so many columns of the unweighted draws `(N, D)`."""
     size, dim = coordinates.shape
     response = _tamed(log_weights)
-    columns = coordinates.T.contiguous()
-    ordered = columns.sort().values
-    ranks = torch.searchsorted(ordered, columns) + torch.searchsorted(ordered, columns, right=True)
-    scores = torch.special.ndtri(ranks.double() / (2 * size)).T
-    scores = (scores - scores.mean(0)) / scores.std(0).clamp(min=1e-9)
-    has_spread = (ordered.diff() != 0).sum(1) > 1  # a coordinate of two values can only be shifted
+    scores, has_spread = _normal_scores(coordinates)
     joint = dim <= min(MOST_JOINT, size // 10)
     if joint:
         spectrum, axes = torch.linalg.eigh(scores.T @ scores / size)
@@ -79,6 +76,20 @@ def fault_costs(log_weights: Tensor, coordinates: Tensor, widths: Sequence[int])
     return by_site, float(explained)
 
 
+def _normal_scores(coordinates: Tensor) -> tuple[Tensor, Tensor]:
+    """Standardised, and which coordinates have a spread: one of two values can only be shifted."""
+    size, columns = len(coordinates), coordinates.T.contiguous()
+    ordered, order = sort_rows(columns)
+    steps = (ordered.diff() != 0).sum(1)
+    table = torch.special.ndtri((torch.arange(size).to(columns) + 0.5) / size)
+    scores = torch.empty_like(columns).scatter_(1, order, (table / table.std()).expand_as(columns))
+    if (tied := steps < 0.99 * (size - 1)).any():
+        ranks = sum(torch.searchsorted(ordered[tied], columns[tied], right=side) for side in (False, True))
+        own = torch.special.ndtri(torch.as_tensor(ranks).to(columns) / (2 * size))
+        scores[tied] = (own - own.mean(1, keepdim=True)) / own.std(1, keepdim=True).clamp(min=1e-9)
+    return scores.T, steps > 1
+
+
 def _pair_costs(coupling: Tensor, first: Tensor, second: Tensor, stiffness: Tensor) -> Tensor:
     """Half of each pair's cost goes to each of its two members."""
     costs = coupling.square() / (stiffness[first] * stiffness[second]).sqrt() / 2
@@ -97,7 +108,8 @@ def _tamed(log_weights: Tensor) -> Tensor:
 
 def _regress(features: Tensor, response: Tensor, joint: bool) -> Tensor:
     """Least-squares coefficients, set to zero where they are within their noise."""
-    squares = features.square().sum(0) + 1e-3 * len(features)
+    powers = features.square()
+    squares = powers.sum(0) + 1e-3 * len(features)
     if joint:
         gram = features.T @ features
         gram.diagonal().copy_(squares)
@@ -105,5 +117,5 @@ def _regress(features: Tensor, response: Tensor, joint: bool) -> Tensor:
         residual = response - features @ coefficients
     else:
         coefficients, residual = features.T @ response / squares, response
-    errors = (features.square().T @ residual.square()).sqrt() / squares
+    errors = (powers.T @ residual.square()).sqrt() / squares
     return coefficients * (coefficients.abs() > (1 + math.sqrt(2 * math.log(2 * len(squares)))) * errors)

@@ -1,15 +1,22 @@
 import math
+import time
 
 import pyro
 import pyro.distributions as dist
 import pytest
 import torch
 from pyro.distributions import constraints
-from pyro.infer.autoguide import AutoMultivariateNormal, AutoNormal
+from pyro.infer.autoguide import (
+    AutoLowRankMultivariateNormal,
+    AutoMultivariateNormal,
+    AutoNormal,
+    AutoStructured,
+)
 
 from pyro_is import AdaptiveSampler, AutoStudentT, GuideFitter, LoopWarning, PyroISError, compare_objectives
 from pyro_is.density.flat_density import FlatDensity
 from pyro_is.errors import WeightError
+from tests.infer import hierarchy
 from tests.truth import ONE, base_model
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyro_is.ReliabilityWarning")
@@ -245,3 +252,99 @@ def test_the_final_draws_come_from_the_fitted_guide_when_the_data_are_large():
     found = fit(model, normal_guide(), "reverse_kl", num_particles=4, max_steps=80, num_samples=400)
     assert param("loc") > 2.5
     assert found.posterior.samples["z"].mean().item() == pytest.approx(param("loc"), abs=0.25)
+
+
+def kl_of(result, truth):
+    return truth.log_evidence - float(result.posterior.log_weights.mean())
+
+
+FAMILIES = {
+    "mean field": AutoNormal,
+    "low rank": lambda model: AutoLowRankMultivariateNormal(model, rank=2),
+    "structured": lambda model: AutoStructured(model, conditionals="normal"),
+    "by hand": lambda model: hierarchy.structured_guide,
+}
+
+
+@pytest.mark.parametrize(
+    ("family", "objective", "groups"),
+    [
+        ("mean field", "reverse_kl", 300),
+        ("mean field", "forward_kl", 300),
+        *(
+            pytest.param(family, objective, 1000, marks=pytest.mark.slow)
+            for family in list(FAMILIES)[1:]
+            for objective in ("reverse_kl", "forward_kl")
+        ),
+    ],
+)
+def test_the_optimum_on_a_hierarchy(family, objective, groups):
+    truth, model = hierarchy.Hierarchy(groups), hierarchy.model
+    result = GuideFitter(model, FAMILIES[family](model), objective, seed=0, progress=False).run(truth.y)
+    is_narrow = (family, objective) == ("mean field", "reverse_kl")
+    assert result.converged
+    for site, draws in result.posterior.samples.items():
+        assert ((draws.mean(0) - truth.mean[site]) / truth.sd[site]).abs().max() < 0.2
+        assert (
+            draws.std(0) / (truth.mean_field_sd if is_narrow else truth.sd)[site]
+        ).log().abs().max() < 0.14
+    if objective == "reverse_kl":
+        assert kl_of(result, truth) == pytest.approx(truth.mean_field_kl * is_narrow, abs=0.1)
+
+
+@pytest.mark.slow
+def test_chi2_where_the_guides_own_weights_collapse():
+    def model():
+        with pyro.plate("pairs", 100):
+            pyro.sample(
+                "b", dist.Normal(RHO * pyro.sample("a", dist.Normal(0.0, 1.0)), math.sqrt(1 - RHO**2))
+            )
+
+    guide = AutoNormal(model)
+    result = fit(model, guide, "chi2")
+    assert result.converged and result.diagnostics.ess_fraction < 0.01
+    assert (guide.scales.a / SCALES["chi2"]).log().abs().max() < 0.08 and guide.locs.b.abs().max() < 0.2
+
+
+def test_a_ridge_is_followed_to_its_end_or_the_fit_has_not_converged():
+    precision = torch.linalg.inv(torch.tensor([[1.0, 0.9999], [0.9999, 1.0]]).double()).float()
+    model = prior(dist.MultivariateNormal(torch.full((2,), 3.0), precision_matrix=precision))
+    guide = AutoNormal(model)
+    assert fit(model, guide, "reverse_kl").converged and (guide.locs.z - 3).abs().max() < 0.1
+    pyro.clear_param_store()
+    guide = AutoNormal(model)
+    crawl = fit(model, guide, "reverse_kl", optimizer=lambda p: torch.optim.Adam(p, lr=1e-5), max_steps=160)
+    assert not crawl.converged and guide.locs.z.max() < 1
+
+
+def test_forward_kl_finds_a_mode_that_the_guides_weights_never_show():
+    modes = dist.MixtureSameFamily(
+        dist.Categorical(torch.ones(2)), dist.Normal(torch.tensor([-4.0, 4.0]), 0.5)
+    )
+    assert fit(prior(modes), normal_guide(4.0, 0.5), "forward_kl").converged
+    assert param("loc") == pytest.approx(0, abs=0.3) and param("scale") == pytest.approx(4.03, rel=0.05)
+
+
+@pytest.mark.parametrize("objective", ["reverse_kl", "forward_kl"])
+def test_the_time_limit_holds_in_a_loop(monkeypatch, objective):
+    calls = []
+
+    def model():
+        calls.append(None)
+        pyro.sample("z", dist.Normal(3.0, 1.0)).item()
+
+    monkeypatch.setattr(time, "perf_counter", lambda: float(len(calls)))  # a second for each run of the model
+    with pytest.warns(LoopWarning):
+        result = fit(model, normal_guide(), objective, num_particles=8, max_seconds=300)
+    assert result.history.timed_out and "out of time" in repr(result) and not result.converged
+    assert len(calls) < 330 and param("loc") > 1
+
+
+def test_a_comparison_measures_each_fit_against_the_posterior():
+    truth, model = hierarchy.Hierarchy(20), hierarchy.model
+    found = compare_objectives(
+        model, AutoNormal(model), truth.y, objectives=["reverse_kl", "forward_kl"], seed=0, progress=False
+    )
+    assert found.reports["reverse_kl"].faulty == ["mu"] and not found.reports["forward_kl"].faulty
+    assert found.reports["reverse_kl"].kl.value < found.reports["forward_kl"].kl.value
+    assert [line.count("!") for line in str(found).splitlines() if line.startswith(("mu", "theta"))] == [1, 0]

@@ -9,6 +9,7 @@ from pyro_is import (
     AutoMixture,
     AutoStudentT,
     ImportanceSampler,
+    MultipleImportanceSampler,
     PyroISError,
     PyroISWarning,
     ReliabilityWarning,
@@ -106,3 +107,30 @@ def test_sobol_gamma_draws_are_exact(float64, shape):
     assert_estimates(estimate, (1 + 0.5 / shape) ** -shape, 1e-4)
     lower, upper = estimate.interval()
     assert float((upper - lower) / 2 / estimate.mcse) == pytest.approx(2.0395, abs=1e-3)  # t with 31 df
+
+
+def test_the_time_limit_holds_within_a_block_of_a_loop(monkeypatch):
+    calls = []
+
+    def slow():
+        calls.append(pyro.sample("z", dist.Normal(0.0, 1.0)).item())
+
+    monkeypatch.setattr("time.perf_counter", lambda: float(len(calls)))  # a second for each run of the model
+    with pytest.warns(PyroISWarning) as caught:
+        result = ImportanceSampler(slow, num_samples=10**6, max_seconds=50, progress=False).run()
+    assert any("time ran out" in str(warning.message) for warning in caught)
+    assert 20 < result.num_samples <= 50 and len(calls) < 70
+
+
+def test_a_run_lists_its_checks_and_speaks_of_no_guide_without_one():
+    def model():
+        pyro.sample("y", dist.Normal(pyro.sample("z", dist.Normal(0.0, 1.0)), 0.01), obs=torch.tensor(3.0))
+
+    guide = dist.StudentT(4.0, 3.0, 0.012)
+    assert len(ImportanceSampler(model, guide, seed=0).run().checks) == 4
+    assert len(MultipleImportanceSampler(model, [guide, None], seed=0).run().checks) == 3
+    with pytest.warns(ReliabilityWarning) as caught:
+        poor = ImportanceSampler(model, seed=0).run()
+    assert "guide" not in str(caught[0].message) and not any(
+        "weight" in x and "tail" in x for x in poor.checks
+    )

@@ -161,7 +161,7 @@ class Examination:
     ) -> tuple[WeightedSamples, str | None]:
         """Chains that start at the guide's draws move towards the posterior, and so show at least part of its
         errors (Wang, Kasprzak and Huggins, 2023). Returns their ends and their name, or else `posterior`."""
-        if (density := self._density) is None or not density.is_differentiable:
+        if (density := self._density) is None:
             return posterior, None
         size = batch_size(density.dim, CHAIN_ELEMENTS, 128, 1024)
         population, starts = None, torch.empty(0)

@@ -15,6 +15,8 @@ from pyro_is.weights.estimators import quantiles
 SEARCHED_ELEMENTS, BINS = 24, 40
 VALLEY_DEPTH = 4.0  # how many times higher the peaks on both sides are, beyond their noise
 LEAST_COVERAGE = 0.1  # of a mode's mass, under which the guide has dropped it
+CLEAR_SHIFT = 4.0  # standard errors
+FEWEST_DRAWS = 15  # effective ones, that make a mode
 CORE = 0.003  # of the posterior lies beyond each end of the histogram
 
 
@@ -53,8 +55,10 @@ def dropped_modes(
         parts = []
         for name in sites:
             values, found = draws.samples[name].reshape(draws.num_samples, -1), margins[name]
+            # Shifts within their noise point at the heaviest draws, which would then look like a mode.
+            is_clear = (found.errors.shift.abs() > CLEAR_SHIFT * found.errors.shift_mcse) & ~found.heavy
             direction = (
-                (found.errors.shift / found.posterior_sd).where(~found.heavy, 0.0).nan_to_num(0.0, 0.0, 0.0)
+                (found.errors.shift / found.posterior_sd).where(is_clear, 0.0).nan_to_num(0.0, 0.0, 0.0)
             )
             parts.append((values @ direction.to(values)).double())
         return torch.stack(parts).sum(0)
@@ -102,6 +106,8 @@ def _unreached(ours: Tensor, theirs: Tensor, weights: Tensor, ess: float) -> lis
     found = []
     for start, end in zip(cuts, [*cuts[1:], math.inf], strict=True) if cuts[1:] else ():
         rows = alive & (theirs > start) & (theirs <= end)
-        if ((ours > start) & (ours <= end)).double().mean() < LEAST_COVERAGE * weights[rows].sum():
+        mass = weights[rows].sum()
+        is_backed = mass**2 >= FEWEST_DRAWS * weights[rows].square().sum()
+        if ((ours > start) & (ours <= end)).double().mean() < LEAST_COVERAGE * mass and is_backed:
             found.append(rows)
     return found

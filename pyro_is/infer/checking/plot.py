@@ -31,6 +31,7 @@ def plot_margins(guides: Mapping[str, Mapping[str, Margins]], axes: Any, title: 
             _dots(left, right, margins[site], centre, height, f"C{number}", label if row == 0 else "")
     left.set_yticks(range(len(sites)), [site.replace("$", r"\$") for site in sites])
     left.set(xlabel="guide's mean less posterior's, in posterior sds", ylim=(len(sites) - 0.5, -0.5))
+    left.locator_params("x", nbins=6)
     right.set(xlabel="guide's sd / posterior's sd", xscale="log")
     lowest, highest = right.get_xlim()
     lowest, highest = min(lowest, 0.68), max(highest, 1.52)

@@ -1,6 +1,7 @@
 """The gradient of χ² from Markov chains, for a guide whose own weights have collapsed."""
 
 import math
+import statistics
 
 import torch
 from torch import Tensor
@@ -14,6 +15,7 @@ from pyro_is.infer.fitting.objectives import Loss, Step, batch_size
 from pyro_is.weights.arrays import defined
 
 ACCEPTED = 0.75  # the share of the trajectories to aim for
+STEADY = 3.0  # times the spread of the mean log weight that one nat² for each latent would give
 TRAJECTORY, MOST_STEPS = 1.6, 10  # in sds of the noise, and in leapfrog steps
 
 
@@ -52,6 +54,10 @@ class ChainedChiSquare(Loss):
         log_weights = draws.values[LOG_WEIGHT]
         surrogate = -2 * (log_weights + self.guide.scores(draws)[SCORE]).mean()
         return Step(surrogate, float(log_weights.detach().mean()), math.nan)
+
+    def is_steady(self, losses: list[float]) -> bool:
+        """Whether the last window's chains stayed near equilibrium. They run away where χ² is infinite."""
+        return statistics.pstdev(losses[-self.window :]) < STEADY * math.sqrt(self.guide.dim / self.size + 1)
 
     @torch.enable_grad()
     def _tilted(self, noise: Tensor) -> tuple[Tensor, Tensor]:

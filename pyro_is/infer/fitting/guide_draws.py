@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.distributions import LowRankMultivariateNormal
 
 from pyro_is.batching.batched import run_once
 from pyro_is.batching.columns import Columns
@@ -34,6 +35,10 @@ MOST_WHITENED, MOST_GLOBALS = 100, 16  # uncorrelated columns of noise, if that 
 PROBES, PROBED_DRAWS = 12, 64  # for the units: each is then right to about a fifth
 # The columns of a draw. The others are ("guide", name), ("latent", name) and ("model", name).
 LOG_WEIGHT, POINT, SCORE, PATHLESS = (("", name) for name in ("log_weight", "point", "score", "pathless"))
+TO_ENTROPY = (
+    "",
+    "to_entropy",
+)  # has mean zero, and turns a low-rank site's term of the ELBO into its entropy
 
 
 class _Normals(Uniforms):
@@ -59,7 +64,7 @@ class GuideDraws:
     """Draws from a pairing's guide, and scores the guide again with those draws held fixed.
 
     Attributes:
-        dim: the number of latent elements that the guide draws.
+        latents, sizes, dim: the model's sites that the guide draws, their numbers of elements, and the sum.
         density: the model on one vector, once `speed_up` has found that it gives the same weights.
         is_pathwise: whether every draw is a differentiable function of the parameters and some noise.
         unscored: why the guide's density at fixed draws is unknown, if it is.
@@ -74,7 +79,8 @@ class GuideDraws:
             guide, model, _ = run_once(pairing.trace)
         drawn = [site for name, site in guide.items() if not site.observed and not self._is_summed(name)]
         self.latents = [site.name for site in drawn if site.name in model]
-        self.dim = max(1, sum(guide[name].value.numel() for name in self.latents))
+        self.sizes = [guide[name].value.numel() for name in self.latents]
+        self.dim = max(1, sum(self.sizes))
         self.is_pathwise = all(site.fn.has_rsample and not _has_components(site) for site in drawn)
         self._noise_like = torch.empty(normals.asked, device=drawn[0].value.device if drawn else None)
         self._spans = sorted(normals.spans, key=len)
@@ -226,6 +232,11 @@ class GuideDraws:
         random = {name: site for name, site in guide.items() if not site.observed and not site.is_delta}
         result = {("guide", name): site.value for name, site in random.items()}
         result |= {("latent", name): guide[name].value for name in self.latents if name in guide}
+        low_rank = [site for site in random.values() if isinstance(site.fn, LowRankMultivariateNormal)]
+        if low_rank:
+            result[TO_ENTROPY] = add_terms(
+                [total(s.draw_log_prob()) + total(s.fn.entropy()) for s in low_rank]
+            )
         if self._one_way_site:
             pathless = [site for site in random.values() if not site.fn.has_rsample]
             result[PATHLESS] = add_terms([total(s.fn.log_prob(s.value.detach())) for s in pathless])

@@ -17,7 +17,7 @@ from pyro_is.infer.fitting.quasi_newton import QuasiNewton
 from pyro_is.runs.progress import progress_bar
 
 NEGLIGIBLE_GAIN = 0.01  # nats
-NEGLIGIBLE_EACH = 2e-5  # nats for each parameter, which is an error of 0.006 of its unit
+GAIN_NOISE = 1e-4  # nats, times the root of the number of parameters
 MOST_ROUNDS = 40  # of L-BFGS, between which the units are measured
 FIRST_ITERATIONS, MOST_ITERATIONS = 12, 800  # in a round; they double once the units stand
 NEWTON_ITERATIONS, NEWTON_SHARES = 200, (1.0, 0.4, 0.1)
@@ -64,7 +64,8 @@ class History:
 class Minimiser:
     """Moves a guide's parameters. Whatever ends one of its methods, they are left at the best so far.
 
-    Unless `thorough`, it only takes plain stochastic steps.
+    Unless `thorough`, it only takes plain stochastic steps. If it `is_hasty`, one plateau after a successful
+    `approach` will do.
     """
 
     def __init__(
@@ -77,18 +78,35 @@ class Minimiser:
     ) -> None:
         self.guide, self.parameters, self.history = guide, parameters, History()
         self._optimizer, self._progress, self._thorough = optimizer, progress, thorough
-        self.tolerance = NEGLIGIBLE_GAIN
+        self.tolerance, self.is_hasty = NEGLIGIBLE_GAIN, False
         self._is_near = False  # so near the optimum that the highest rate would only add noise
 
     def negligible(self, parameters: Iterable[Tensor]) -> float:
         """The gain in nats that is not worth more steps."""
-        return self.tolerance + NEGLIGIBLE_EACH * sum(parameter.numel() for parameter in parameters)
+        return self.tolerance + GAIN_NOISE * math.sqrt(sum(parameter.numel() for parameter in parameters))
 
     def approach(self, loss: Loss, size: int) -> bool:
         """Run L-BFGS on about that many fixed draws. Says whether all parameters reached their optimum."""
         frozen, free = self._frozen(loss, size)
         if frozen is None or self._optimizer is not None:
             return False
+        is_near = self._rounds(loss, frozen, free, size)
+        # A low-rank factor of zero is a saddle point, and is often the best while the means are far off.
+        if factors := [p for p in free if p.dim() == 2 and p.shape[1] < len(p) == self.guide.dim]:
+            kept, lowest = self.parameters.snapshot(), float(frozen().detach())
+            try:
+                sizes = torch.tensor(self.guide.sizes)
+                lengths = sizes.rsqrt().repeat_interleave(sizes)[:, None]  # of about one within each site
+                assign({p: p.detach() + torch.randn_like(p) * lengths.to(p) for p in factors})
+                self._rounds(loss, frozen, free, size)
+                kept = {} if float(frozen().detach()) < lowest else kept
+            finally:
+                assign(kept)
+        self._is_near = is_near and len(free) == len(self.parameters.current())
+        return self._is_near
+
+    def _rounds(self, loss: Loss, frozen: Callable[[], Tensor], free: list[Tensor], size: int) -> bool:
+        """Whether searches reached the optimum of `frozen` in the `free` parameters."""
         negligible, units = self.negligible(free) + NEWTON_NOISE, self.guide.units(free)
         method, other = QuasiNewton(frozen, free, negligible), torch.no_grad()(loss.frozen(size) or frozen)
         kept, lowest, iterations = self.parameters.snapshot(), float(other()), FIRST_ITERATIONS
@@ -101,8 +119,7 @@ class Minimiser:
             if not all(_are_alike(units[p], before[p]) for p in free) and search.gain > negligible:
                 continue
             if search.ended and (search.gain < negligible or not search.was_held):
-                self._is_near = len(free) == len(self.parameters.current())
-                return self._is_near
+                return True
             if not search.was_held and (iterations := 2 * iterations) > MOST_ITERATIONS:
                 break
         return False
@@ -114,7 +131,8 @@ class Minimiser:
         otherwise the windows grow, which lowers their noise.
         """
         descent = Descent(self._optimizer, self.parameters.network_weights(), self.guide.dim)
-        descent.stage = int(self._is_near)
+        is_rough = self._is_near and self.is_hasty
+        descent.stage = len(LEARNING_RATES) - 1 if is_rough else int(self._is_near)
         kept, lowest, length, slow = dict[Tensor, Tensor](), math.inf, loss.window, 0
         try:
             with progress_bar(self._progress, loss.name, None, " steps") as bar:
@@ -133,7 +151,7 @@ class Minimiser:
                     if is_plateau and descent.stage < len(LEARNING_RATES) - 1:
                         descent.stage += 1
                     elif is_plateau:
-                        if not self._newton_step(loss, window, units):
+                        if is_rough or not self._newton_step(loss, window, units):
                             return True
                         kept, length = self.parameters.snapshot(), 2 * length
                     elif slow % SLOW_WINDOWS == 0 and self._optimizer is None:

@@ -11,7 +11,7 @@ from pyro_is.batching.batched import map_draws
 from pyro_is.batching.columns import Columns
 from pyro_is.errors import SiteError
 from pyro_is.infer.fitting.descent import WINDOW
-from pyro_is.infer.fitting.guide_draws import LOG_WEIGHT, PATHLESS, SCORE, GuideDraws, part
+from pyro_is.infer.fitting.guide_draws import LOG_WEIGHT, PATHLESS, SCORE, TO_ENTROPY, GuideDraws, part
 from pyro_is.weights.ess import effective_sample_size, forward_kl, log_mean_weight, tempered
 
 OBJECTIVES = ("reverse_kl", "forward_kl", "chi2", "variance")
@@ -83,7 +83,9 @@ class ReverseKL(Loss):
         def loss() -> Tensor:
             with torch.random.fork_rng():
                 torch.set_rng_state(state)  # for the samplers that are not normal
-                return -self.guide.draw(noise).values[LOG_WEIGHT].mean()
+                draws = self.guide.draw(noise).values
+            # Without its entropy, a low-rank guide would turn its factors to where the noise has no spread.
+            return -(draws[LOG_WEIGHT] + draws.get(TO_ENTROPY, 0.0)).mean()
 
         return loss
 

@@ -10,7 +10,7 @@ from pyro_is.infer.adaptive import AdaptiveSampler, Solved
 from pyro_is.infer.fitting.chains import ChainedChiSquare
 from pyro_is.infer.fitting.guide_draws import LOG_WEIGHT, GuideDraws
 from pyro_is.infer.fitting.likelihood import Likelihood
-from pyro_is.infer.fitting.minimiser import NEGLIGIBLE_GAIN, History, Minimiser
+from pyro_is.infer.fitting.minimiser import History, Minimiser
 from pyro_is.infer.fitting.moments import set_moments
 from pyro_is.infer.fitting.objectives import Integrand, ReverseKL, Weighted, batch_size, ess_fraction
 from pyro_is.infer.fitting.parameters import GuideParameters, assign
@@ -21,9 +21,13 @@ from pyro_is.weights.arrays import defined
 FEWEST_THOROUGH_STEPS = 100  # a shorter fit is meant to be quick: no tapes, no L-BFGS and no posterior
 SAMPLING_SHARE = 0.75  # of the time, for the posterior's draws
 USUAL_SAMPLING_SECONDS = 280.0  # for them where there is no limit, as by default in `AdaptiveSampler`
-SOUND_ESS_FRACTION = 0.1  # under which a guide's own weights cannot show the optimum
+# The ESS fractions from which a guide's own weights show the optimum. Under them a fit comes out too narrow.
+SOUND_ALONE, SOUND_IF_CONFIRMED = 0.4, 0.1
 MOST_CHAINED_STEPS = 640
-NO_CHI2 = "No optimum of χ² was found, which may be infinite for this family, so the fit is by forward KL."
+NO_CHI2 = (
+    "No optimum of χ² was found. It may be infinite or nearly so for this family, "
+    "so the fit is by forward KL."
+)
 FEW_WEIGHTS = "Too few of the guide's draws have weight to show the optimum of this objective."
 
 
@@ -70,10 +74,11 @@ class Training:
         )
         self.history: History = self._minimiser.history
 
-    def run(self, deadline: Deadline, tolerance: float = NEGLIGIBLE_GAIN) -> None:
+    def run(self, deadline: Deadline, tolerance: float | None = None) -> None:
         """Train until the optimum, the last step, the deadline or Ctrl-C. `history` says which."""
         history, objective = self.history, self.settings.objective
-        self._minimiser.tolerance = tolerance
+        if tolerance is not None:  # only the size of the gain is wanted, to about so many nats
+            self._minimiser.tolerance, self._minimiser.is_hasty = tolerance, True
         if objective in ("forward_kl", "chi2") and self.solved is None and self._takes_a_posterior:
             # Weights alone miss a mode that the guide does not reach, and collapse in many dimensions.
             options = {"sites": self.guide.latents, "progress": self.settings.progress}
@@ -114,7 +119,7 @@ class Training:
         if needs_weights and self._ess_fraction(loss.size) * loss.size < 1.25:  # one draw has all the weight
             self._by_reverse_kl(settings.max_steps // 2)
         converged = self._minimiser.descend(loss, settings.max_steps)
-        if converged and not settings.f and not self._has_sound_weights():
+        if converged and not settings.f and not self._has_sound_weights(SOUND_ALONE):
             self.history.doubt = FEW_WEIGHTS
         return converged and not self.history.doubt
 
@@ -147,7 +152,8 @@ class Training:
         try:
             if ChainedChiSquare.applies_to(self.guide):
                 until = min(self.settings.max_steps, self.history.steps + MOST_CHAINED_STEPS)
-                converged = self._minimiser.descend(ChainedChiSquare(self.guide), until)
+                loss = ChainedChiSquare(self.guide)
+                converged = self._minimiser.descend(loss, until) and loss.is_steady(self.history.losses)
         finally:
             if not converged:
                 assign(start)
@@ -158,7 +164,8 @@ class Training:
         start, before, is_sound = self.parameters.snapshot(), likelihood.value(), False
         try:
             converged = self._minimiser.descend(loss, until)
-            is_sound = self._has_sound_weights() and self._agrees(loss, likelihood, before)
+            least = SOUND_IF_CONFIRMED if loss.name == "forward_kl" else SOUND_ALONE
+            is_sound = self._has_sound_weights(least) and self._agrees(loss, likelihood, before)
         finally:
             if not is_sound:
                 assign(start)
@@ -169,14 +176,14 @@ class Training:
         parameters, networks = self.parameters.current(), self.parameters.network_weights()
         overfit = (10 + 2 * sum(parameter.numel() for parameter in parameters)) / likelihood.ess
         if loss.name == "chi2":  # its optimum has a forward KL of at most log(1 + χ²)
-            return likelihood.value() < before + overfit - math.log(SOUND_ESS_FRACTION)
+            return likelihood.value() < before + overfit - math.log(SOUND_ALONE)
         return likelihood.value() < before + overfit and (
             bool(networks) or not likelihood.rejects(list(parameters))
         )
 
-    def _has_sound_weights(self) -> bool:
+    def _has_sound_weights(self, least: float) -> bool:
         size = self.settings.num_particles or 64 if self.guide.looped else 1000
-        return self._ess_fraction(size) >= SOUND_ESS_FRACTION
+        return self._ess_fraction(size) >= least
 
     @torch.no_grad()
     def _ess_fraction(self, size: int) -> float:
