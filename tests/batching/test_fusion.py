@@ -14,6 +14,7 @@ from pyro_is.batching.fusion.adjoints import gradient
 from pyro_is.batching.fusion.graph import Array, Graph, Unfusable
 from pyro_is.batching.fusion.kernels import Kernel
 from pyro_is.batching.fusion.primitives import PRIMITIVES
+from pyro_is.batching.fusion.sharing import Sharing
 from pyro_is.batching.fusion.structure import Reads, substituted, terms
 from pyro_is.batching.tracing.recording import record
 from pyro_is.batching.tracing.rewrites import name_of
@@ -218,7 +219,8 @@ def test_a_view_that_depends_on_the_layout_has_no_graph():
 
 @needs_compiler
 @pytest.mark.parametrize("last", [torch.sin, torch.special.i0e])
-def test_threads_change_nothing(last):
+def test_threads_change_nothing(last, monkeypatch):
+    monkeypatch.setattr(Sharing, "run", lambda self, shared, alone, blocks: shared())
     point, value = graph_of(lambda x: last((x[INDEX] * DATA).tanh()).sum())
     kernel, points = Kernel([point], [value, gradient(value, point)]), torch.randn(1003, DIM)
     before, found = torch.get_num_threads(), []
@@ -230,3 +232,16 @@ def test_threads_change_nothing(last):
         torch.set_num_threads(before)
     torch.testing.assert_close(found[0][:, 0], last((points[:, INDEX] * DATA).tanh()).sum(1))
     assert torch.equal(found[0], found[1]) and torch.equal(found[0], found[2])
+
+
+@pytest.mark.parametrize("shared_seconds, most_seconds", [(0.0006, 0.61), (0.008, 1.1)])
+def test_threads_are_left_alone_while_they_lose_time(shared_seconds, most_seconds, monkeypatch):
+    spent, sharing = [0.0], Sharing()
+
+    def taking(seconds):
+        return lambda: spent.append(spent[-1] + seconds)
+
+    monkeypatch.setattr("pyro_is.batching.fusion.sharing.perf_counter", lambda: spent[-1])
+    for _ in range(1000):
+        sharing.run(taking(shared_seconds), taking(0.001), 2)
+    assert len(spent) == 1001 and spent[-1] < most_seconds

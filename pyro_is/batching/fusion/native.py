@@ -4,7 +4,7 @@ import ctypes
 import os
 import threading
 from ctypes import c_long, c_void_p
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import torch
@@ -16,6 +16,7 @@ from pyro_is.batching.fusion.bytecode import SOURCE
 from pyro_is.batching.fusion.compiling import library_of
 from pyro_is.batching.fusion.graph import Unfusable
 from pyro_is.batching.fusion.layout import Program, Stage
+from pyro_is.batching.fusion.sharing import Sharing
 
 ALIGNMENT = 64  # bytes, of the widest vectors
 WORK_BETWEEN_CHECKPOINTS = 2e8  # multiplications: some twenty milliseconds
@@ -54,6 +55,7 @@ class Native:
         if own.lanes() != self._lanes:
             raise Unfusable("the C compiler accepts its options only at times")
         self._run, self._lock = shared.run, threading.Lock()
+        self._sharing = [Sharing() for _ in stages]
         self._run.argtypes, self._run.restype = [c_void_p, c_long, c_void_p, c_long, c_long, c_long], None
         tables = program.numbers.ctypes.data, program.indices.ctypes.data
         block = ctypes.cast(own.block, c_void_p)
@@ -103,9 +105,15 @@ class Native:
             checkpoint()
             stored = [loaded[0].new_empty(size, len(ids)) for ids in stage.stores] if stage.calls else outputs
             pointers = [x.data_ptr() for x in loaded + stored]
-            self._run(
-                ctypes.byref(self._fields), index, (c_void_p * len(pointers))(*pointers), size, threads, pool
+            run = partial(
+                self._run, ctypes.byref(self._fields), index, (c_void_p * len(pointers))(*pointers), size
             )
+            if threads == 1:
+                run(1, 1)
+            else:
+                self._sharing[index].run(
+                    partial(run, threads, pool), partial(run, 1, 1), -(-size // self._lanes)
+                )
             operands, loaded = iter(stored), []
             for node in stage.calls:
                 found = node.detail(*(next(operands) for _ in node.sources))
