@@ -30,7 +30,7 @@ from pyro_is.batching.tracing.traced import (
 from pyro_is.weights.arrays import defined
 
 # Work is counted in elements that a tape writes, each about a nanosecond.
-LOWERING_CALLS, LOWERING_DRAWS = 40, 300  # of the tape, in the time that making a kernel takes
+LOWERING_CALLS, LOWERING_DRAWS = 40, 60  # of the tape, in the time that making a kernel takes
 USUAL_CALLS = 60  # that even a short search has ahead of it
 KERNEL_CALL_WORK, UNTRACED_WORK = 3e4, 3e6
 MULTIPLICATION_WORK, PRODUCT_WORK = 0.1, 0.05  # in a kernel, and in a matrix product of torch's
@@ -144,8 +144,7 @@ class Fusion:
 
     def _by_tape(self, with_gradient: bool, rows: Mapping[str, Tensor], size: int) -> dict[str, Tensor]:
         function: Function = partial(differentiate, self.traced) if with_gradient else self.traced
-        parts = [function({"": x}, len(x)) for x in rows[""].split(self.traced.chunk_size or LOOP_CHUNK)]
-        return {key: torch.cat([part[key] for part in parts]) for key in parts[0]}
+        return in_chunks(function, rows[""], self.traced.chunk_size or LOOP_CHUNK)
 
     @collector_paused()
     def _checked(self, points: Tensor, with_gradient: bool) -> Kernel | None:
@@ -227,6 +226,20 @@ def _names(kernel: Kernel) -> str:
 def _results(kernel: Kernel, rows: Mapping[str, Tensor], size: int) -> dict[str, Tensor]:
     value, *slopes = kernel(rows[""])
     return {"value": value.view(-1), "gradient": slopes[0]} if slopes else {"value": value.view(-1)}
+
+
+def in_chunks(function: Function, points: Tensor, chunk_size: int) -> dict[str, Tensor]:
+    """No chunk's results are kept apart: small tensors among large freed ones stop their reuse."""
+    if len(points) <= chunk_size:
+        return function({"": points}, len(points))
+    found: dict[str, Tensor] = {}
+    for start in range(0, len(points), chunk_size):
+        part = points[start : start + chunk_size]
+        for key, values in function({"": part}, len(part)).items():
+            if key not in found:
+                found[key] = values.new_empty(len(points), *values.shape[1:])
+            found[key][start : start + chunk_size] = values
+    return found
 
 
 def differentiate(function: Function, rows: Mapping[str, Tensor], size: int) -> dict[str, Tensor]:
