@@ -99,8 +99,6 @@ class Problem:
         # Also shows which sites are hierarchical.
         starts, noncentred = centred.coordinates.starting_points(self.guide, 8), centred
         centred.prepare(starts)
-        if centred.discrete.table:
-            centred.log_prob(starts[:2].nan_to_num(0.0, 0.0, 0.0))  # which shows the priors that read a label
         if centred.hierarchical:
             self.densities.append(noncentred := centred.noncentred_twin())
         # The one that the first method uses, since the other may never need a tape.

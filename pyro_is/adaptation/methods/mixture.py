@@ -216,8 +216,7 @@ class _Fitting:
     def _at_modes(self) -> Fit | None:
         density, traits, budget = self.density, self.traits, self.budget
         candidates = partial(candidate_points, density, self.problem.guide)
-        batch = min(16 * TRIAL_SIZE, 2 * density.chunk_size + 100)
-        landscape = _SymmetricLandscape(density, candidates, traits.effort, traits.is_smooth, batch)
+        landscape = _SymmetricLandscape(density, candidates, traits.effort, traits.is_smooth)
         self.found = find_modes(landscape, budget)
         self.copies = landscape.symmetries.copies if landscape.symmetries else 1
         if (modes := self.found.modes) is None:
@@ -312,7 +311,7 @@ class _Fitting:
 
         def grown(trial: Fit) -> Fit | None:
             count = 1 + len(trial.candidate.mixture.weights).bit_length()
-            if not trial.ess_fraction or count * self.density.dim**2 > trial.size / 4:
+            if trial.ess_fraction * trial.size < count * self.density.dim**2 / 4:  # too few to fit them
                 return None
             mixture = trial.candidate.mixture.split(trial.draws, trial.log_weights, count)
             mixture = mixture.refitted(trial.draws, smooth(trial.log_weights)[0], steps=10)
