@@ -87,7 +87,7 @@ class Layout:
 
     def addresses(self, ids: Ids) -> Ids:
         """Of zeros and computed scalars, each of which must have been given room."""
-        low, high = lowest(ids), highest(ids)
+        low, high = (lowest(ids), highest(ids)) if len(ids) else (0, 0)
         if low > 0 and low >= (node := self.graph.node_of(high)).start and high < node.start + node.size:
             return ids + (self.address[node] - node.start)
         owners = np.searchsorted(self._starts, ids, "right") - 1
