@@ -16,9 +16,9 @@ from pyro_is.adaptation.kernels.metropolis import concatenate, select
 from pyro_is.adaptation.problem import Request
 from pyro_is.adaptation.thresholds import LARGEST_DENSE, NOISE, TRIAL_SIZE
 from pyro_is.density.flat_density import FlatDensity
-from pyro_is.results.verdict import CHAIN_ESS
+from pyro_is.results.verdict import CHAIN_ESS, r_hat_limit
 from pyro_is.runs.budget import GRACE, Budget
-from pyro_is.weights.convergence import relative_efficiency
+from pyro_is.weights.convergence import convergence, relative_efficiency
 
 LANES = 8  # chains, which fill the widest vectors of a kernel
 CHAINS_UNTIL = 0.85  # the share of the budget; they end two `GRACE`s sooner if they have converged
@@ -73,6 +73,7 @@ class ChainRun:
         self.count, self.draws = len(state.points), list[States]()
         self.transitions, self.divergences, self.ess, self._thinning = 0, 0, 0.0, 1
         self._apart: str | None = None
+        self._spreads_differ = False
 
     def sample(
         self, mover: Mover, request: Request, budget: Budget, retune: Callable[[], bool] = bool
@@ -84,31 +85,23 @@ class ChainRun:
         least = max(15 * self.count, min(30 * self.count, 2 * CHAIN_ESS))  # for R-hat to show what is wrong
         with delegated(partial(_advanced, mover), self.density, request.executor) as run:
             while wanted > 0:
-                self._advance(
-                    run,
-                    mover.steps,
-                    wanted,
-                    2 * STORED_PER_ESS * target,
-                    budget,
-                    until,
-                )
+                self._advance(run, mover.steps, wanted, 2 * STORED_PER_ESS * target, budget, until)
                 if self._diverges and budget.may_adapt() and retune():
                     self.draws, self.transitions, self.divergences, self._thinning = [], 0, 0, 1
                     return False
                 done, self.ess = self.transitions // self.count, self._least_ess()
-                is_sound = self.ess > CHAIN_ESS and not self._apart
-                is_hopeless = done >= HOPELESS_ITERATIONS and (self.ess < 2 * self.count or self._apart)
+                is_unmixed = bool(self._apart) or self._spreads_differ
+                is_sound = self.ess > CHAIN_ESS and not is_unmixed
+                is_hopeless = done >= HOPELESS_ITERATIONS and (self.ess < 2 * self.count or is_unmixed)
                 if budget.spent() > until:
                     if is_sound or until == CHAINS_UNTIL:
                         break
                     until = CHAINS_UNTIL
                 if is_hopeless or self.transitions > 2 * max(target, CHAIN_ESS) / NOISE:
                     break
-                shortfall = max(max(target, least) / self.ess, 2 * bool(self._apart))
+                shortfall = max(max(target, least) / self.ess, 2 * is_unmixed)
                 wanted = math.ceil(done * min(max(shortfall - 0.95, 0.15), 2)) if shortfall > 1 else 0
-                if (
-                    wanted
-                ):  # judging and keeping draws that nearly repeat each other costs as much as making them
+                if wanted:  # judging and keeping near repeats costs as much as making them
                     self._thin(STORED_PER_ESS * self.ess)
         return True
 
@@ -180,7 +173,10 @@ class ChainRun:
         return (Check(Topic.DRAWS, False, doubt),)
 
     def _least_ess(self) -> float:
-        """Of any coordinate. It also notes a chain that stays apart, which hardly moves R-hat among many."""
+        """Of any coordinate's mean. It also notes what that does not show.
+
+        A chain that stays apart hardly moves R-hat among many, and spreads may mix more slowly than means.
+        """
         space, dim = self.density.space, self.density.dim
         judged = torch.arange(dim) % math.ceil(dim / TRIAL_SIZE) == 0
         judged[smallest_sites(space, TRIAL_SIZE)] = True
@@ -195,6 +191,9 @@ class ChainRun:
         gap, row = gaps.masked_fill(places >= space.dim, 0.0).max(0)
         sites = (name for name, block in space.blocks.items() if places[row] < block.span.stop)
         self._apart = next(sites) if gap > APART else None
+        uneven = (spreads.std(1) / spreads.mean(1)).nan_to_num(0.0).masked_fill(places >= space.dim, 0.0)
+        suspects = rows[uneven.topk(min(len(rows), 8)).indices].T.unflatten(0, (self.count, -1))
+        self._spreads_differ = bool((convergence(suspects).folded_r_hat > r_hat_limit(self.count, dim)).any())
         efficiency = torch.cat([relative_efficiency(part, self.count) for part in rows.split(64)])
         # A discrete element may well be constant.
         efficiency = torch.where(places < space.dim, efficiency.nan_to_num(0.0), efficiency.nan_to_num(1.0))

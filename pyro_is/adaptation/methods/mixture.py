@@ -198,7 +198,7 @@ class _Fitting:
 
     def _stage(self, name: str, propose: Callable[[], Fit | None], replaces: bool = False) -> None:
         """The best trial changes only for one that beats it. Chains, if they can follow, keep more time."""
-        share = ADAPTING - GRACE * self._has_chains
+        share = ADAPTING / 2 if self.is_left_to_chains else ADAPTING - GRACE * self._has_chains
         if self.budget.spent() < share:
             with self.budget.enforced(share, GRACE), self.budget.stage(name) as outcome:
                 if trial := propose():
