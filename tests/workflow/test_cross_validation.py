@@ -499,3 +499,18 @@ def test_one_observation_of_a_row_with_a_frequency_weight():
     assert len(whole.names) == 4 and "with its whole weight" in str(whole)
     with pytest.raises(PyroISError, match=r"'y\[0\]' has the weight 1.0001"):
         loo({"a": drawn}, model, every, torch.full_like(every, 1.00012), frequency_weights=True)
+
+
+def test_every_point_that_a_change_point_can_reach_is_summed_with_it():
+    days = torch.arange(24)
+    y = (days >= 12) + 0.6 * torch.randn(24)
+
+    def model():
+        level, change = latent(), pyro.sample("change", dist.Categorical(torch.ones(24)))
+        with pyro.plate("days", 24):
+            pyro.sample("y", dist.Normal(level * (days >= change), 0.6), obs=y)
+
+    terms = dist.Normal(GRID[:, None, None] * (days >= days[:, None]), 0.6).log_prob(y)
+    whole = terms.sum(2, keepdim=True).logsumexp(1)
+    a, exact = on_grid(whole - (terms.sum(2, keepdim=True) - terms).logsumexp(1), whole[:, 0], 8000)
+    assert_scores(loo({"a": a}, model), exact, max_mcse=0.02)

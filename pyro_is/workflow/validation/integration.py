@@ -23,9 +23,8 @@ from pyro_is.programs.site_facts import element_shape, peeled
 from pyro_is.programs.sites import Site
 from pyro_is.weights.arrays import defined
 from pyro_is.workflow.draws.replaying import Draw
-from pyro_is.workflow.validation.ownership import Ownership
+from pyro_is.workflow.validation.ownership import MOST_COMBINATIONS, Ownership
 
-MOST_COMBINATIONS = 64
 MOST_NEWTON_DIM = 12
 NEWTON_STEPS, FITTED_DRAWS, PRIOR_DRAWS, BLIND_DRAWS = 3, 9, 3, 48  # each at an effort of 1
 DEGREES_OF_FREEDOM = 8

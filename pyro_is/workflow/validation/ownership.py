@@ -21,6 +21,7 @@ from pyro_is.workflow.draws.replaying import Draw, Replay
 from pyro_is.workflow.validation.points import Points
 
 BASES = 3  # draws from which the changes start, since a value can hide what depends on another
+MOST_COMBINATIONS = 64  # of the discrete values that are summed out together
 NOBODY = 2**40  # above every unit
 
 
@@ -112,6 +113,11 @@ class Ownership:
             return {}
         table = self.points.unit_of.new_tensor([(-1, 0, 0), *runs])
         changed = torch.stack([self._changes(codes, table, base) for base in range(BASES)]).any(0)
+        # A step to the next value does not show all that reads a label: a change point's moves one row.
+        counts = [len(element_values(x)) if is_enumerable(x) else 0 for x in (self.sites[n] for n in codes)]
+        for steps in range(2, max(count * (count <= MOST_COMBINATIONS) for count in counts)):
+            rows = (table.new_tensor(counts)[table[1:, 0]] > steps).nonzero()[:, 0]
+            changed[rows] |= self._changes(codes, torch.cat([table[:1], table[1:][rows]]), 0, steps)
         found = {}
         for (name, own), rows in zip(codes.items(), changed.split([2 * n for n in digits]), strict=True):
             terms = rows.any(0).nonzero()[:, 0]
@@ -120,7 +126,7 @@ class Ownership:
             found[name] = Reads(own.flatten(), terms, zeros ^ ones, ones & ~zeros)
         return found
 
-    def _changes(self, codes: Mapping[str, Tensor], table: Tensor, base: int) -> Tensor:
+    def _changes(self, codes: Mapping[str, Tensor], table: Tensor, base: int, steps: int = 1) -> Tensor:
         """Which terms differ from those of the table's first run, in each of its others."""
         replay, probes = self.replay, self.replay.probes.tolist()
         start, other = (replay.draw(probes[i * len(probes) // (2 * BASES)]) for i in (base, base + BASES))
@@ -130,7 +136,7 @@ class Ownership:
                 other[name].reshape(site.value.shape),
             )
             if site.is_discrete:  # the draws may all agree
-                start[name], other[name] = (_shifted(site, start[name], base + step) for step in (0, 1))
+                start[name], other[name] = (_shifted(site, start[name], base + step) for step in (0, steps))
 
         def one_run(row: Draw) -> dict[str, Tensor]:
             (site, digit, side), draw = row[""].unbind(), dict(start)
