@@ -43,9 +43,9 @@ class Remedies(NamedTuple):
 
 
 WITH_A_GUIDE = Remedies(
-    "Try a guide aimed at them, or more draws.",
-    "Try RareEventSampler, or a guide that reaches both outcomes.",
-    "Try a guide with heavier tails.",
+    "Try a proposal aimed at them, or more draws.",
+    "Try RareEventSampler, or a proposal that reaches both outcomes.",
+    "Try a proposal with heavier tails.",
 )
 WITHOUT_A_GUIDE = Remedies(
     "Try more draws, or RareEventSampler for the probability of a rare event.",
@@ -72,8 +72,8 @@ def missed_mass_reasons(missed: float, ess: float, num_samples: int) -> list[str
         return []
     return [
         f"A widened copy of the proposal finds about {1 - 1 / (1 + missed):.1%} of the posterior where no "
-        "draw went, which is more than the error bars allow for. Try a guide with heavier tails, such as "
-        "AutoStudentT or Defensive, or use AdaptiveSampler."
+        "draw went, which is more than the error bars allow for. Try a proposal with heavier tails, such "
+        "as AutoStudentT or Defensive, or use AdaptiveSampler."
     ]
 
 

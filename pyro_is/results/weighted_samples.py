@@ -207,8 +207,8 @@ class WeightedSamples:
             chosen = Resampled(self.samples, resample_indices(self.log_weights, n, method), self.present)
         if chosen.num_distinct < min(n / 2, verdict.MIN_ESS):
             warn(
-                f"Only {chosen.num_distinct} of the {n} resampled draws are distinct. Use a better guide, or "
-                'method="without_replacement".',
+                f"Only {chosen.num_distinct} of the {n} resampled draws are distinct. Make more draws, or "
+                'use method="without_replacement".',
                 ReliabilityWarning,
             )
         return chosen

@@ -107,7 +107,7 @@ def plot_marginals(result: WeightedSamples, site: str, index: int = 0, ax: Any =
         else torch.linspace(lower, upper + 1e-9 * (1 + abs(upper)), 41, dtype=values.dtype)
     )
     for shares, style in (
-        (even, {"label": "guide", "fill": True, "color": "0.8"}),
+        (even, {"label": "proposal", "fill": True, "color": "0.8"}),
         (weights, {"label": "corrected"}),
     ):
         masses = torch.histogram(values, edges.double(), weight=shares).hist

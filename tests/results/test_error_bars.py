@@ -91,5 +91,5 @@ def test_no_guide_is_mentioned_to_those_who_gave_none(spread):
         return " ".join([result.diagnostics.verdict, *map(str, estimates)])
 
     adaptive = WeightedSamples(x.flatten(), log_weights, provenance=Provenance(advice="Try a larger budget."))
-    assert all("guide" not in text and "Try" in text for text in map(messages, (adaptive, chains_of(x))))
-    assert "Try a guide" in messages(WeightedSamples(x.flatten(), log_weights))
+    results = adaptive, chains_of(x), WeightedSamples(x.flatten(), log_weights)
+    assert all("guide" not in text and "Try" in text for text in map(messages, results))
