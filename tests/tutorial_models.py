@@ -128,7 +128,7 @@ def ordinal():
         pyro.sample(
             "obs",
             dist.OrderedLogistic(slope * X[:, 0], cuts),
-            obs=torch.bucketize(Y, torch.tensor([-0.5, 0.5])),
+            obs=(Y[:, None] > torch.tensor([-0.5, 0.5])).sum(1),
         )
 
 

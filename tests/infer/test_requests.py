@@ -112,6 +112,7 @@ def test_a_function_that_asks_for_an_unknown_site():
             sampler.run()
 
 
+@pytest.mark.filterwarnings("ignore:torch.cholesky is deprecated")  # users' models still call it
 def test_a_failed_factorisation_is_ours_to_report():
     with pytest.raises(FactorisationError, match="jitter"):
         ImportanceSampler(lambda: torch.cholesky(-torch.eye(2))).run()

@@ -261,6 +261,7 @@ DISTRIBUTIONS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:Singular sample detected")  # torch's Wishart says so in plain use too
 @pytest.mark.parametrize("dependent", [False, True])
 @pytest.mark.parametrize("name", DISTRIBUTIONS)
 def test_batched_draws_follow_their_distribution(name, dependent):
