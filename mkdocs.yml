@@ -15,14 +15,12 @@ plugins:
             docstring_style: google
             docstring_options: {warnings: false}
             merge_init_into_class: true
+hooks: [tools/mkdocs_hooks.py]
 nav:
-  - index.md
-  - Sampling: [adaptive.md, large.md, discrete.md, models.md, audit.md, proposals.md, rare_events.md, planning.md, scale.md]
-  - Guides: [fitting.md, guides.md]
-  - Results: [results.md, diagnostics.md, failures.md]
-  - Workflow: [workflow.md, mcmc.md, comparison.md, calibration.md, examples.md]
-  - migration.md
-  - api.md
-  - benchmarks.md
-  - limits.md
-  - architecture.md
+  - Start: [index.md, tutorial.md, how_it_works.md, examples.md, migration.md]
+  - Get a posterior: [adaptive.md, large.md, discrete.md, rare_events.md]
+  - Work with a guide: [checking.md, fitting.md, guides.md, models.md, proposals.md, planning.md]
+  - Judge a result: [unreliable.md, failures.md, calibration.md]
+  - Use a result: [results.md, workflow.md, comparison.md, mcmc.md]
+  - Reference:
+      [glossary.md, limits.md, diagnostics.md, special_cases.md, audit.md, scale.md, benchmarks.md, api.md, architecture.md]

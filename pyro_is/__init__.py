@@ -72,7 +72,7 @@ from pyro_is.workflow.sensitivity import Response, Sensitivity, sensitivity
 from pyro_is.workflow.validation.cross_validation import loo
 from pyro_is.workflow.validation.scores import LeaveOneOut, ScoredPoints
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AdaptiveSampler",

@@ -1,5 +1,6 @@
 """The code of the README, the docs and the examples runs, and shows what the text says."""
 
+import json
 import math
 import re
 import runpy
@@ -10,12 +11,11 @@ import torch
 
 import pyro_is
 from tests.truth import assert_estimates
+from tools import pages
 
-ROOT = Path(__file__).parents[1]
-PAGES = {
-    path.name: re.findall(r"```python\n(.*?)```", path.read_text(), re.DOTALL)
-    for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-}
+ROOT = pages.ROOT
+TEXTS = {path.name: path.read_text() for path in pages.PAGES}
+ALARM = re.compile(r"\b\w+Warning:|[Uu]nreliable|Not passed")
 
 
 @pytest.fixture(autouse=True)
@@ -30,17 +30,82 @@ def example(name):
     return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
 
 
-@pytest.mark.parametrize("page", [page for page, blocks in PAGES.items() if blocks])
+def run_page(page):
+    """Each block must raise the warnings and give the verdicts that the page shows, and no others."""
+    run = pages.run(TEXTS[page])
+    for block, output in zip(pages.BLOCK.finditer(TEXTS[page]), run.outputs, strict=True):
+        if block["output"] is None:
+            assert "Warning:" not in output, output
+        else:
+            assert block["output"] and set(ALARM.findall(output)) == set(ALARM.findall(block["output"])), (
+                output
+            )
+    return run
+
+
+@pytest.mark.parametrize(
+    "page",
+    [
+        page
+        for page, text in TEXTS.items()
+        if pages.BLOCK.search(text) and page not in ("README.md", "tutorial.md", "unreliable.md")
+    ],
+)
 def test_a_page(page):
-    names = {"__name__": "page"}
-    continues = page != "README.md" and "from the [quick start]" in (ROOT / "docs" / page).read_text()
-    if continues:
-        exec(PAGES["index.md"][0].partition("posterior =")[0], names)
-    for block in PAGES[page]:
-        exec(block, names)  # an unreliable result would raise, as every warning of ours does here
-    assert any(type(value).__module__.startswith("pyro_is") for value in names.values())
-    if page == "README.md":
-        assert_estimates(names["posterior"].expectation("beta"), [3.2 / 4, 2.1 / 3], 0.02)
+    assert any(type(value).__module__.startswith("pyro_is") for value in run_page(page).names.values())
+
+
+def test_the_readme():
+    names = run_page("README.md").names
+    design = torch.stack([torch.ones(4), names["x"]])
+    precision = design @ design.T / 0.25 + torch.eye(2) / 4
+    slope = torch.linalg.solve(precision, design @ names["y"] / 0.25)[1]
+    assert_estimates(names["posterior"].expectation("slope"), slope, 0.01)
+    assert set(names["report"].faulty) == {"intercept", "slope"} and names["fit"].diagnostics.reliable
+
+
+@pytest.mark.slow
+def test_the_tutorial_shows_what_its_text_says():
+    names = run_page("tutorial.md").names
+    report, fits = names["report"], names["comparison"].reports
+    assert set(report.faulty) == set(fits["reverse_kl"].faulty) == {"start", "slope"}
+    assert not fits["forward_kl"].faulty and report.training.value < report.family.value / 2
+    assert all(0.4 < report.sd_ratio[site].value < 0.6 for site in report.faulty)
+    assert names["fit"].diagnostics.ess_fraction > 0.9
+    scores = pyro_is.compare_elpd(names["scores"])
+    assert scores.differences["trend"] < -2 * scores.standard_errors["trend"]
+    assert names["drop"].log_evidence.value > names["line"].log_evidence.value + 5
+    dry = {name: x.expectation(lambda d: d["flow"][-1] < 0.7).value for name, x in names["forecasts"].items()}
+    assert dry["trend"] > 3 * dry["step"]
+
+
+@pytest.mark.slow
+def test_each_example_of_an_unreliable_result_gives_the_message_in_its_heading():
+    text, shown = TEXTS["unreliable.md"], 0
+    for block, output in zip(pages.BLOCK.finditer(text), run_page("unreliable.md").outputs, strict=True):
+        if block["output"]:
+            heading = re.findall(r"^### (.*)", text[: block.start()], re.MULTILINE)[-1]
+            words = ".*".join(re.escape(part.strip()) for part in heading.split("…"))
+            assert re.search(words, " ".join(output.split())), (heading, output)
+            shown += 1
+    assert shown == len(re.findall(r"^### (?!Other)", text, re.MULTILINE))
+
+
+def test_the_notebook_is_the_tutorial():
+    assert (
+        json.loads(pages.NOTEBOOK.read_text())["cells"]
+        == json.loads(pages.notebook(TEXTS["tutorial.md"]))["cells"]
+    )
+
+
+def test_output_is_replaced_by_what_the_code_prints():
+    page = "```python\nx = 6\nprint(x)\n```\n\nText.\n\n```python\nprint(7 * x)\n```\n\n```output\n{}\n```\n"
+    assert pages.filled(page.format("stale")) == page.format(42)
+
+
+def test_the_readme_links_every_page():
+    linked = set(re.findall(r"\(docs/(\w+\.md)\)", TEXTS["README.md"]))
+    assert linked == set(TEXTS) - {"README.md", "api.md"}
 
 
 def test_the_reference_lists_every_public_name():
@@ -129,3 +194,9 @@ def test_comparing_hierarchies():
         exact = (normal.log_prob(y) + log_prior.sum(1)).logsumexp(0) + math.log(0.04 * 0.01)
         assert_estimates(names["evidences"][name], exact, 0.03)
     assert pyro_is.compare_elpd(names["by_firm"]).differences["firms alike"] < -5
+
+
+@pytest.mark.slow
+def test_objectives_on_a_hierarchy():
+    reports = example("objectives_on_a_hierarchy")["comparison"].reports
+    assert reports["reverse_kl"].sd_ratio["spread"].value < 0.7 and not reports["forward_kl"].faulty

@@ -1,0 +1,1 @@
+"""What builds the manual and tries a release. It is no part of the package."""
