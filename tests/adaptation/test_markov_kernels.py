@@ -13,6 +13,7 @@ from pyro_is.adaptation.discrete.joint_density import JointDensity
 from pyro_is.adaptation.discrete.state_moves import StateKernel
 from pyro_is.adaptation.discrete.trace_moves import TraceKernel
 from pyro_is.adaptation.fitting.smc import Levels, Tempered, smc
+from pyro_is.adaptation.fitting.warm_up import Population
 from pyro_is.adaptation.kernels.crank_nicolson import CrankNicolson, Scored
 from pyro_is.adaptation.kernels.hamiltonian import Chains, Hamiltonian
 from pyro_is.adaptation.kernels.jumps import Jumps
@@ -42,7 +43,7 @@ def test_hamiltonian_trajectories_under_any_metric(stretch):
     kernel, start = Hamiltonian(density.with_gradient, metric), density.sample(SIZE)
     chains = Chains(start, *density.with_gradient(start))
     for _ in range(20):
-        chains, acceptance, _ = kernel(chains, 0.6, 3)
+        chains, acceptance, *_ = kernel(chains, 0.6, 3)
     assert acceptance.mean() < 0.98  # so the Metropolis step matters
     for column in range(3):
         assert_still_exact(start[:, column], chains.points[:, column], density.cdf)
@@ -145,3 +146,14 @@ def test_the_step_size_settles_where_the_acceptance_is_as_aimed():
     for _ in range(100):
         step_size = adapted(step_size, math.exp(-step_size), 0.8, 0.5)
     assert step_size == pytest.approx(-math.log(0.8))
+
+
+def test_a_hard_constraint_does_not_shrink_the_step_size():
+    def evaluate(points):
+        inside = points[:, :2].sum(1) < -1
+        return torch.where(inside, -points.square().sum(1) / 2, -torch.inf), -points * inside[:, None]
+
+    population = Population(evaluate, -1 - torch.rand(32, 20, dtype=torch.float64))
+    for _ in range(4):
+        population.refit(population.tune(30).states, by_chain=False)
+    assert population.step_size > 0.1

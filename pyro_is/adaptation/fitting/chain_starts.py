@@ -50,7 +50,7 @@ class HamiltonianMover(NamedTuple):
 
     def __call__(self, chains: Chains) -> tuple[Chains, int]:
         count = max(1, round(self.steps * (0.5 + float(torch.rand(())))))
-        moved, _, diverged = self.kernel(chains, self.step_size, count)
+        moved, _, diverged, _ = self.kernel(chains, self.step_size, count)
         chains, moves = self._tested(moved, chains), list[Jumps | Rescalings](filter(None, [self.jumps]))
         if self.rescalings:  # for at most a quarter of the trajectory's cost
             moves += [self.rescalings] * min(len(self.rescalings.coordinates), math.ceil(self.steps / 4))

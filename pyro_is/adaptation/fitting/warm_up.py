@@ -50,7 +50,7 @@ class Population:
         """Short trajectories towards the mass. Each chain has its own step size, since they are far apart."""
         sizes, visited, rates = torch.full_like(self.chains.points[:, :1], self.step_size), [], []
         for _ in range(iterations):
-            self.chains, acceptance, _ = self.kernel(self.chains, sizes, steps)
+            self.chains, acceptance, *_ = self.kernel(self.chains, sizes, steps)
             sizes = adapted(sizes, acceptance[:, None], 0.7).clamp(max=1e3)
             visited.append(self.chains)
             rates.append(acceptance)
@@ -64,9 +64,11 @@ class Population:
         for index in range(iterations):
             count = min(most_steps, math.ceil(self.steps * 2 ** (2 * float(torch.rand(())) - 1)))
             watch = jumps.watcher(self.chains.points, self.step_size) if index >= 3 else None
-            self.chains, acceptance, lost = self.kernel(self.chains, self.step_size, count, watch)
+            self.chains, acceptance, lost, blocked = self.kernel(self.chains, self.step_size, count, watch)
             aim, rate = ACCEPTANCES[self.caution], 0.6 / math.sqrt(1 + index)
-            self.step_size = adapted(self.step_size, float(acceptance.mean()), aim, rate)
+            # Shorter steps would reach a constraint all the same, so it counts against one step only.
+            trials = len(blocked) - float(blocked.sum()) * (1 - 1 / count)
+            self.step_size = adapted(self.step_size, float(acceptance.sum()) / trials, aim, rate)
             self.step_size = min(max(self.step_size, 1e-10), 2.0)
             if index >= 3:
                 rates.append(acceptance)

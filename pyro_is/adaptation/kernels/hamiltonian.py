@@ -29,11 +29,12 @@ class Chains(NamedTuple):
 
 
 class Transition(NamedTuple):
-    """The next state, with each chain's probability of having moved and whether it diverged."""
+    """The next state, each chain's chance of having moved, and whether it diverged or met a constraint."""
 
     chains: Chains
     acceptance: Tensor
     diverged: Tensor
+    blocked: Tensor
 
 
 Evaluate = Callable[[Tensor], tuple[Tensor, Tensor]]
@@ -88,6 +89,5 @@ class Hamiltonian:
         # A trajectory that ends calmly where the density is zero has met a constraint, and has not diverged.
         error = kinetic() - torch.where(log_probs > -math.inf, log_probs, start.log_probs) - energy
         chance, diverged = acceptance(), ~(error < DIVERGENT)
-        return Transition(
-            metropolis(Chains(points, log_probs, gradients), start, chance.log())[0], chance, diverged
-        )
+        moved, _ = metropolis(Chains(points, log_probs, gradients), start, chance.log())
+        return Transition(moved, chance, diverged, log_probs.isneginf() & ~diverged)

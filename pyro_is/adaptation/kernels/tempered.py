@@ -106,7 +106,7 @@ class TemperedKernel:
     ) -> tuple[Particles, float]:
         """One Hamiltonian transition."""
         kernel = Hamiltonian(lambda x: self.with_gradient(x, beta), metric)
-        chains, acceptance, _ = kernel(Chains(points, *kernel.evaluate(points)), step_size, steps)
+        chains, acceptance, *_ = kernel(Chains(points, *kernel.evaluate(points)), step_size, steps)
         return self.at(chains.points), float(acceptance.mean())
 
 

@@ -45,7 +45,7 @@ class ChainedChiSquare(Loss):
 
     def step(self) -> Step:
         steps = min(MOST_STEPS, math.ceil(TRAJECTORY / self._step_size))
-        chains, acceptance, _ = self._kernel(
+        chains, acceptance, *_ = self._kernel(
             Chains(self._noise, *self._tilted(self._noise)), self._step_size, steps
         )
         self._noise = chains.points
