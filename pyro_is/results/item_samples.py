@@ -17,6 +17,7 @@ from pyro_is.results.weighted_samples import WeightedSamples
 PRINTED_ITEMS = 10
 MUCH_BETTER = 2.0  # times the ESS, from which even a reliable item takes other draws
 MISSED_ERRORS = 5.0
+LUCK = 0.01  # the chance that some item's evidence is so far too high by one lucky draw
 
 
 class ItemSamples(Tabular, Sequence[WeightedSamples]):
@@ -51,7 +52,9 @@ class ItemSamples(Tabular, Sequence[WeightedSamples]):
         ours, theirs = self.log_evidence, other.log_evidence
         wanted = expected_ess > MUCH_BETTER * self.ess
         wanted[self.unreliable] = True
-        wanted &= ours.value - theirs.value < MISSED_ERRORS * ours.mcse.hypot(theirs.mcse)
+        slack = MISSED_ERRORS * ours.mcse.hypot(theirs.mcse)
+        slack[self.unreliable] += math.log(len(self) / LUCK)  # without an error bar, by Markov's inequality
+        wanted &= ours.value - theirs.value < slack
         items = [(other if is_wanted else self)[index] for index, is_wanted in enumerate(wanted.tolist())]
         return ItemSamples(self.plate, items, self.log_weights, wanted.nonzero()[:, 0].tolist())
 

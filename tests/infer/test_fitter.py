@@ -270,7 +270,7 @@ FAMILIES = {
     ("family", "objective", "groups"),
     [
         ("mean field", "reverse_kl", 300),
-        ("mean field", "forward_kl", 300),
+        pytest.param("mean field", "forward_kl", 300, marks=pytest.mark.slow),
         *(
             pytest.param(family, objective, 1000, marks=pytest.mark.slow)
             for family in list(FAMILIES)[1:]
@@ -306,6 +306,7 @@ def test_chi2_where_the_guides_own_weights_collapse():
     assert (guide.scales.a / SCALES["chi2"]).log().abs().max() < 0.08 and guide.locs.b.abs().max() < 0.2
 
 
+@pytest.mark.slow
 def test_a_ridge_is_followed_to_its_end_or_the_fit_has_not_converged():
     precision = torch.linalg.inv(torch.tensor([[1.0, 0.9999], [0.9999, 1.0]]).double()).float()
     model = prior(dist.MultivariateNormal(torch.full((2,), 3.0), precision_matrix=precision))

@@ -93,6 +93,7 @@ def test_an_exact_guide_is_cleared():
     assert float(report.kl) < 4 * float(report.kl.mcse) < 0.1
 
 
+@slow
 def test_an_exact_guide_without_a_variance_is_neither_faulted_nor_cleared():
     report = check(lambda: pyro.sample("z", dist.Cauchy(0.0, 1.0)), dist.Cauchy(0.0, 1.0))
     assert report.undecided == ["z"] and not report.sd_ratio["z"].reliable and "heavy tails" in str(report)
@@ -168,12 +169,13 @@ def test_a_point_mass_is_judged_by_its_means():
 def test_every_autoguide(family):
     truth, guide = Hierarchy(4), family(model)
     report = check(model, guide, truth.y)
-    own = pyro.infer.Predictive(guide, num_samples=400, return_sites=["mu"])(truth.y)["mu"]
+    own = pyro.infer.Predictive(guide, num_samples=400, return_sites=["mu"])(truth.y)["mu"].detach()
     expected, spread = (own.mean() - truth.mean["mu"]) / truth.sd["mu"], own.std() / truth.sd["mu"]
     found = report.mean_error["mu"]
     assert (found.value - expected).abs() < 4 * math.hypot(found.mcse, spread / 20) and report.faulty
 
 
+@slow
 def test_enumerated_sites_and_a_subsampled_plate():
     data = torch.tensor([-2.1, -1.7, 0.1, 1.8, 2.4, 2.0])
 
@@ -194,6 +196,7 @@ def test_enumerated_sites_and_a_subsampled_plate():
     assert report.faulty[0] == "shift" and report.mean_error["label"].value.shape == (6,)
 
 
+@slow
 def test_an_amortised_guide():
     x = torch.linspace(-2, 2, 12)[:, None]
     encoder = torch.nn.Linear(1, 1)

@@ -30,6 +30,7 @@ from pyro_is.results.weighted_samples import WeightedSamples
 from pyro_is.runs.deadline import Deadline
 from pyro_is.runs.memory import model_sites
 from pyro_is.runs.timed_draws import draw_until
+from pyro_is.seeding import seeded
 from pyro_is.weighing.pairing import Pairing
 from pyro_is.weighing.weigher import Draws, Weigher
 from pyro_is.weights.arrays import defined
@@ -54,7 +55,7 @@ class Examination:
         self.pairing, self.solved, self.deadline = pairing, solved, deadline
         self.parameters, sites = GuideParameters(pairing), kept_values(model_sites(pairing))
         self._size = batch_size(max(1, sum(x.numel() for x in sites.values())), GUIDE_ELEMENTS, 2000, 10_000)
-        self._sites = list(sites)
+        self._sites, self._seed = list(sites), int(torch.randint(2**31, ()))
         self._training: Training | None = None
         if pairing.has_density:
             self._training = Training(
@@ -67,7 +68,8 @@ class Examination:
 
     def report(self, explain: bool, notes: list[str]) -> GuideReport:
         """With `explain`, the guide is also trained further for a while, and remedies are tried."""
-        draws = self._draw(self._size)
+        with seeded(self._seed):
+            draws = self._draw(self._size)
         guide = _equally_weighted(draws)
         posterior, doubt = self._posterior(draws)
         reference, bounds = (posterior, None) if doubt is None else self._short_chains(guide, posterior)
@@ -213,16 +215,18 @@ class Examination:
         self._training.run(self.deadline.share(0.6), min(max(kl, 1) / 100, COARSEST_TRAINING))
         if (history := self._training.history).interrupted:
             return None
-        after = self._draw(2000)
+        with seeded(self._seed):  # the same noise as before, which then cancels
+            after = self._draw(2000)
         if not after.log_weights.isfinite().all() or len(after.log_weights) < 2:
             return None
-        gain = (after.log_weights.mean() - before.log_weights.mean()).clamp(min=0)
-        mcse = sum(x.log_weights.var() / len(x.log_weights) for x in (after, before)) ** 0.5
+        count = min(len(after.log_weights), len(before.log_weights))
+        gains = after.log_weights[:count] - before.log_weights[:count]
+        gain, mcse = gains.mean().clamp(min=0), gains.std() / math.sqrt(count)
         margins = self._margins(
             _equally_weighted(after), reference, [x for x in faulty if x in after.samples]
         )
         return Causes(
-            plain_estimate(gain, torch.as_tensor(mcse), len(after.log_weights)), history.converged, margins
+            plain_estimate(gain, mcse, count), history.converged, margins
         )
 
     def _other_families(self, posterior: WeightedSamples | None) -> list[Remedy]:

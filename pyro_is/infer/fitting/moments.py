@@ -1,6 +1,7 @@
 """Setting a guide of a known location-scale family to the moments of some weighted draws."""
 
 import math
+import warnings
 from collections.abc import Mapping
 from functools import partial
 from typing import Any
@@ -61,14 +62,29 @@ def _set_factors(guide: Any, root: Tensor, sd: Tensor, ess: float) -> None:
 
 
 def _set_full_rank(guide: Any, free: Tensor) -> None:
-    factor = covariance_factor(free.double()).to(free)
-    scale, shape = factor.diagonal(), guide.loc.shape
+    shape = guide.loc.shape
+    centres, labels = _clusters(free, shape[0] if len(shape) > 1 else 1)
+    factor = covariance_factor((free - centres[labels]).double()).to(free)
+    scale = factor.diagonal()
     if len(free) <= free.shape[1] or not (scale > 0).all():
         return
-    # A mixture's components start at draws, apart from each other.
-    guide.loc.copy_(free.mean(0) if len(shape) == 1 else free[: shape[0]])
+    guide.loc.copy_(centres.reshape(shape))
     if isinstance(guide, EllipticalGuide):
         guide.shear.copy_((factor / scale[:, None] * math.sqrt(len(scale))).tril(-1))
     else:
         guide.scale_tril = factor / scale[:, None]
     guide.scale = scale.expand(shape).clone()
+
+
+def _clusters(free: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """Centres for a mixture's components, by k-means, and each draw's."""
+    mean, sd = free.mean(0), free.std(0) + 1e-30
+    if count == 1:
+        return mean[None], free.new_zeros(len(free), dtype=torch.long)
+    from scipy.cluster.vq import kmeans2  # slow to import, and few runs need it
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of an empty cluster, which keeps its start
+        scores, seed = ((free - mean) / sd).double().cpu().numpy(), int(torch.randint(2**31, ()))
+        centres, labels = kmeans2(scores, count, minit="++", seed=seed)
+    return mean + sd * torch.from_numpy(centres).to(free), torch.from_numpy(labels).long().to(free.device)
