@@ -21,7 +21,7 @@ from pyro_is.programs.audit import Witness, telling_rows
 from pyro_is.programs.sites import DENSITY_ARGUMENT, Site, total
 from pyro_is.programs.supports import leaves_gap
 from pyro_is.programs.target import add_terms
-from pyro_is.weighing.boundary import unreached_mass
+from pyro_is.weighing.boundary import is_alike, unreached_mass
 from pyro_is.weighing.guide_checks import is_auxiliary
 from pyro_is.weighing.item_plate import ItemPlate
 from pyro_is.weighing.pairing import Pairing
@@ -182,7 +182,7 @@ class Weigher:
                 gap = fn is not None and leaves_gap(fn, site.fn)
                 if gap is not False:
                     result["gap", name] = torch.as_tensor(gap)
-                if guide[name].is_delta and is_shares(site.fn):
+                if is_shares(site.fn) and not is_alike(guide[name], site):
                     result["unreached", name] = unreached_mass(site)
         if self.items:
             result["value", ITEM_WEIGHTS] = self.items.log_weights(guide, model)

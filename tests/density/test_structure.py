@@ -110,6 +110,9 @@ def test_sparse_shares_under_a_guide():
     assert_estimates(ImportanceSampler(model, dist.Beta(0.03, 0.02), seed=0).run().log_evidence, 0.0, 0.01)
     with pytest.warns(pyro_is.ReliabilityWarning, match="'p' lies nearer to 0 or 1"):
         ImportanceSampler(model, pyro_is.AutoStudentT(model, init_scale=15.0), seed=0).run()
+    logit_normal = dist.TransformedDistribution(dist.Normal(0.0, 30.0), dist.transforms.SigmoidTransform())
+    with pytest.warns(pyro_is.ReliabilityWarning, match="'p' lies nearer to 0 or 1"):
+        ImportanceSampler(model, logit_normal, seed=0).run()
 
 
 def test_a_hierarchy_whose_joint_mode_is_at_infinity():

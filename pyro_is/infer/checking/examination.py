@@ -225,9 +225,7 @@ class Examination:
         margins = self._margins(
             _equally_weighted(after), reference, [x for x in faulty if x in after.samples]
         )
-        return Causes(
-            plain_estimate(gain, mcse, count), history.converged, margins
-        )
+        return Causes(plain_estimate(gain, mcse, count), history.converged, margins)
 
     def _other_families(self, posterior: WeightedSamples | None) -> list[Remedy]:
         if (guide := self._guide) is None or (density := guide.density) is None:
