@@ -19,7 +19,7 @@ from pyro_is.adaptation.fitting.smc import Tempered, smc
 from pyro_is.adaptation.geometry.conditional_laplace import far_apart
 from pyro_is.adaptation.geometry.curvature import is_ordinary
 from pyro_is.adaptation.geometry.line_scans import scan
-from pyro_is.adaptation.geometry.modes import Modes, climb, without_false_modes
+from pyro_is.adaptation.geometry.modes import MOST_MODES, Modes, climb, rises_to, without_false_modes
 from pyro_is.adaptation.geometry.newton import STEP_LENGTHS
 from pyro_is.adaptation.kernels.metropolis import concatenate
 from pyro_is.adaptation.kernels.tempered import DifferentialEvolution, Particles, Students
@@ -33,6 +33,7 @@ UNSEEN = DOUBTFUL / 10  # the share of the mass, or of a variance, that the sear
 FEWEST_STARTS, MOST_STARTS = 8, 48  # of the first round
 CANDIDATES_PER_START = 20
 TEMPERING_STEPS = 20
+NEIGHBOURS = 6  # about a candidate, which a local peak must top
 MOST_ROUNDS = 40
 SEARCH_WORK = 1.2e8  # for gradients and their Hessians; eight times as much while the result is in doubt
 
@@ -41,13 +42,14 @@ SEARCH_WORK = 1.2e8  # for gradients and their Hessians; eight times as much whi
 class Landscape:
     """A density to search, with a source of `candidates` from all over it.
 
-    `effort` scales the search.
+    `effort` scales the search, and `batch` is a number of evaluations that costs little.
     """
 
     density: Density
     candidates: Callable[[int], Tensor]
     effort: float
     is_smooth: bool = True
+    batch: int = 0
     evaluation_work: float = 0.0
 
     @property
@@ -155,8 +157,9 @@ class _Rounds:
         log_probs, self._size = density.log_prob(candidates), self._affordable(4 * self._size)
         if not log_probs.isfinite().any():
             return
+        peaks = _local_peaks(candidates, log_probs)[: count // 4]
         if self.found is None:
-            starts = _by_rank(candidates, log_probs, count, is_first=True)
+            starts = torch.cat([peaks, _by_rank(candidates, log_probs, count - len(peaks), is_first=True)])
             related = self._tempered_starts(candidates, log_probs, count // 4)
             # These come from one search, so together they count as only two.
             hits = torch.cat(
@@ -165,13 +168,13 @@ class _Rounds:
             found = self._climb(torch.cat([starts, related]), hits)
         else:
             fresh, self.found = _highest_elsewhere(candidates, log_probs, count // 2, self.found)
-            found = self._climb(torch.cat([fresh, _by_rank(candidates, log_probs, count // 2, False)]))
+            found = self._climb(torch.cat([peaks, fresh, _by_rank(candidates, log_probs, count // 2, False)]))
         if self._budget.may_adapt():
             self._search_from(found, candidates)
         self._count = min(2 * count, max(count, 2000 // density.dim), 400)
 
     def _search_from(self, found: Modes, candidates: Tensor) -> None:
-        """What the known modes lead to: their copies, and the peaks along lines through them."""
+        """What the known modes lead to: their copies, the peaks along lines through them, and excesses."""
         if (copies := self._landscape.copies(found)) is None:
             self.has_too_many = True
             return
@@ -180,6 +183,9 @@ class _Rounds:
             starts.append(peaks := self._peaks_along_lines(found, candidates)[: count // 2])
             # A scan that is fine enough leaves nothing to chance, so two of them settle a mode.
             hits.append(torch.full_like(peaks[:, 0], -math.log(UNSEEN) / 2 if self._is_resolved else 1.0))
+        if size := self._affordable(self._landscape.batch):
+            starts.append(_unexplained_starts(self._density, found, size, count // 4))
+            hits.append(torch.ones_like(starts[-1][:, 0]))
         if len(points := torch.cat(starts)):
             self._climb(points, torch.cat(hits))
 
@@ -276,3 +282,30 @@ def _by_rank(candidates: Tensor, log_probs: Tensor, count: int, is_first: bool) 
     places, spare = torch.linspace(0, 1, count, dtype=torch.float64), max(0.0, 0.8 * len(order) - count)
     ranks = places**3 * spare if is_first else (1 + spare) ** places - 1
     return candidates[order[(ranks + torch.arange(count)).long()]]
+
+
+def _local_peaks(candidates: Tensor, log_probs: Tensor) -> Tensor:
+    """Lesser candidates that are higher than their neighbours, highest first (Törn and Viitanen, 1992)."""
+    points = candidates[log_probs.topk(min(2 * PARTICLES, int(log_probs.isfinite().sum()))).indices]
+    offsets = points - points[0]
+    places = (offsets / offsets.abs().median(0).values).nan_to_num(0.0).clamp(-1e6, 1e6)
+    gaps = torch.addmm(places.square().sum(1), places, places.T, alpha=-2)  # squared, less a row's constant
+    nearest_higher = (gaps + torch.full_like(gaps, math.inf).triu_()).amin(1, keepdim=True)
+    return points[1:][(gaps.lt_(nearest_higher).sum(1) > NEIGHBOURS)[1:]]
+
+
+def _unexplained_starts(density: Density, found: Modes, size: int, count: int) -> Tensor:
+    """Points where the density is far higher than the known modes explain, as it is near a narrow mode."""
+    known = found.select(found.log_masses.argsort(descending=True)[:MOST_MODES])
+    reach = known.points.abs().amax(0) + 1
+    noise = torch.randn(size, density.dim, dtype=torch.float32, device=reach.device)
+    candidates = noise.mul_(noise.new_empty(size, 1).uniform_(0.4, 1.2)).to(reach).mul_(reach)
+    top, expected = known.log_probs.max() + 5, torch.full_like(candidates[:, 0], math.inf)
+    for at, peak, whiten in zip(known.points, known.log_probs, known.whiteners, strict=True):
+        squares = torch.addmm(-whiten @ at[:, None], whiten, candidates.T).square_().sum(0)
+        expected = expected.minimum(squares.div_(2).add_(top - peak))
+    fall = (top - density.log_prob(candidates)).div_(expected).nan_to_num_(math.inf, math.inf, math.inf)
+    rows = (fall < 0.98).nonzero()[:, 0]
+    starts = candidates[rows[fall[rows].topk(min(count, len(rows)), largest=False).indices]]
+    # A known mode's own heavy tail is no find: from there the density only rises on the way to that mode.
+    return starts[~rises_to(density, starts, known.points[0])] if len(starts) else starts

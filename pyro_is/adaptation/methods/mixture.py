@@ -216,7 +216,8 @@ class _Fitting:
     def _at_modes(self) -> Fit | None:
         density, traits, budget = self.density, self.traits, self.budget
         candidates = partial(candidate_points, density, self.problem.guide)
-        landscape = _SymmetricLandscape(density, candidates, traits.effort, traits.is_smooth)
+        batch = min(16 * TRIAL_SIZE, 2 * density.chunk_size + 100)
+        landscape = _SymmetricLandscape(density, candidates, traits.effort, traits.is_smooth, batch)
         self.found = find_modes(landscape, budget)
         self.copies = landscape.symmetries.copies if landscape.symmetries else 1
         if (modes := self.found.modes) is None:
