@@ -98,9 +98,9 @@ def test_the_notebook_is_the_tutorial():
     )
 
 
-def test_output_is_replaced_by_what_the_code_prints():
+def test_output_is_replaced_by_what_the_code_prints(tmp_path):
     page = "```python\nx = 6\nprint(x)\n```\n\nText.\n\n```python\nprint(7 * x)\n```\n\n```output\n{}\n```\n"
-    assert pages.filled(page.format("stale")) == page.format(42)
+    assert pages.filled(page.format("stale"), tmp_path) == page.format(42)
 
 
 def test_the_readme_links_every_page():

@@ -1,6 +1,5 @@
 """Hooks by which MkDocs runs each page that shows output, so that the site's is always fresh."""
 
-import contextlib
 import shutil
 import sys
 import tempfile
@@ -20,8 +19,7 @@ pictures = tempfile.TemporaryDirectory()
 def on_page_markdown(markdown: str, **_: Any) -> str:
     if not pages.has_output(markdown):
         return markdown
-    with contextlib.chdir(pictures.name):
-        return pages.filled(markdown).replace("```output\n", "```text\n")
+    return pages.filled(markdown, Path(pictures.name)).replace("```output\n", "```text\n")
 
 
 def on_post_build(config: Any) -> None:

@@ -6,7 +6,9 @@
 import contextlib
 import io
 import re
+import shutil
 import sys
+import tempfile
 import textwrap
 import warnings
 from pathlib import Path
@@ -42,9 +44,12 @@ def run(text: str) -> Run:
     return Run(names, [_printed(block["code"], names) for block in BLOCK.finditer(text)])
 
 
-def filled(text: str) -> str:
-    """The page with fresh output. Its pictures are saved in the working directory."""
-    outputs = iter(run(text).outputs)
+def filled(text: str, pictures: Path) -> str:
+    """The page with fresh output. Of the files that its code writes, only the `pictures` are kept."""
+    with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
+        outputs = iter(run(text).outputs)
+        for picture in Path().glob("*.png"):
+            shutil.copy(picture, pictures)
 
     def fill(block: re.Match[str]) -> str:
         output = next(outputs)
@@ -99,6 +104,5 @@ def _wrapped(line: str) -> str:
 if __name__ == "__main__":
     for page in [Path(name).resolve() for name in sys.argv[1:]] or PAGES:
         if has_output(text := page.read_text()):
-            with contextlib.chdir(page.parent):
-                page.write_text(filled(text))
+            page.write_text(filled(text, DOCS))
     NOTEBOOK.write_text(notebook(TUTORIAL.read_text()))
