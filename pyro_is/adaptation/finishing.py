@@ -87,7 +87,7 @@ def impropriety(outcome: Outcome, problem: Problem, budget: Budget) -> Check | N
             points, _, log_weights = proposal.draw(budget.trial_size(PARTICLES))
             if (log_weights := defined(log_weights)).isfinite().any():
                 typical = points[resample_indices(tempered(log_weights, USABLE), PARTICLES)]
-                check = check_propriety(proposal.density, typical, problem)
+                check = check_propriety(proposal.density, typical, problem, budget)
                 return None if check is None or check.passed else check
     return None
 
@@ -100,7 +100,10 @@ def _of_the_model(kept: Kept, problem: Problem, budget: Budget) -> list[Check]:
             checks = [
                 Check(Topic.MODEL, False, "Ctrl-C came before the draws were checked against the model.")
             ]
-            found = [kept.check_against_tape(), check_propriety(kept.density, kept.typical(), problem)]
+            found = [
+                kept.check_against_tape(),
+                check_propriety(kept.density, kept.typical(), problem, budget),
+            ]
             checks = [check for check in found if check]
             if found[0] and not found[0].passed and has_time and problem.request.may_use_graph:
                 raise Miscompiled

@@ -12,6 +12,7 @@ from pyro_is.adaptation.thresholds import FEW_DIMENSIONS
 from pyro_is.density.flat_density import FlatDensity
 from pyro_is.errors import names
 from pyro_is.programs.supports import unwrap
+from pyro_is.runs.budget import Budget
 
 DISTANCES = 2.0 ** torch.arange(0, 24, 1.0, dtype=torch.float64)  # in standard deviations of the draws
 LEVEL = 3  # doublings of the distance over which the mass within each must not fall
@@ -27,7 +28,7 @@ def flat_sites(problem: Problem) -> dict[str, slice]:
     }
 
 
-def check_propriety(density: FlatDensity, points: Tensor, problem: Problem) -> Check | None:
+def check_propriety(density: FlatDensity, points: Tensor, problem: Problem, budget: Budget) -> Check | None:
     """None if no prior is flat. `points` are some of the posterior's draws, as points of `density`.
 
     Along a line the mass at distances near t is p(t) t, which must go to zero. The lines are the axes of the
@@ -40,10 +41,11 @@ def check_propriety(density: FlatDensity, points: Tensor, problem: Problem) -> C
     points, target = points[:64], problem.traits.noncentred if density.dim == problem.dim else density
     points = target.coordinates.converted(points, density.coordinates).nan_to_num(0.0, 0.0, 0.0)
     centre, scales = points.median(0).values, points.std(0).clamp(min=1e-12)
+    most = min(max(budget.evaluations_left / (2 * len(DISTANCES) * len(flat)), 2), FEW_DIMENSIONS)
     lines, is_flat = [], torch.zeros_like(centre)
     for span in flat.values():
         is_flat[span] = 1
-        axes = torch.arange(span.start, span.stop)[:: math.ceil((span.stop - span.start) / FEW_DIMENSIONS)]
+        axes = torch.arange(span.start, span.stop)[:: math.ceil((span.stop - span.start) / most)]
         whole = torch.zeros_like(centre)
         whole[span] = scales[span].mean()
         lines += [scales * (torch.arange(len(centre)) == axes[:, None]), whole[None]]

@@ -51,6 +51,6 @@ def plan(
     needed = math.ceil(max(wanted, 2 * verdict.MIN_ESS * size / ess, draws_needed(k)))
     if needed > MOST_FEASIBLE:
         return Plan(
-            None, f"No feasible number of draws will do: it takes about {needed:.0e}. Try a better guide."
+            None, f"No feasible number of draws will do: it takes about {needed:.0e}. Try a better proposal."
         )
     return Plan(needed, f"About {needed:,} draws give an MCSE of {mcse:g}.")

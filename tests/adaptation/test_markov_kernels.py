@@ -16,7 +16,7 @@ from pyro_is.adaptation.fitting.smc import Levels, Tempered, smc
 from pyro_is.adaptation.fitting.warm_up import Population
 from pyro_is.adaptation.kernels.crank_nicolson import CrankNicolson, Scored
 from pyro_is.adaptation.kernels.hamiltonian import Chains, Hamiltonian
-from pyro_is.adaptation.kernels.jumps import Jumps
+from pyro_is.adaptation.kernels.jumps import Hops, Jumps
 from pyro_is.adaptation.kernels.metropolis import adapted
 from pyro_is.adaptation.kernels.rescalings import Rescalings
 from pyro_is.adaptation.kernels.tempered import DifferentialEvolution, Students, TemperedHamiltonian
@@ -57,6 +57,18 @@ def test_jumps_in_some_coordinates():
         chains = jumps(chains, density.with_gradient)
     assert chains.points[:, 0].equal(start[:, 0])
     assert_still_exact(start[:, 1], chains.points[:, 1], density.cdf)
+
+
+def test_hops_between_the_places_of_chains():
+    density, start = LogGamma(2), LogGamma(2).sample(SIZE)
+    places = torch.tensor([[0.3, 0.0], [0.3, 0.0], [1.3, 0.0], [1.3, 0.0]])
+    assert Hops.between(places + torch.randn(50, 4, 2)) is None
+    hops = Hops.between(places + torch.randn(50, 4, 2) * torch.tensor([0.08, 0.08, 0.06, 0.06])[:, None])
+    chains = Chains(start, *density.with_gradient(start))
+    for _ in range(11):
+        chains = hops(chains, density.with_gradient)
+    assert (chains.points[:, 0] != start[:, 0]).double().mean() > 0.2
+    assert stats.kstest(chains.points[:, 0], lambda x: density.cdf(torch.tensor(x))).pvalue > 1e-3
 
 
 def test_rescalings_find_a_power_tail_and_keep_it():

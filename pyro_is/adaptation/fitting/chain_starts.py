@@ -15,7 +15,7 @@ from pyro_is.adaptation.geometry.modes import Modes
 from pyro_is.adaptation.geometry.slices import Slice, smallest_sites
 from pyro_is.adaptation.geometry.symmetries import Symmetries
 from pyro_is.adaptation.kernels.hamiltonian import Chains, Hamiltonian
-from pyro_is.adaptation.kernels.jumps import Jumps
+from pyro_is.adaptation.kernels.jumps import Hops, Jumps
 from pyro_is.adaptation.kernels.metropolis import metropolis, select
 from pyro_is.adaptation.kernels.rescalings import Rescalings
 from pyro_is.adaptation.kernels.tempered import Students
@@ -36,7 +36,7 @@ INFORMED = 4.0  # the posterior's precision over the prior's, from which a site 
 
 
 class HamiltonianMover(NamedTuple):
-    """A trajectory, and any jump and rescalings. Random lengths break any resonance.
+    """A trajectory, and any jump, hop and rescalings. Random lengths break any resonance.
 
     With `near` symmetries, a second test after each move makes the target the sum over all images.
     """
@@ -45,13 +45,15 @@ class HamiltonianMover(NamedTuple):
     step_size: float
     steps: float
     jumps: Jumps | None
+    hops: Hops | None
     rescalings: Rescalings | None
     near: Symmetries | None
 
     def __call__(self, chains: Chains) -> tuple[Chains, int]:
         count = max(1, round(self.steps * (0.5 + float(torch.rand(())))))
         moved, _, diverged, _ = self.kernel(chains, self.step_size, count)
-        chains, moves = self._tested(moved, chains), list[Jumps | Rescalings](filter(None, [self.jumps]))
+        chains = self._tested(moved, chains)
+        moves: list[Jumps | Hops | Rescalings] = [move for move in (self.jumps, self.hops) if move]
         if self.rescalings:  # for at most a quarter of the trajectory's cost
             moves += [self.rescalings] * min(len(self.rescalings.coordinates), math.ceil(self.steps / 4))
         for move in moves:
@@ -85,6 +87,7 @@ class WarmUp:
         self.population: Population | None = None
         self.symmetries: Symmetries | None = None
         self.lineages = torch.zeros(0)
+        self._hops: Hops | None = None
         self._rescalings: Rescalings | None = None
         self._modes: tuple[Modes, Tensor, Students] | None = None
 
@@ -95,12 +98,12 @@ class WarmUp:
             self.symmetries if self.symmetries and self.symmetries.is_near else None,
         )
         return HamiltonianMover(
-            tuning.kernel, tuning.step_size, tuning.steps, self.jumps, self._rescalings, near
+            tuning.kernel, tuning.step_size, tuning.steps, self.jumps, self._hops, self._rescalings, near
         )
 
     @property
     def has_modes(self) -> bool:
-        return bool(self.jumps or (self.symmetries and self.symmetries.parting()))
+        return bool(self.jumps or self._hops or (self.symmetries and self.symmetries.parting()))
 
     def run(self, until: float) -> None:
         """Tune until the chains agree within a window and few trajectories diverge, or the share `until`."""
@@ -115,6 +118,8 @@ class WarmUp:
         self._refit_jumps()
         for index in range(MOST_WINDOWS):
             before, window = budget.spent(), population.tune(round(WINDOW * GROWTH**index))
+            if not self.symmetries:
+                self._hops = Hops.between(window.states.points) or self._hops
             window, is_replaced = self._learn_from(window)
             self._rescalings = Rescalings.of(self.density, window.states.points.flatten(0, 1))
             diverges = window.divergent > 2 * TOLERATED_DIVERGENCES and population.be_more_cautious()
@@ -128,6 +133,7 @@ class WarmUp:
             return ""
         parts = [f"{len(tuning.chains.points)} chains", f"{tuning.steps:.0f} steps of {tuning.step_size:.2g}"]
         parts += [f"jumps between {len(self.jumps.mixture.weights)} modes"] if self.jumps else []
+        parts += [f"hops between {len(self._hops.locs)} modes"] if self._hops else []
         parts += (
             [f"{self.symmetries.copies:,} {'nearly ' * self.symmetries.is_near}symmetric copies"]
             if self.symmetries
@@ -261,14 +267,14 @@ class WarmUp:
         if self.symmetries:
             window = self._in_one_copy(window, kept)
         population.refit(
-            select(window.states, (slice(None), kept)), by_chain=bool(self.jumps) or not replaces
+            select(window.states, (slice(None), kept)),
+            by_chain=bool(self.jumps or self._hops) or not replaces,
         )
         if replaces:
             rows = kept[torch.arange(len(masses)) % len(kept)]
             population.chains, self.lineages = select(population.chains, rows), self.lineages[rows]
-        if (jumps := self.jumps) and replaces:
-            for _ in range(WINDOW // 3):
-                population.chains = jumps(population.chains, population.kernel.evaluate)
+            for move in [move for move in (self.jumps, self._hops) if move] * (WINDOW // 3):
+                population.chains = move(population.chains, population.kernel.evaluate)
         return window, len(kept) < len(masses)
 
     def _in_one_copy(self, window: Window, kept: Tensor) -> Window:
