@@ -23,9 +23,10 @@ for line in sys.stdin:
     name, seed = json.loads(line)
     problem = (suite if name in suite.MODELS else structured).load(name)
     result, seconds = timing.adaptive_run(problem.model, problem.args, seed)
-    rate, errors = timing.least_ess(result, problem.reference) / seconds, adaptive.errors(result,
-    problem.reference) print(json.dumps([rate, seconds, result.diagnostics.reliable, *errors,
-    result.provenance.method]), flush=True)
+    rate = timing.least_ess(result, problem.reference) / seconds
+    errors = adaptive.errors(result, problem.reference)
+    row = [rate, seconds, result.diagnostics.reliable, *errors, result.provenance.method]
+    print(json.dumps(row), flush=True)
 """
 
 
