@@ -135,6 +135,7 @@ def test_failures():
     )
 
 
+@pytest.mark.slow
 def test_checking_an_svi_guide():
     with pytest.warns(pyro_is.ReliabilityWarning):
         names = example("check_svi_guide")

@@ -87,6 +87,7 @@ def test_a_method_that_cannot_apply_is_an_error(model, method, reason):
         run(model, method=method)
 
 
+@pytest.mark.slow
 def test_the_annealed_sampler_anneals_without_a_mixture_and_says_when_it_cannot():
     problem = grouped.Hierarchy.simulated("poisson", 50)
     result = AnnealedSampler(problem.model, 100, seed=0).run()
@@ -110,6 +111,7 @@ def test_an_outcome_without_a_search_is_unreliable(monkeypatch):
         run(base_model, method="importance")
 
 
+@pytest.mark.slow
 def test_a_doubt_about_the_states_outlives_another_and_reaches_the_chains(monkeypatch):
     search = state_search.StateSearch
     monkeypatch.setattr(search, "_missed_states", lambda self, trial: self._typical.states[:2])

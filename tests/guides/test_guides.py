@@ -101,6 +101,7 @@ def test_svi_moves_every_parameter_and_predictive_keeps_shapes(make, model):
                 assert not torch.equal(draws[name][0], draws[name][1])
 
 
+@pytest.mark.slow
 def test_heavy_tails_flag_a_gaussian_guide_but_not_a_student_t():
     def model():
         pyro.sample("x", dist.MultivariateStudentT(2.0, torch.zeros(3), torch.eye(3)))

@@ -89,6 +89,7 @@ def test_every_labelling_of_a_mixture_is_found():
     assert_estimates(ordered, 1 / 6, 0.015)
 
 
+@pytest.mark.slow
 def test_more_modes_than_can_be_kept_are_flagged():
     target = Target(log_density=lambda x: 30 * (6 * x).cos().sum() - x @ x / 50, shape=4)
     with pytest.warns(ReliabilityWarning, match="modes"):

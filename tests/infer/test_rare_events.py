@@ -18,6 +18,7 @@ def run(model, score, threshold, **options):
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.slow
 def test_tail_probabilities(name):
     *problem, truth = PROBLEMS[name]
     estimate = run(*problem)

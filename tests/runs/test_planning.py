@@ -39,6 +39,7 @@ def test_no_plan_for_a_heavy_tail_or_an_absurd_error():
 
 
 @pytest.mark.parametrize("options", [{}, {"stream": True}, {"quasi": True}])
+@pytest.mark.slow
 def test_drawing_until_a_target(options):
     assert 5000 <= run(base_model, size=256, target_ess=5000, **options).diagnostics.ess < 7000
     assert_estimates(

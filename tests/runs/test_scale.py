@@ -89,6 +89,7 @@ def test_too_many_draws_are_refused_at_once():
 
 
 @pytest.mark.parametrize("method", ["threads", "fork", "spawn"])
+@pytest.mark.slow
 def test_pools_make_the_same_draws(method):
     model, guide = portable()
     state = torch.get_rng_state()
@@ -141,6 +142,7 @@ def client():
 
 
 @pytest.mark.xdist_group("dask")
+@pytest.mark.slow
 def test_dask_makes_the_same_draws_from_any_guide(client, float64):
     model, guide = portable()
     parts = autoguide.AutoGuideList(model)

@@ -36,6 +36,7 @@ def from_prior(model, *args):
     return pyro_is.ImportanceSampler(model, num_samples=1000, progress=False).run(*args)
 
 
+@pytest.mark.slow
 def test_a_right_sampler_passes_with_any_number_of_draws():
     for size in (3, 300):
         found = calibrate(model, Y, fit=conjugate(size=size), num_datasets=100, seed=0)

@@ -138,6 +138,7 @@ def test_an_outlier_is_flagged_and_repaired():
     assert abs(result.elpd - exact.sum()) < 4 * result.mcse < 0.5
 
 
+@pytest.mark.slow
 def test_draws_from_nuts():
     arviz = pytest.importorskip("arviz")
     x, y = conjugate.data()

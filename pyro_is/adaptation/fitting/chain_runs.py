@@ -16,9 +16,9 @@ from pyro_is.adaptation.kernels.metropolis import concatenate, select
 from pyro_is.adaptation.problem import Request
 from pyro_is.adaptation.thresholds import LARGEST_DENSE, NOISE, TRIAL_SIZE
 from pyro_is.density.flat_density import FlatDensity
-from pyro_is.results.verdict import CHAIN_ESS, r_hat_limit
+from pyro_is.results.verdict import CHAIN_ESS, drift_limit, r_hat_limit
 from pyro_is.runs.budget import GRACE, Budget
-from pyro_is.weights.convergence import convergence, relative_efficiency
+from pyro_is.weights.convergence import SHORTEST_CHAIN, convergence, relative_efficiency
 
 LANES = 8  # chains, which fill the widest vectors of a kernel
 CHAINS_UNTIL = 0.85  # the share of the budget; they end two `GRACE`s sooner if they have converged
@@ -65,6 +65,26 @@ def _advanced(mover: Mover, task: tuple[Any, list[bool]]) -> tuple[Any, list[Sta
     return state, draws, divergences
 
 
+def _is_unsettled(values: Tensor) -> bool:
+    """Whether `(elements, chains, draws)` come near failing the verdict. Only the worst few are ranked."""
+    elements, chains, length = values.shape
+    if not elements or length < SHORTEST_CHAIN:
+        return False
+    distances = (values - values.mean((1, 2), keepdim=True)).abs_()
+    early, late = (
+        torch.stack([x[..., half].mean(2) for x in (values, distances)])
+        for half in (slice(length // 2), slice(length // 2, None))
+    )
+    drifts = ((late - early).mean(2) / (late - early).std(2)).abs().amax(0)
+    spreads = (early + late)[1]
+    signs = torch.stack([drifts, spreads.std(1) / spreads.mean(1)]).nan_to_num(0.0)
+    found = convergence(values[signs.topk(min(elements, 8)).indices.unique()].permute(1, 2, 0))
+    tests = math.ceil(elements / 4)  # which makes the limits stricter
+    return bool(
+        ((found.r_hat > r_hat_limit(chains, tests)) | (found.drift > drift_limit(chains, tests))).any()
+    )
+
+
 class ChainRun:
     """Chains on a density, with their `draws` since the tuning last changed."""
 
@@ -73,7 +93,7 @@ class ChainRun:
         self.count, self.draws = len(state.points), list[States]()
         self.transitions, self.divergences, self.ess, self._thinning = 0, 0, 0.0, 1
         self._apart: str | None = None
-        self._spreads_differ = False
+        self._is_unsettled = False
 
     def sample(
         self, mover: Mover, request: Request, budget: Budget, retune: Callable[[], bool] = bool
@@ -90,7 +110,7 @@ class ChainRun:
                     self.draws, self.transitions, self.divergences, self._thinning = [], 0, 0, 1
                     return False
                 done, self.ess = self.transitions // self.count, self._least_ess()
-                is_unmixed = bool(self._apart) or self._spreads_differ
+                is_unmixed = bool(self._apart) or self._is_unsettled
                 is_sound = self.ess > CHAIN_ESS and not is_unmixed
                 is_hopeless = done >= HOPELESS_ITERATIONS and (self.ess < 2 * self.count or is_unmixed)
                 if budget.spent() > until:
@@ -191,9 +211,7 @@ class ChainRun:
         gap, row = gaps.masked_fill(places >= space.dim, 0.0).max(0)
         sites = (name for name, block in space.blocks.items() if places[row] < block.span.stop)
         self._apart = next(sites) if gap > APART else None
-        uneven = (spreads.std(1) / spreads.mean(1)).nan_to_num(0.0).masked_fill(places >= space.dim, 0.0)
-        suspects = rows[uneven.topk(min(len(rows), 8)).indices].T.unflatten(0, (self.count, -1))
-        self._spreads_differ = bool((convergence(suspects).folded_r_hat > r_hat_limit(self.count, dim)).any())
+        self._is_unsettled = _is_unsettled(rows[places < space.dim].unflatten(1, (self.count, -1)))
         efficiency = torch.cat([relative_efficiency(part, self.count) for part in rows.split(64)])
         # A discrete element may well be constant.
         efficiency = torch.where(places < space.dim, efficiency.nan_to_num(0.0), efficiency.nan_to_num(1.0))
