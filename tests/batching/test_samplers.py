@@ -183,6 +183,7 @@ def test_a_density_that_is_not_that_of_the_draws_is_refused(name):
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in FAMILIES]
 )
+@pytest.mark.filterwarnings("ignore:class LKJCorrCholesky")  # deprecated, and still in users' models
 def test_draws_follow_the_density(name):
     """The ratio of two of a family's densities has mean one under the draws. A continuous family also meets
     Stein's identity, E[f ∂ log p + ∂f] = 0, in unconstrained coordinates."""

@@ -112,6 +112,7 @@ def test_models_that_run_wholly_in_c(model):
     assert assert_kernel_matches_model(model).notice is None
 
 
+@pytest.mark.filterwarnings("ignore:Singular sample detected")  # torch's Wishart says so in plain use too
 def test_a_wishart_with_latent_degrees_of_freedom():
     def model():
         pyro.sample("covariance", dist.Wishart(4 + sample_normals("x").exp(), torch.eye(3)))

@@ -178,6 +178,7 @@ def test_a_wide_copy_of_a_frozen_support_is_flagged():
 
 
 @every_guide
+@pytest.mark.filterwarnings("ignore:Singular sample detected")  # torch's Wishart says so in plain use too
 def test_matrix_supports_in_float64(make, float64):
     def model():
         pyro.sample("covariance", dist.Wishart(torch.tensor(5.0), torch.eye(2) / 5))

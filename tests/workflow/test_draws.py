@@ -205,6 +205,7 @@ def test_a_density_with_a_jump_is_not_taken_for_another_model():
     assert_estimates(evidence({"z": z}, step, seed=0), math.log(0.55), 0.02)
 
 
+@pytest.mark.filterwarnings("ignore:Passing a dict or None as alias_mapping")  # ArviZ 0.23 to Matplotlib
 def test_the_export_serves_arviz_and_reads_back():
     arviz = pytest.importorskip("arviz")
     pyplot = pytest.importorskip("matplotlib.pyplot")
