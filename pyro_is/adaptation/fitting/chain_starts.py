@@ -118,8 +118,7 @@ class WarmUp:
         self._refit_jumps()
         for index in range(MOST_WINDOWS):
             before, window = budget.spent(), population.tune(round(WINDOW * GROWTH**index))
-            if not self.symmetries:
-                self._hops = Hops.between(window.states.points) or self._hops
+            self._hops = Hops.between(window.states.points) or self._hops
             window, is_replaced = self._learn_from(window)
             self._rescalings = Rescalings.of(self.density, window.states.points.flatten(0, 1))
             diverges = window.divergent > 2 * TOLERATED_DIVERGENCES and population.be_more_cautious()
