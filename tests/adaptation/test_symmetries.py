@@ -46,6 +46,11 @@ def network():
     )
 
 
+def unit_among_many_sites():
+    others = [normals(f"other_{power}") * X**power for power in range(9)]
+    observe(sum(others) + normals("outer") * (normals("inner") * X + normals("bias")).tanh())
+
+
 def transitions():
     moves, levels = pyro.sample("moves", dist.Dirichlet(torch.ones(3, 3)).to_event(1)), normals("levels", 3)
     observe(X * (moves @ moves @ levels.exp()).square().sum())
@@ -61,6 +66,7 @@ def factor():
         (mixture, 6),
         (two_parts, 2),
         (network, 48),
+        (unit_among_many_sites, 2),
         (transitions, 6),
         (factor, 2),
         (lambda: mixture(torch.arange(3) / 100), 1),

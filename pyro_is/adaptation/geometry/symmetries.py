@@ -313,7 +313,7 @@ def _guesses(layout: _Layout) -> Iterator[Symmetry]:
         for chosen in _subsets([each for each in found if each[0] in signed]):
             if len(dict(chosen)) == len(chosen):
                 yield _Signs(along(length, chosen)[0])
-    for names in _subsets(signed):
+    for names in _subsets(signed, 8 * MOST_GUESSES):  # enough for any three of 17 sites
         yield _Signs(torch.cat([places[name].flatten() for name in names])[None])
 
 
@@ -322,7 +322,7 @@ def _is_share(layout: _Layout, name: str) -> bool:
     return layout.places[name].numel() == 1 and issubclass(layout.families[name], families)
 
 
-def _subsets(items: list[T]) -> Iterator[tuple[T, ...]]:
+def _subsets(items: list[T], most: int = MOST_GUESSES) -> Iterator[tuple[T, ...]]:
     """The smallest and the largest, as many as may be guessed."""
     sizes = sorted(range(1, len(items) + 1), key=lambda size: min(size, len(items) - size + 1.5))
-    return islice(chain.from_iterable(combinations(items, size) for size in sizes), MOST_GUESSES)
+    return islice(chain.from_iterable(combinations(items, size) for size in sizes), most)
