@@ -24,10 +24,10 @@ PEERS = {
 }
 
 
-def fresh_guide(problem):
+def fresh_guide(problem, family=AutoMultivariateNormal):
     pyro.clear_param_store()
     pyro.set_rng_seed(0)
-    guide = AutoMultivariateNormal(problem.model)
+    guide = family(problem.model)
     pyro_is.Proposal(guide).prepare(problem.args, {})
     return guide
 

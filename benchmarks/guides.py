@@ -15,18 +15,11 @@ from pyro.infer.autoguide import AutoNormal
 
 import pyro_is
 from benchmarks import structured
+from benchmarks.fitting import fresh_guide
 from benchmarks.timing import adaptive_run, set_up, timed, unseen_model
 from tests.infer import hierarchy
 
 SVI_STEPS, DRAWS = 3000, 4000
-
-
-def fresh_guide(problem):
-    pyro.clear_param_store()
-    pyro.set_rng_seed(0)
-    guide = AutoNormal(problem.model)
-    pyro_is.Proposal(guide).prepare(problem.args, {})
-    return guide
 
 
 def train(problem, guide):
@@ -70,7 +63,7 @@ def forward_errors(problem, guide):
 
 
 def fitted(problem, objective):
-    guide = fresh_guide(problem)
+    guide = fresh_guide(problem, AutoNormal)
     with unseen_model():
         fit, seconds = timed(
             lambda: pyro_is.GuideFitter(problem.model, guide, objective, seed=0, progress=False).run(
@@ -82,7 +75,7 @@ def fitted(problem, objective):
 
 def row(name):
     problem = structured.load(name)
-    guide = fresh_guide(problem)
+    guide = fresh_guide(problem, AutoNormal)
     svi_seconds, draws = timed(lambda: train(problem, guide))[1], draws_of(problem, guide)
     sampler_seconds = adaptive_run(problem.model, problem.args, 0)[1]
     with unseen_model():

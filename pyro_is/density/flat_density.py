@@ -46,7 +46,7 @@ class FlatDensity:
     def __init__(self, coordinates: Coordinates, discrete: Summing, compile: bool | str = False) -> None:
         self.coordinates, self.space, self.discrete = coordinates, coordinates.space, discrete
         self.dim, self.compile = self.space.dim, compile
-        self.evaluations, self.is_differentiable = 0, True
+        self.evaluations = 0
         self._latest: tuple[Callable[[], Tensor | None], Tensor] | None = None
         self._tables = Traced(self._by_combination)
         self._redraw = Redraw(discrete, self._table_parts, compile)

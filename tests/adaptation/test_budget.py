@@ -10,6 +10,7 @@ import torch
 from benchmarks import exact, grouped
 from pyro_is import AdaptiveSampler
 from pyro_is.runs import budget
+from tests.adaptation.interrupts import interrupt_after
 from tests.truth import BASE_LOG_Z, ONE, assert_estimates, base_model
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyro_is.PyroISWarning")
@@ -48,18 +49,9 @@ def test_evaluations_are_counted_and_kept_to(build, evaluations):
 @pytest.mark.parametrize("share", [0.02, 0.3, 0.6, 0.85])
 @pytest.mark.parametrize("build", [lambda: base_model, lambda: exact.dense_skewed(50)[0]])
 def test_ctrl_c_returns_the_best_result_so_far(build, share, monkeypatch):
-    sampler, spent = (
-        AdaptiveSampler(build(), 300 if build() is not base_model else 50_000, seed=0),
-        budget.Budget.spent,
-    )
+    sampler = AdaptiveSampler(build(), 300 if build() is not base_model else 50_000, seed=0)
     total = sum(stage.evaluations for stage in sampler.run().stages)
-
-    def interrupting(self):
-        if self.evaluations > share * total and not self.interrupted:
-            raise KeyboardInterrupt
-        return spent(self)
-
-    monkeypatch.setattr(budget.Budget, "spent", interrupting)
+    interrupt_after(monkeypatch, share * total)
     state, result = torch.get_rng_state(), sampler.run()
     assert sum(stage.evaluations for stage in result.stages) < total and state.equal(torch.get_rng_state())
     if build() is base_model and share > 0.5:

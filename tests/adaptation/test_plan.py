@@ -25,6 +25,7 @@ from pyro_is.adaptation.geometry.nested_density import NestedDensity
 from pyro_is.adaptation.methods import mixture, nested
 from pyro_is.adaptation.outcome import Outcome
 from pyro_is.runs import budget
+from tests.adaptation.interrupts import interrupt_after
 from tests.adaptation.test_candidates import coins
 from tests.truth import BASE_LOG_Z, ONE, assert_estimates, base_model
 
@@ -179,15 +180,9 @@ def test_a_rare_event_keeps_to_its_time_within_a_batch(monkeypatch, seconds, pri
 @pytest.mark.filterwarnings("ignore::pyro_is.ReliabilityWarning")
 @pytest.mark.parametrize("share", [0.05, 0.4, 0.98])
 def test_ctrl_c_leaves_a_rare_event_what_it_had(monkeypatch, share):
-    sampler, spent = RareEventSampler(NORMAL, "x", 4.0, relative_error=0.001, seed=0), budget.Budget.spent
+    sampler = RareEventSampler(NORMAL, "x", 4.0, relative_error=0.001, seed=0)
     total = sum(stage.evaluations for stage in sampler.run().stages)
-
-    def interrupting(self):
-        if self.evaluations > share * total and not self.interrupted:
-            raise KeyboardInterrupt
-        return spent(self)
-
-    monkeypatch.setattr(budget.Budget, "spent", interrupting)
+    interrupt_after(monkeypatch, share * total)
     estimate = sampler.run()
     assert sum(stage.evaluations for stage in estimate.stages) < total
     if share > 0.3:
