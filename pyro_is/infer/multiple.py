@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -25,7 +26,8 @@ from pyro_is.results.weighted_samples import WeightedSamples
 from pyro_is.runs.memory import check_draws, model_sites
 from pyro_is.runs.progress import progress_bar
 from pyro_is.runs.reporting import verified, weighted_samples
-from pyro_is.seeding import check_seed, seeded
+from pyro_is.runs.tail_probe import probe_draws
+from pyro_is.seeding import check_seed, derived, seeded
 from pyro_is.weighing.pairing import Pairing
 from pyro_is.weighing.pairing_audit import audit_pairing
 from pyro_is.weighing.scoring import proposal_log_prob
@@ -147,6 +149,7 @@ class MultipleImportanceSampler:
         draws.log_weights, components = balance_heuristic.weigh(
             draws.log_weights, log_densities, counts, power
         )
+        beyond = None if is_pilot else self._probe(pairings, counts, power, draws.log_weights, report)
         note = f"The guides made {', '.join(f'{size:,}' for size in sizes)} draws."
         return weighted_samples(
             report,
@@ -155,8 +158,30 @@ class MultipleImportanceSampler:
             components,
             design=Design(tuple(counts)),
             notes=[note],
-            **verified(list(dict.fromkeys(problems))),
+            **verified(list(dict.fromkeys(problems)), beyond),
         )
+
+    def _probe(
+        self, pairings: list[Pairing], counts: list[int], power: int, log_weights: Tensor, report: SiteReport
+    ) -> list[str] | None:
+        """What a widened copy of some guide finds beyond the largest weight. None if none was probed."""
+        shares = torch.tensor(counts).to(log_weights) / sum(counts)
+
+        def reweigh(index: int, draws: Draws) -> Tensor:
+            portions = (power * (_log_densities(pairings, draws, report) + shares.log())).log_softmax(1)
+            return draws.log_weights + portions[:, index] - shares[index].log()
+
+        found = [
+            probe_draws(
+                pairing,
+                log_weights,
+                derived(self.seed, f"guide {index}"),
+                partial(reweigh, index),
+                float(shares[index]),
+            )
+            for index, pairing in enumerate(pairings)
+        ]
+        return max((reasons for reasons in found if reasons is not None), key=len, default=None)
 
 
 def _log_densities(pairings: list[Pairing], draws: Draws, report: SiteReport) -> Tensor:

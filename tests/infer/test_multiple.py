@@ -1,4 +1,5 @@
 import math
+from contextlib import nullcontext
 
 import pyro
 import pyro.distributions as dist
@@ -26,6 +27,7 @@ def test_two_guides_that_each_miss_a_mode(options):
     assert_estimates(result.expectation("x"), 2.4, 0.03)
 
 
+@pytest.mark.slow
 def test_the_error_bar_respects_the_strata():
     estimates = [run(TWO_MODES, [LEFT, RIGHT], 1000, seed).expectation("x") for seed in range(100)]
     scores = torch.stack([(estimate.value - 2.4) / estimate.mcse for estimate in estimates])
@@ -91,3 +93,15 @@ def test_bad_input_is_named():
             run(base_model, guides, **options)
     with pytest.raises(PyroISError, match="controls"):
         run(base_model, [base_guide]).expectation("z", controls=["z"])
+
+
+@pytest.mark.parametrize("far", [0.0, 7.0])
+def test_the_probe_finds_a_mode_that_every_guide_misses(far):
+    modes = dist.MixtureSameFamily(
+        dist.Categorical(torch.ones(2)), dist.Normal(torch.tensor([0.0, 7.0]), 0.3)
+    )
+    guides = [dist.Normal(0.0, 1.2), dist.Normal(far, 1.2)]
+    sampler = MultipleImportanceSampler(lambda: pyro.sample("z", modes), guides, seed=0)
+    with nullcontext() if far else pytest.warns(ReliabilityWarning):
+        result = sampler.run()
+    assert result.diagnostics.reliable == bool(far)
