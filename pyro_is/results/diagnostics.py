@@ -144,7 +144,7 @@ class Diagnostics:
             return [self._remedy or "Try longer chains."]
         if self.num_samples < 2 * verdict.MIN_ESS:
             return [self._remedy or "Try more draws."]
-        first = "a wider proposal" if self.pareto_k > 0.7 else "more draws"
+        first = "a proposal closer to the posterior" if self.pareto_k > 0.7 else "more draws"
         remedy = self._remedy or (
             WITH_A_GUIDE
             if self._has_guide

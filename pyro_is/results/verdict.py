@@ -133,7 +133,7 @@ def tail_reasons(pareto_k: float, num_samples: int, *, raw: bool = False) -> lis
         return ["Pareto k is not estimated: too few draws lie in the tail to fit it."]
     if pareto_k > HOPELESS_K:
         return [
-            f"Pareto k = {pareto_k:.2f} is above 0.70, so the proposal's tails are too light and more "
+            f"Pareto k = {pareto_k:.2f} is above 0.70, so a few weights outweigh the rest and more "
             "draws are unlikely to help."
         ]
     if pareto_k > threshold:

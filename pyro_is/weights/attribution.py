@@ -61,7 +61,7 @@ def fault_costs(log_weights: Tensor, coordinates: Tensor, widths: Sequence[int])
     # E[w²] is infinite below a precision of 1/2; from just above it, the cost goes on along a line.
     finite = precision.clamp(min=0.55)
     scale_cost = (finite / (2 * finite - 1).sqrt()).log() + 10 * (finite - precision).clamp(max=1)
-    stiffness = (2 * precision - 1).clamp(min=1)
+    stiffness = (2 * precision - 1).clamp(min=1) * precision.clamp(min=1)
     pair_cost = _pair_costs(coupling, first, second, stiffness)
     costs = [
         scale_cost * (precision < 1),
