@@ -6,7 +6,9 @@ python -m benchmarks.guides alarms          # how often an exact guide is faulte
 Errors are against the reference moments: of means in reference sds, and of the sds of unconstrained sites.
 """
 
+import itertools
 import sys
+from functools import partial
 
 import pyro
 import torch
@@ -19,7 +21,7 @@ from benchmarks.fitting import fresh_guide
 from benchmarks.timing import adaptive_run, set_up, timed, unseen_model
 from tests.infer import hierarchy
 
-SVI_STEPS, DRAWS = 3000, 4000
+SVI_STEPS, DRAWS, TIMED_SECONDS = 3000, 4000, 7
 
 
 def train(problem, guide):
@@ -73,16 +75,25 @@ def fitted(problem, objective):
     return guide, fit, seconds
 
 
+def checked(problem, guide):
+    """A report, and the check's time over the sampler's. Short runs are summed over several seeds."""
+    sampling = checking = 0.0
+    for seed in itertools.count():
+        sampling += adaptive_run(problem.model, problem.args, seed)[1]
+        check = partial(pyro_is.check_guide, problem.model, guide, *problem.args, seed=seed, progress=False)
+        with unseen_model():
+            report, seconds = timed(check)
+        checking += seconds
+        if sampling > TIMED_SECONDS:
+            return report, checking / sampling
+
+
 def row(name):
     problem = structured.load(name)
     guide = fresh_guide(problem, AutoNormal)
     svi_seconds, draws = timed(lambda: train(problem, guide))[1], draws_of(problem, guide)
-    sampler_seconds = adaptive_run(problem.model, problem.args, 0)[1]
-    with unseen_model():
-        report, seconds = timed(
-            lambda: pyro_is.check_guide(problem.model, guide, *problem.args, progress=False)
-        )
-    cells = [f"{disagreement(problem, draws, report):.1f}", f"{seconds / sampler_seconds:.2f}"]
+    report, ratio = checked(problem, guide)
+    cells = [f"{disagreement(problem, draws, report):.1f}", f"{ratio:.2f}"]
     guide, _, seconds = fitted(problem, "forward_kl")
     shift, spread = forward_errors(problem, guide)
     cells += [f"{shift:.2f}", f"{spread:.0%}", f"{seconds:.0f}"]
@@ -91,16 +102,13 @@ def row(name):
     return f"| {name} | {' | '.join(cells)} | {gain:+.1f} | {seconds / svi_seconds:.2f} |"
 
 
-def alarms(seeds=20, groups=2000):
+def alarms(seeds=100, groups=2000):
     truth = hierarchy.Hierarchy(groups)
-    reports = [
-        pyro_is.check_guide(hierarchy.model, truth.exact_guide(), truth.y, seed=seed, progress=False)
-        for seed in range(seeds)
-    ]
-    faulted, cleared = (
-        sum(bool(x.faulty) for x in reports),
-        sum(not (x.undecided or x.faulty) for x in reports),
-    )
+    faulted = cleared = 0
+    for seed in range(seeds):
+        report = pyro_is.check_guide(hierarchy.model, truth.exact_guide(), truth.y, seed=seed, progress=False)
+        faulted += bool(report.faulty or report.dropped_modes or report.correlations)
+        cleared += not (report.undecided or report.faulty)
     return f"Of {seeds} seeds at {groups:,} groups, {faulted} fault an exact guide and {cleared} clear it."
 
 

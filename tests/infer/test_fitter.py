@@ -318,6 +318,49 @@ def test_a_ridge_is_followed_to_its_end_or_the_fit_has_not_converged():
     assert not crawl.converged and guide.locs.z.max() < 1
 
 
+@pytest.mark.slow
+def test_noise_is_not_taken_for_the_optimum_of_a_random_walk():
+    """Each step's scale has a gradient whose noise comes from all the other steps."""
+    walk = 0.3 * torch.ones(300, 300, dtype=torch.float64).tril()
+    y = torch.linspace(0, 6, 300).sin()
+
+    def model():
+        steps = pyro.sample("z", dist.Normal(torch.zeros(300), 1.0).to_event(1))
+        pyro.sample("y", dist.Normal(0.3 * steps.cumsum(-1), 1.0).to_event(1), obs=y)
+
+    guide, precision = AutoNormal(model), torch.eye(300) + walk.T @ walk
+    assert fit(model, guide, "reverse_kl").converged
+    assert (guide.scales.z * precision.diag().sqrt()).log().abs().max() < 0.1
+    assert (guide.locs.z - torch.linalg.solve(precision, walk.T @ y.double())).abs().max() < 0.05
+
+
+@pytest.mark.slow
+def test_the_ridge_between_ten_thousand_offsets_and_their_slopes():
+    truth = hierarchy.Hierarchy(10_000)
+    assert (
+        GuideFitter(hierarchy.model, hierarchy.structured_guide, "reverse_kl", seed=0).run(truth.y).converged
+    )
+    assert param("mu.scale") == pytest.approx(truth.sd["mu"], rel=0.05)
+    assert float(pyro.param("slope").detach().mean()) == pytest.approx(truth.slope, abs=0.05)
+
+
+@pytest.mark.slow
+def test_a_fit_on_minibatches_ends_on_all_the_data_or_has_not_converged(monkeypatch):
+    y = 2 + torch.randn(60_000, generator=torch.Generator().manual_seed(0))
+
+    def model():
+        z = pyro.sample("z", dist.Normal(0.0, 100.0))
+        with pyro.plate("rows", len(y), subsample_size=50) as rows:
+            pyro.sample("y", dist.Normal(z, 1.0), obs=y[rows])
+
+    assert fit(model, normal_guide(), "reverse_kl", num_samples=200).converged
+    assert param("loc") == pytest.approx(float(y.mean()), abs=0.1 * len(y) ** -0.5)
+    assert param("scale") == pytest.approx(len(y) ** -0.5, rel=0.07)
+    monkeypatch.setattr("pyro_is.infer.fitting.training.LARGE_DATA", len(y) - 1)
+    result = fit(model, normal_guide(), "reverse_kl", num_samples=200)
+    assert not result.converged and "minibatches" in result.history.doubt
+
+
 def test_forward_kl_finds_a_mode_that_the_guides_weights_never_show():
     modes = dist.MixtureSameFamily(
         dist.Categorical(torch.ones(2)), dist.Normal(torch.tensor([-4.0, 4.0]), 0.5)

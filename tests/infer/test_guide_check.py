@@ -73,6 +73,25 @@ def test_unfinished_training_is_told_from_the_family_and_the_parameters_stay():
 
 
 @slow
+def test_a_family_that_holds_the_posterior_is_not_blamed():
+    counts = torch.linspace(20, 300, 200).round()
+
+    def shops():
+        with pyro.plate("shops", 200):
+            pyro.sample("y", dist.Poisson(100 * pyro.sample("rate", dist.Gamma(2.0, 2.0))), obs=counts)
+
+    def guide():
+        shape, rate = (
+            pyro.param(name, torch.ones(200), constraint=dist.constraints.positive) for name in "ab"
+        )
+        with pyro.plate("shops", 200):
+            pyro.sample("rate", dist.Gamma(shape, rate))
+
+    report = check(shops, guide)
+    assert float(report.family) < 1 and report.family.mcse < 0.3 and "wide: training" in str(report)
+
+
+@slow
 @pytest.mark.parametrize("fault", ["shift", "stretch"])
 def test_a_planted_fault_in_one_element_of_two_thousand(fault):
     truth, planted = Hierarchy(2000), (torch.arange(2000) == 1234).float()
@@ -275,3 +294,14 @@ def test_an_unreliable_run_points_here_and_does_not_put_all_blame_on_the_effects
     with pytest.warns(ReliabilityWarning, match="check_guide") as caught:
         sampler.run(truth.y)
     assert "'mu'" in str(caught[0].message) and "wider" not in str(caught[0].message)
+
+
+@pytest.mark.parametrize(("dim", "scale"), [(1, 3000.0), (10, 5.0)])
+def test_a_proposal_that_is_far_too_wide_is_told_so(dim, scale):
+    def model():
+        pyro.sample("z", dist.Normal(torch.zeros(dim), 1.0).to_event(1))
+
+    sampler = ImportanceSampler(model, dist.Normal(torch.zeros(dim), scale).to_event(1), 2000, seed=0)
+    with pytest.warns(ReliabilityWarning, match="too wide") as caught:
+        sampler.run()
+    assert "light" not in str(caught[0].message)

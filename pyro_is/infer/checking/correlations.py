@@ -62,11 +62,9 @@ def missing_correlations(
         first, second = sorted(
             [columns[chosen[row]], columns[column := int(partners[row])]], key=lambda x: x[1] < 0
         )
-        if first[0] != second[0] or second[1] >= 0:
+        if (pair := frozenset([first[0], second[0]])) not in found and (len(pair) > 1 or second[1] >= 0):
             numbers = (float(x[row, column]) for x in (theirs, ours, mcse))
-            found.setdefault(
-                frozenset([first[0], second[0]]), Correlation(label(*first), label(*second), *numbers)
-            )
+            found[pair] = Correlation(label(*first), label(*second), *numbers)
     return list(found.values())[:MOST_LISTED]
 
 

@@ -15,7 +15,7 @@ from pyro_is.errors import PyroISError, names
 from pyro_is.infer.adaptive import Solved
 from pyro_is.infer.checking import remedies
 from pyro_is.infer.checking.correlations import missing_correlations
-from pyro_is.infer.checking.margins import Margins, compare_margins
+from pyro_is.infer.checking.margins import compare_margins
 from pyro_is.infer.checking.modes import dropped_modes
 from pyro_is.infer.checking.remedies import Remedy
 from pyro_is.infer.checking.report import Causes, Findings, GuideReport, plain_estimate
@@ -42,6 +42,7 @@ TRAINING_STEPS = 400
 COARSEST_TRAINING = 0.3  # nats; up to this, further training ends within a hundredth of the KL
 LEAST_GAIN = 0.1  # nats that are worth explaining, or a remedy
 SLOPE_DRAWS = 200
+BOUND_BATCHES = 25  # of the guide's draws, each of which gives an importance-weighted ELBO
 CHAIN_ELEMENTS = 2**17  # that the short chains hold, if they number 128 to 1,024
 CHAIN_WINDOWS, WINDOW_TRANSITIONS, MOST_LEAPFROG_STEPS = 8, 6, 16
 MISSED_ERRORS = 5.0  # by which the guide's own evidence must exceed the posterior's to discredit it
@@ -73,9 +74,11 @@ class Examination:
         guide = _equally_weighted(draws)
         posterior, doubt = self._posterior(draws)
         reference, bounds = (posterior, None) if doubt is None else self._short_chains(guide, posterior)
-        margins = self._margins(
-            guide, reference, [name for name in reference.samples if name in guide.samples]
-        )
+        margins = {
+            name: compare_margins(guide, reference, name, self.pairing.has_density)
+            for name, values in reference.samples.items()
+            if name in guide.samples and 0 < guide.samples[name][0].numel() == values[0].numel()
+        }
         if bounds:  # chains that have not spread out yet would overstate a shift
             margins = {name: x.in_units_of(posterior.std(name)) for name, x in margins.items()}
         if absent := [name for name in reference.samples if name not in guide.samples]:
@@ -87,7 +90,7 @@ class Examination:
                 correlations=missing_correlations(guide, reference, ranked),
                 modes=dropped_modes(guide, reference, ranked),
             )
-        faulty = [name for name, found in margins.items() if found.off.any()]
+        faulty = {name: found.off for name, found in margins.items() if found.off.any()}
         if (
             explain
             and self._training
@@ -103,7 +106,7 @@ class Examination:
         if guide is None or guide.density is None:
             return draw_until(Weigher(self.pairing, label=None), size, deadline)
         parts: list[Draws] = []
-        step = batch_size(guide.dim, GUIDE_ELEMENTS, 200, 2000)
+        step = batch_size(guide.dim, GUIDE_ELEMENTS, 200, 1000)
         while len(parts) * step < size and not (parts and deadline.has_passed):
             found = guide.draw(guide.noise(step)).values
             samples = part(found, "latent")
@@ -131,15 +134,6 @@ class Examination:
                 return posterior, MISSED_MASS
         return posterior, None
 
-    def _margins(
-        self, guide: WeightedSamples, reference: WeightedSamples, sites: list[str]
-    ) -> dict[str, Margins]:
-        return {
-            name: compare_margins(guide, reference, name, self.pairing.has_density)
-            for name in sites
-            if 0 < guide.samples[name][0].numel() == reference.samples[name][0].numel()
-        }
-
     def _kl(self, draws: Draws, posterior: WeightedSamples, doubt: str | None) -> Estimate:
         """The log evidence less the ELBO. Without the first, the guide's own estimate bounds it below."""
         log_weights, size = defined(draws.log_weights), len(draws.log_weights)
@@ -156,7 +150,10 @@ class Examination:
         if doubt is None and evidence.reliable and evidence.value.isfinite():
             return plain_estimate((evidence.value - elbo).clamp(min=0), mcse.hypot(evidence.mcse), size)
         reason = "The evidence is unknown, so this is a lower bound, from the guide's own weights."
-        return plain_estimate(log_mean_weight(log_weights) - elbo, mcse, size, [reason])
+        # The log of a mean weight is too low only on average, so one huge weight must not decide it.
+        bounds = torch.stack([log_mean_weight(x) - x.mean() for x in log_weights.chunk(BOUND_BATCHES)])
+        mcse = bounds.std().nan_to_num(math.inf) / math.sqrt(len(bounds))
+        return plain_estimate(bounds.mean(), mcse, size, [reason])
 
     def _short_chains(
         self, guide: WeightedSamples, posterior: WeightedSamples
@@ -182,13 +179,13 @@ class Examination:
         return ends, f"{count:,} short Markov chains that started at the guide's draws"
 
     def _explained(
-        self, findings: Findings, draws: Draws, reference: WeightedSamples, faulty: list[str]
+        self, findings: Findings, draws: Draws, reference: WeightedSamples, faulty: Mapping[str, Tensor]
     ) -> Findings:
         """Train the guide further, see what that leaves, and put it back."""
         start, causes, found = self.parameters.snapshot(), None, remedies.for_modes(findings.modes)
         try:
             if start and not self.deadline.has_passed and draws.log_weights.isfinite().all():
-                causes = self._trained(draws, reference, faulty, float(findings.kl))
+                causes = self._trained(draws, reference, faulty, findings.kl)
             with self.deadline.share(0.8).kept(), suppress(PyroISError):
                 found += self._other_families(reference if findings.doubt is None else None)
         except KeyboardInterrupt:
@@ -209,23 +206,26 @@ class Examination:
         return findings._replace(kl=kl, causes=causes, remedies=[x for x in found if x.gain > LEAST_GAIN])
 
     def _trained(
-        self, before: Draws, reference: WeightedSamples, faulty: list[str], kl: float
+        self, before: Draws, reference: WeightedSamples, faulty: Mapping[str, Tensor], kl: Estimate
     ) -> Causes | None:
         assert self._training is not None
-        self._training.run(self.deadline.share(0.6), min(max(kl, 1) / 100, COARSEST_TRAINING))
+        tolerance = min(max(float(kl), 1) / 100, COARSEST_TRAINING)
+        self._training.run(self.deadline.share(0.6), tolerance)
         if (history := self._training.history).interrupted:
             return None
         with seeded(self._seed):  # the same noise as before, which then cancels
-            after = self._draw(2000)
+            after = self._draw(self._size // 2)
         if not after.log_weights.isfinite().all() or len(after.log_weights) < 2:
             return None
-        count = min(len(after.log_weights), len(before.log_weights))
-        gains = after.log_weights[:count] - before.log_weights[:count]
-        gain, mcse = gains.mean().clamp(min=0), gains.std() / math.sqrt(count)
-        margins = self._margins(
-            _equally_weighted(after), reference, [x for x in faulty if x in after.samples]
+        guide = _equally_weighted(after)
+        margins = {
+            name: compare_margins(guide, reference, name, True, off)
+            for name, off in faulty.items()
+            if name in after.samples
+        }
+        return Causes(
+            *_gain(before.log_weights, after.log_weights, kl, tolerance), history.converged, margins
         )
-        return Causes(plain_estimate(gain, mcse, count), history.converged, margins)
 
     def _other_families(self, posterior: WeightedSamples | None) -> list[Remedy]:
         if (guide := self._guide) is None or (density := guide.density) is None:
@@ -238,6 +238,20 @@ class Examination:
                 density, _points(density, {k: x[rows] for k, x in posterior.samples.items()})
             )
         return found
+
+
+def _gain(before: Tensor, after: Tensor, kl: Estimate, tolerance: float) -> tuple[Estimate, Tensor]:
+    """In the ELBO, between log weights from the same noise, and the error of the KL that it leaves."""
+    count = min(len(before), len(after))
+    gains, unfinished = after[:count] - before[:count], (tolerance / 2) ** 2
+    if gains.var() < after.var():
+        gain, variance = gains.mean(), gains.var() / count + unfinished
+        left = kl.mcse.square() + variance
+    else:  # after a large gain the noise no longer cancels, and what is left is better measured by itself
+        first, second = before.var() / len(before), after.var() / len(after) + unfinished
+        gain, variance = after.mean() - before.mean(), first + second
+        left = (kl.mcse.square() - first).clamp(min=0) + second
+    return plain_estimate(gain.clamp(min=0), variance.sqrt(), count), left.sqrt()
 
 
 def _equally_weighted(draws: Draws) -> WeightedSamples:

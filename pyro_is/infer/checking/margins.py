@@ -99,13 +99,15 @@ class Margins:
 class _Side:
     """One site in one set of draws."""
 
-    def __init__(self, draws: WeightedSamples, site: str) -> None:
+    def __init__(self, draws: WeightedSamples, site: str, elements: Tensor | None) -> None:
         log_weights = draws.log_weights
         if site in draws.present:
             log_weights = log_weights.masked_fill(~draws.present[site], -math.inf)
         self.weights, self.variance = log_weights.softmax(0), Variance(draws.provenance.design)
         self.ess = draws.provenance.relative_efficiency / float(self.weights.square().sum())
         self._columns = draws.samples[site].reshape(len(log_weights), -1)
+        if elements is not None:
+            self._columns = self._columns[:, elements]
 
     def rows(self, span: slice) -> Tensor:
         """Some elements, `(B, N)`. A draw without weight may hold anything, so it copies the heaviest."""
@@ -131,10 +133,15 @@ class _Spread:
 
 
 def compare_margins(
-    guide: WeightedSamples, posterior: WeightedSamples, site: str, has_density: bool
+    guide: WeightedSamples,
+    posterior: WeightedSamples,
+    site: str,
+    has_density: bool,
+    elements: Tensor | None = None,
 ) -> Margins:
-    """Of a site that both sets of draws have. The errors follow from the delta method."""
-    sides, shape = (_Side(guide, site), _Side(posterior, site)), posterior.samples[site].shape[1:]
+    """Of a site that both sets of draws have, or of a flat mask of it. Errors are by the delta method."""
+    sides = _Side(guide, site, elements), _Side(posterior, site, elements)
+    shape = posterior.samples[site].shape[1:] if elements is None else torch.Size([int(elements.sum())])
     step = max(1, BLOCK_ELEMENTS // max(guide.num_samples, posterior.num_samples))
     blocks = [_block(sides, slice(start, start + step)) for start in range(0, shape.numel(), step)]
     table = torch.cat(blocks, 1)

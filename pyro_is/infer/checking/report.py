@@ -24,9 +24,10 @@ HEAVY = "Some elements have tails so heavy that their sd, if they have one, has 
 
 
 class Causes(NamedTuple):
-    """What further training by the ELBO gained, whether it got to its end, and the margins that it left."""
+    """What further training by the ELBO gained, whether it got to its end, and what it left of the faults."""
 
     gain: Estimate
+    rest_mcse: Tensor  # of the KL less that gain
     converged: bool
     margins: Mapping[str, Margins]
 
@@ -198,7 +199,7 @@ class GuideReport:
         if any(found.heavy[found.worst] for found in list(self._margins.values())[:PRINTED_SITES]):
             lines.append("* has tails too heavy for an sd, so its values were clipped to their central 95%.")
         if (hidden := len(self._margins) - PRINTED_SITES) > 0:
-            lines.append(f"to_pandas() also has the other {hidden:,} site{'s' * (hidden > 1)}.")
+            lines.append(f"to_pandas() has {hidden:,} more site{'s' * (hidden > 1)}.")
         lines += self._divergence_lines()
         for mode in self.dropped_modes[:1]:
             share, others = sum(each.share for each in self.dropped_modes), len(self.dropped_modes) - 1
@@ -260,7 +261,7 @@ def _split(kl: Estimate, causes: Causes | None) -> tuple[Estimate | None, Estima
     rest = (kl.value - gain.value).clamp(min=0)
     return (
         plain_estimate(gain.value, gain.mcse, float(gain.ess), unfinished),
-        plain_estimate(rest, kl.mcse.hypot(gain.mcse), float(kl.ess), [*kl.reasons, *unfinished]),
+        plain_estimate(rest, causes.rest_mcse, float(kl.ess), [*kl.reasons, *unfinished]),
     )
 
 

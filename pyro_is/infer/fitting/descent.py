@@ -13,11 +13,16 @@ NETWORK_RATE = 0.1  # relative: a network's weights all move its output at once,
 
 
 class Window(NamedTuple):
-    """The average parameters and gradients of some steps, and the gain in nats that was made or lies near."""
+    """The average parameters and gradients of some steps, and the gain in nats that was made or lies near.
+
+    `slope` is the steepest of the gradients, in nats for each unit, which is about its distance in units from
+    the optimum.
+    """
 
     averages: dict[Tensor, Tensor]
     gradients: dict[Tensor, Tensor]
     gain: float
+    slope: float
 
 
 class _State:
@@ -36,8 +41,8 @@ class _State:
 class Descent:
     """Steps the parameters by the user's optimiser or by Adam, and sums up each window of steps.
 
-    Adam's rate is that of the `stage`. Coordinates that run at full speed for a window get longer steps, so
-    that distant optima are reached.
+    Adam's rate is that of the `stage`, and falls with the noise in each of the loss's `refinements`.
+    Coordinates that run at full speed for a window get longer steps, so that distant optima are reached.
     """
 
     def __init__(self, optimizer: Any, network_weights: set[Tensor], dim: int) -> None:
@@ -45,7 +50,7 @@ class Descent:
         self._states: dict[Tensor, _State] = {}
         self._units: dict[Tensor, Tensor] = {}
         self._lengths: dict[Tensor, Tensor] = {}
-        self.stage = 0
+        self.stage, self.refinements = 0, 0
 
     def measure_in(self, units: dict[Tensor, Tensor]) -> None:
         """Take steps in these units. Networks keep their own, in which they were initialised."""
@@ -58,7 +63,7 @@ class Descent:
 
     def _rate(self, parameter: Tensor) -> Tensor | float:
         usual = NETWORK_RATE if parameter in self._network_weights else 1.0
-        return LEARNING_RATES[self.stage] * self._lengths.get(parameter, usual)
+        return LEARNING_RATES[self.stage] * 2 ** (-self.refinements / 2) * self._lengths.get(parameter, usual)
 
     @torch.no_grad()
     def step(self, gradients: dict[Tensor, Tensor]) -> None:
@@ -99,7 +104,7 @@ class Descent:
     @torch.no_grad()
     def close_window(self) -> Window:
         """Only gradients that stand out of their noise count towards the gain."""
-        averages, gradients, gain = {}, {}, 0.0
+        averages, gradients, gain, steepest = {}, {}, 0.0, 0.0
         for parameter, state in self._states.items():
             if not state.count:
                 continue
@@ -108,8 +113,10 @@ class Descent:
             slope = mean.abs() * (mean.abs() > 3 * noise)
             newton_step = slope * self._units.get(parameter, torch.zeros(())).square()
             gain += float((slope * (newton_step / 2).maximum(moved)).sum())
+            if parameter in self._units and parameter.numel():
+                steepest = max(steepest, float((mean * self._units[parameter]).abs().max()))
             speed = moved / (self._rate(parameter) * state.boost * state.count)
             state.boost = torch.where(speed > 0.6, 3 * state.boost, (state.boost / 2).clamp(min=1))
             averages[parameter], gradients[parameter] = (state.values / state.count).to(parameter.dtype), mean
             state.count = 0
-        return Window(averages, gradients, gain)
+        return Window(averages, gradients, gain, steepest)

@@ -1,9 +1,10 @@
 """A guide's draws, their log weights and their scores, as functions of its parameters."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -19,6 +20,8 @@ from pyro_is.density.flat_density import FlatDensity
 from pyro_is.density.latent_space import LatentSpace
 from pyro_is.errors import PyroISError
 from pyro_is.guides.elliptical import EllipticalMixture
+from pyro_is.infer.fitting import mean_field
+from pyro_is.infer.fitting.axes import Axes, unit_of
 from pyro_is.infer.fitting.parameters import gradients_of
 from pyro_is.infer.fitting.taping import Taped, have_same_gradients
 from pyro_is.programs.sites import Recorder, Site, kept_values, total
@@ -30,8 +33,8 @@ from pyro_is.weighing.weigher import LABEL
 
 CHECKED_DRAWS = 4
 EXPECTED_GRADIENTS = 10_000  # of the model, in a usual fit
-MOST_WHOLE_ELEMENTS = 50_000  # of a subsampled site; under it, all the data cost less than their noise does
 MOST_WHITENED, MOST_GLOBALS = 100, 16  # uncorrelated columns of noise, if that is all of them and if not
+MOST_ORTHOGONAL = 3000  # columns of noise; whitening more would cost more than their draws do
 PROBES, PROBED_DRAWS = 12, 64  # for the units: each is then right to about a fifth
 # The columns of a draw. The others are ("guide", name), ("latent", name) and ("model", name).
 LOG_WEIGHT, POINT, SCORE, PATHLESS = (("", name) for name in ("log_weight", "point", "score", "pathless"))
@@ -66,6 +69,7 @@ class GuideDraws:
     Attributes:
         latents, sizes, dim: the model's sites that the guide draws, their numbers of elements, and the sum.
         density: the model on one vector, once `speed_up` has found that it gives the same weights.
+        subsamples: whether a step takes a minibatch. `largest_site` has so many elements on all the data.
         is_pathwise: whether every draw is a differentiable function of the parameters and some noise.
         unscored: why the guide's density at fixed draws is unknown, if it is.
     """
@@ -84,17 +88,24 @@ class GuideDraws:
         self.is_pathwise = all(site.fn.has_rsample and not _has_components(site) for site in drawn)
         self._noise_like = torch.empty(normals.asked, device=drawn[0].value.device if drawn else None)
         self._spans = sorted(normals.spans, key=len)
-        self._largest_site = max((site.value.numel() for site in model.values()), default=0)
+        self.largest_site = max((site.value.numel() for site in model.values()), default=0)
         self.subsamples = pairing.summation is None and _subsamples(pairing)  # a sum is for all the data
         self._one_way_site = _one_way_site(drawn)
-        self._draws, self._scores = Taped(self._one_draw, LABEL), Taped(self._score)
+        self._program, self._scores = Taped(self._one_draw, LABEL), Taped(self._score)
+        self._draws: Callable[[Mapping[str, Tensor], int], Columns] = self._program
+        self._moments: mean_field.Moments | None = None
         self._inverts = False
         self.unscored = self._find_score({site.name: site.value for site in drawn})
 
     @property
     def looped(self) -> bool:
-        self._draws.batched.settle(self.noise(2), 2)
-        return self._draws.batched.looped
+        self._program.batched.settle(self.noise(2), 2)
+        return self._program.batched.looped
+
+    @property
+    def is_mean_field(self) -> bool:
+        """Whether `speed_up` has found the guide to be one of Pyro's independent normals."""
+        return self._moments is not None
 
     def noise(self, size: int, antithetic: bool = False) -> dict[str, Tensor]:
         """Standard normal numbers for that many draws, if asked in pairs of opposite signs."""
@@ -107,17 +118,21 @@ class GuideDraws:
     def balanced_noise(self, size: int) -> dict[str, Tensor]:
         """For at least that many draws, with exactly the mean and variance that it should have.
 
-        The noise of the smallest sites is also uncorrelated with all the rest. A fit to these draws then has
-        no chance correlation with a global latent to exploit.
+        It is also uncorrelated, if the draws are enough for that, and the ELBO of a Gaussian is then exact.
+        Otherwise the noise of the smallest sites is uncorrelated with all the rest. A fit to these draws then
+        has no chance correlation with a global latent to exploit. The second half mirrors the first.
         """
         width, columns = len(self._noise_like), list[int]()
-        most = MOST_WHITENED if width <= MOST_WHITENED and self.density else MOST_GLOBALS
+        affordable = max(min(size // 2, MOST_ORTHOGONAL), MOST_WHITENED if self.density else 0)
+        most = width if width <= affordable else MOST_GLOBALS
         for span in self._spans:
             columns += span if len(columns) + len(span) <= most else ()
         spare = max(size // 2, 2) if len(columns) < width else 0
         half = self.noise(max(math.ceil(size / 2), len(columns) + spare))["noise"]
-        basis = torch.linalg.qr(half[:, columns]).Q
-        half -= basis @ (basis.T @ half)
+        basis, triangle = torch.linalg.qr(half[:, columns])
+        basis = basis * triangle.diagonal().sign()
+        if len(columns) < width:
+            half -= basis @ (basis.T @ half)
         half[:, columns] = basis
         return {"noise": torch.cat([half, -half]) / half.square().mean(0).sqrt()}
 
@@ -134,13 +149,29 @@ class GuideDraws:
         """The guide's log density at the draws held fixed, and the part of it whose draws have no path."""
         if self._one_way_site:  # leaves the total derivative, as in Pyro's ELBO
             return {SCORE: torch.zeros(draws.size), PATHLESS: draws.values[PATHLESS]}
+        if self._moments:
+            mean, sd = self._moments()
+            noise = (draws.values[POINT].detach().to(mean) - mean) / sd
+            return {SCORE: mean_field.log_density(noise, sd), PATHLESS: mean.new_zeros(draws.size)}
         return self._scores(self._fixed(draws), draws.size).values
 
     def units(self, parameters: list[Tensor]) -> dict[Tensor, Tensor]:
-        """The step in each parameter that moves the guide by about one sd: one over the sd of its score.
+        """The step in each parameter that moves the guide by about one sd: one over the sd of its score."""
+        variances = {parameter: torch.zeros_like(parameter, dtype=torch.float64) for parameter in parameters}
+        for probe in self._probes(parameters):
+            for parameter, score in probe.items():
+                variances[parameter] += score.double().square() / PROBES
+        return {parameter: unit_of(variance) for parameter, variance in variances.items()}
 
-        A few sums of the scores with random signs give all of them. Where there is no score, the motion of
-        the draws over their spread stands in for it.
+    def axes(self, parameters: list[Tensor]) -> Axes:
+        """The same for all these parameters as one vector, with the ridges between them."""
+        probes = list(self._probes(parameters))
+        return Axes.of({p: torch.stack([probe[p] for probe in probes]) for p in parameters})
+
+    def _probes(self, parameters: list[Tensor]) -> Iterator[dict[Tensor, Tensor]]:
+        """Sums of some draws' scores with random signs, which have the covariance of one score.
+
+        Where there is no score, the motion of the draws over their spread stands in for it.
         """
         with torch.enable_grad():
             self._minibatch = None
@@ -150,26 +181,22 @@ class GuideDraws:
                 values = [x for x in part(draws.values, "latent").values() if x.is_floating_point()]
                 terms += [x / x.detach().std(0).clamp(min=1e-30) for x in values]
             terms = [x[x.isfinite()] / math.sqrt(PROBED_DRAWS) for x in terms]
-            squares = {
-                parameter: torch.zeros_like(parameter, dtype=torch.float64) for parameter in parameters
-            }
-            for _ in range(PROBES):
-                probe = sum(((torch.randn_like(x).sign() * x).sum() for x in terms), torch.zeros(()))
-                for parameter, gradient in gradients_of(probe, parameters, retain=True).items():
-                    squares[parameter] += gradient.double().square() / PROBES
-        return {p: torch.where(x > 1e-24, x.rsqrt(), 1.0).nan_to_num(1.0) for p, x in squares.items()}
+            sums = [
+                sum(((torch.randn_like(x).sign() * x).sum() for x in terms), torch.zeros(()))
+                for _ in range(PROBES)
+            ]
+        return (gradients_of(probe, parameters, retain=True) for probe in sums)
 
     def speed_up(self, parameters: list[Tensor], density: FlatDensity | None = None) -> None:
         """Run the model as a kernel and the guide from tapes, as far as they agree with the programs."""
-        self.is_sped_up = True
-        self.subsamples = self.subsamples and self._largest_site > MOST_WHOLE_ELEMENTS
+        self.is_sped_up, self._minibatch = True, None
         if self.subsamples or self.looped:
             return
         noise = self.noise(CHECKED_DRAWS)
         if not self._keeps_model:
             with suppress(PyroISError, StructureVaries):
                 self._try_density(noise, parameters, density)
-        if not parameters:
+        if not (parameters and isinstance(self._draws, Taped)):
             return
         self._draws.record(noise, CHECKED_DRAWS, parameters)
         if not self._one_way_site:
@@ -184,26 +211,35 @@ class GuideDraws:
         density = given or FlatDensity.of(LatentSpace(pairing.target, pairing.args, pairing.kwargs), "auto")
         if not density.dim or density.space.blocks.keys() != set(self.latents):
             return
-        flat = Taped(lambda row: self._one_flat_draw(density.space, row))
-        with torch.no_grad():
-            points = flat(noise, CHECKED_DRAWS).values[POINT]
-            if flat.batched.looped:
-                return
+        with torch.no_grad(), seeded(0):
+            wanted = self._program(noise, CHECKED_DRAWS).values[LOG_WEIGHT]
+
+        @torch.no_grad()
+        def agrees(flat: Callable[[Mapping[str, Tensor], int], Columns]) -> bool:
+            with seeded(0):
+                draws = flat(noise, CHECKED_DRAWS)
+            if isinstance(flat, Taped) and flat.batched.looped:
+                return False
             if given is None:
-                density.prepare(points)
-            density.expect_gradients(points.repeat(8, 1), EXPECTED_GRADIENTS)
+                density.prepare(draws.values[POINT])
+            density.expect_gradients(draws.values[POINT].repeat(8, 1), EXPECTED_GRADIENTS)
+            return torch.allclose(_with_density(draws, density).values[LOG_WEIGHT], wanted, 1e-5, 0.01)
+
+        moments = mean_field.moments_of(pairing.proposal.source, density.space.blocks)
+        if moments and len(moments()[0]) == len(self._noise_like) == density.dim:
+            closed_form = partial(_mean_field_draws, moments)
+            if agrees(closed_form):
+                self.density, self._draws, self._moments = density, closed_form, moments
+                return
+        flat = Taped(lambda row: self._one_flat_draw(density.space, row))
 
         def ours() -> dict[str, Tensor]:
             return {"": _with_density(flat(noise, CHECKED_DRAWS), density).values[LOG_WEIGHT]}
 
         def theirs() -> dict[str, Tensor]:
-            return {"": self._draws(noise, CHECKED_DRAWS).values[LOG_WEIGHT]}
+            return {"": self._program(noise, CHECKED_DRAWS).values[LOG_WEIGHT]}
 
-        with torch.no_grad():
-            found, wanted = (seeded(0)(form)()[""] for form in (ours, theirs))
-        if torch.allclose(found, wanted, 1e-5, 0.01) and (
-            not parameters or have_same_gradients(ours, theirs, parameters)
-        ):
+        if agrees(flat) and (not parameters or have_same_gradients(ours, theirs, parameters)):
             self.density, self._draws = density, flat
 
     def _is_summed(self, name: str) -> bool:
@@ -298,6 +334,14 @@ class GuideDraws:
 def part(columns: Mapping[Any, Tensor], kind: str) -> dict[str, Tensor]:
     """The columns of one kind, by site."""
     return {name: value for (key, name), value in columns.items() if key == kind}
+
+
+def _mean_field_draws(moments: mean_field.Moments, rows: Mapping[str, Tensor], size: int) -> Columns:
+    """As points, whose log weights still lack the model's density there."""
+    mean, sd = moments()
+    noise = rows["noise"].to(mean)
+    points = torch.addcmul(mean, sd, noise).double()
+    return Columns(size, {POINT: points, LOG_WEIGHT: -mean_field.log_density(noise, sd)}, {})
 
 
 def _with_density(draws: Columns, density: FlatDensity) -> Columns:

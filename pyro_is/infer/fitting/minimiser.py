@@ -9,14 +9,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pyro_is.infer.fitting.axes import joined, move_to
 from pyro_is.infer.fitting.descent import LEARNING_RATES, WINDOW, Descent, Window
 from pyro_is.infer.fitting.guide_draws import GuideDraws
-from pyro_is.infer.fitting.objectives import Loss
+from pyro_is.infer.fitting.objectives import Loss, batch_size
 from pyro_is.infer.fitting.parameters import GuideParameters, assign, gradients_of
 from pyro_is.infer.fitting.quasi_newton import QuasiNewton
 from pyro_is.runs.progress import progress_bar
 
 NEGLIGIBLE_GAIN = 0.01  # nats
+FAINT_GAIN = 0.001  # nats; that of one sd which is 3% off
 GAIN_NOISE = 1e-4  # nats, times the root of the number of parameters
 MOST_ROUNDS = 40  # of L-BFGS, between which the units are measured
 FIRST_ITERATIONS, MOST_ITERATIONS = 12, 800  # in a round; they double once the units stand
@@ -27,7 +29,9 @@ NEWTON_NOISE = 0.04  # nats that a Newton step can gain by chance, since it mult
 OVERFIT = 1.0  # nats by which a round may raise the loss on other draws before it is undone
 DRAWS_FOR_EACH = 8  # fixed draws for each entry that a parameter has for one latent; fewer are overfitted
 MOST_FIXED_ELEMENTS = 2**18  # of the draws that are added for a matrix's sake
-SLOW_WINDOWS = 3  # without a plateau, after which a Newton step is tried
+MOST_NEWTON_ELEMENTS = 2**23  # in the draws for that step, or for its trial
+ROUGH_WINDOW = 16  # steps
+SLOW_WINDOWS, NOISY_WINDOWS = 3, 6  # without a plateau, after which a Newton step is tried, and more draws
 
 
 @dataclass
@@ -64,8 +68,8 @@ class History:
 class Minimiser:
     """Moves a guide's parameters. Whatever ends one of its methods, they are left at the best so far.
 
-    Unless `thorough`, it only takes plain stochastic steps. If it `is_hasty`, one plateau after a successful
-    `approach` will do.
+    Unless `thorough`, it only takes plain stochastic steps. If it `is_hasty`, only the gain matters. After a
+    successful `approach`, one plateau then does for a mean-field guide, whose scales have no ridges.
     """
 
     def __init__(
@@ -107,16 +111,17 @@ class Minimiser:
 
     def _rounds(self, loss: Loss, frozen: Callable[[], Tensor], free: list[Tensor], size: int) -> bool:
         """Whether searches reached the optimum of `frozen` in the `free` parameters."""
-        negligible, units = self.negligible(free) + NEWTON_NOISE, self.guide.units(free)
+        negligible, axes = self.negligible(free) + NEWTON_NOISE, self.guide.axes(free)
         method, other = QuasiNewton(frozen, free, negligible), torch.no_grad()(loss.frozen(size) or frozen)
         kept, lowest, iterations = self.parameters.snapshot(), float(other()), FIRST_ITERATIONS
         for _ in range(MOST_ROUNDS):
-            search, before = method.search(units, iterations), units
+            search, before = method.search(axes, iterations), axes
             if math.isnan(search.gain) or not (value := float(other())) < lowest + OVERFIT:
                 assign(kept)
                 return False
-            kept, lowest, units = self.parameters.snapshot(), value, self.guide.units(free)
-            if not all(_are_alike(units[p], before[p]) for p in free) and search.gain > negligible:
+            kept, lowest, axes = self.parameters.snapshot(), value, self.guide.axes(free)
+            changes = (axes.unit / before.unit).log().split([p.numel() for p in free])
+            if any(change.mean().abs() > 1 for change in changes) and search.gain > negligible:
                 continue
             if search.ended and (search.gain < negligible or not search.was_held):
                 return True
@@ -127,35 +132,51 @@ class Minimiser:
     def descend(self, loss: Loss, until: int) -> bool:
         """Step to the optimum or to step `until`, and say which. Ends on a window's average.
 
-        Each plateau lowers the rate. The last is the optimum if a Newton step from it gains next to nothing;
-        otherwise the windows grow, which lowers their noise.
+        Each plateau lowers the rate. Noise makes plateaus too, so the last is the optimum only if a Newton
+        step from it gains next to nothing, and the window's slope is small in every element, noise and all.
+        Otherwise the windows take more draws.
         """
-        descent = Descent(self._optimizer, self.parameters.network_weights(), self.guide.dim)
-        is_rough = self._is_near and self.is_hasty
-        descent.stage = len(LEARNING_RATES) - 1 if is_rough else int(self._is_near)
-        kept, lowest, length, slow = dict[Tensor, Tensor](), math.inf, loss.window, 0
+        networks = self.parameters.network_weights()
+        descent = Descent(self._optimizer, networks, self.guide.dim)
+        is_rough = self._is_near and self.is_hasty and self.guide.is_mean_field
+        descent.stage, loss.window = int(self._is_near), ROUGH_WINDOW if is_rough else loss.window
+        kept, lowest, slow = dict[Tensor, Tensor](), math.inf, 0
         try:
             with progress_bar(self._progress, loss.name, None, " steps") as bar:
                 while self.history.steps < until:
+                    descent.refinements = loss.refinements
                     if self._thorough and not self.guide.subsamples:
-                        descent.measure_in(units := self.guide.units(list(self.parameters.current())))
-                    else:
-                        units = {}
-                    if not (losses := self._steps(loss, descent, length, until, bar.update)):
+                        descent.measure_in(self.guide.units(list(self.parameters.current())))
+                    if not (losses := self._steps(loss, descent, loss.window, until, bar.update)):
                         return False
                     window, mean = descent.close_window(), statistics.fmean(losses)
-                    is_plateau = len(losses) == length and window.gain < self.negligible(window.averages)
+                    is_plateau = len(losses) == loss.window and window.gain < self.negligible(window.averages)
                     if is_plateau or mean <= lowest + 0.05 + statistics.pstdev(losses) / 2:
                         kept, lowest = window.averages, min(lowest, mean)
                     slow = 0 if is_plateau else slow + 1
+                    if is_plateau and is_rough:
+                        return True
                     if is_plateau and descent.stage < len(LEARNING_RATES) - 1:
                         descent.stage += 1
                     elif is_plateau:
-                        if is_rough or not self._newton_step(loss, window, units):
+                        assign(window.averages)
+                        was_far = self._newton_step(loss, window)
+                        kept = self.parameters.snapshot()
+                        is_level = (
+                            self.is_hasty or self._optimizer is not None or window.slope < loss.precision
+                        )
+                        if is_level and not was_far:
                             return True
-                        kept, length = self.parameters.snapshot(), 2 * length
+                        if not (is_level or loss.refine() or was_far):
+                            return False
                     elif slow % SLOW_WINDOWS == 0 and self._optimizer is None:
-                        self._newton_step(loss, window, units)
+                        self._newton_step(loss, window)
+                        if (
+                            slow >= NOISY_WINDOWS
+                            and self._thorough
+                            and not (networks or self.guide.subsamples)
+                        ):
+                            loss.refine()
         finally:
             assign(kept)
         return False
@@ -180,46 +201,63 @@ class Minimiser:
             advance()
         return losses
 
-    def _newton_step(self, loss: Loss, window: Window, units: dict[Tensor, Tensor]) -> bool:
+    def _newton_step(self, loss: Loss, window: Window) -> bool:
         """Whether much was left to gain from the window's average, along a ridge that small steps do not see.
 
-        The loss on a few fixed draws lends its curvature, and a linear term gives it the window's far more
-        precise gradient. The parameters move only under the default optimiser.
+        The guide's Fisher information lends the curvature first, which is right where the family fits well.
+        Then the loss on a few fixed draws does, and a linear term gives it the window's far more precise
+        gradient. The parameters move only under the default optimiser.
         """
-        frozen, free = self._frozen(loss, loss.size)
+        frozen, free = self._frozen(loss, self._newton_size(loss))
         if frozen is None:
             return False
         assign(origin := window.averages)
+        axes, least = self.guide.axes(free), self.negligible(free) + NEWTON_NOISE
         with torch.enable_grad():
             tilts = {p: window.gradients[p] - own for p, own in gradients_of(frozen(), free).items()}
 
         def tilted() -> Tensor:
             return frozen() + sum((tilt * (p - origin[p])).sum() for p, tilt in tilts.items())
 
-        steady = {p: units[p] * ((tilts[p] * units[p]).abs() < STEEPEST_TILT) for p in free}
-        best, least = origin, self.negligible(free) + NEWTON_NOISE
+        best, gain, slope = origin, 0.0, axes.slope(joined(window.gradients[p] for p in free))
         try:
-            if QuasiNewton(tilted, free, least / 2).search(steady, NEWTON_ITERATIONS).gain > least:
-                best = self._borne_out(loss, origin, least)
-            return best is not origin
+            if axes.shear.any() and slope.square().sum() / 2 > least:
+                move_to(free, joined(free) - axes.step(slope.clamp(-1, 1)))
+                best, gain = self._borne_out(loss, origin)
+            if gain <= least:
+                assign(origin)
+                is_steady = axes.slope(joined(tilts.values())).abs() < STEEPEST_TILT
+                search = QuasiNewton(tilted, free, least / 2).search
+                if search(axes._replace(unit=axes.unit * is_steady), NEWTON_ITERATIONS).gain > FAINT_GAIN:
+                    best, gain = self._borne_out(loss, origin)
+            return gain > least
         finally:
             assign(best if self._optimizer is None else origin)
 
+    def _newton_size(self, loss: Loss) -> int:
+        """Few draws misjudge the curvature of correlated latents, so each refinement adds to them.
+
+        Two for each latent are enough, since their noise is then balanced in every direction.
+        """
+        most = min(loss.size * 4**loss.refinements, 2 * self.guide.dim)
+        return max(loss.size, batch_size(self.guide.dim, MOST_NEWTON_ELEMENTS, 2, most))
+
     @torch.no_grad()
-    def _borne_out(self, loss: Loss, origin: dict[Tensor, Tensor], least: float) -> dict[Tensor, Tensor]:
-        """The best point between `origin` and the present parameters, if it gains `least` on other draws.
+    def _borne_out(self, loss: Loss, origin: dict[Tensor, Tensor]) -> tuple[dict[Tensor, Tensor], float]:
+        """The best point between `origin` and the present parameters, and its gain, on other draws.
 
         A tilted loss can fall where the true one rises.
         """
-        end, frozen = self.parameters.snapshot(), loss.frozen(CHECKING_BATCHES * loss.size)
+        size = batch_size(self.guide.dim, MOST_NEWTON_ELEMENTS, 2, CHECKING_BATCHES * loss.size)
+        end, frozen = self.parameters.snapshot(), loss.frozen(max(size, self._newton_size(loss)))
         assert frozen is not None
         assign(best := origin)
-        lowest = float(frozen()) - least
+        lowest = first = float(frozen())
         for share in NEWTON_SHARES:
             assign(point := {p: start.lerp(end[p], share) for p, start in origin.items()})
             if (value := float(frozen())) < lowest:
                 best, lowest = point, value
-        return best
+        return best, first - lowest
 
     def _frozen(self, loss: Loss, size: int) -> tuple[Callable[[], Tensor] | None, list[Tensor]]:
         """The loss on fixed draws, and the parameters that so few can determine."""
@@ -235,7 +273,3 @@ class Minimiser:
         if not (self._thorough and free) or self.guide.subsamples:
             return None, []
         return loss.frozen(max(size, *(needs[p] for p in free))), free
-
-
-def _are_alike(first: Tensor, second: Tensor) -> bool:
-    return float((first / second).log().mean().abs()) < 1

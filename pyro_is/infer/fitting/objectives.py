@@ -17,6 +17,9 @@ from pyro_is.weights.ess import effective_sample_size, forward_kl, log_mean_weig
 OBJECTIVES = ("reverse_kl", "forward_kl", "chi2", "variance")
 LEAST_ESS_FRACTION = 0.04  # below this, a gradient's weights are tempered
 MOST_SCORED_DIMENSIONS = 50  # beyond which the noise of the score, which grows with them, swamps a fit
+PRECISION = 0.1  # of a fit, in units: a tenth of an sd in a mean, or 7% in an sd
+MOST_REFINEMENTS = 5  # each of which doubles the draws in a window
+MOST_STEP_ELEMENTS, MOST_BALANCED_ELEMENTS = 2**21, 2**24  # in one step's draws, and in a stock of noise
 Integrand = Callable[[dict[str, Tensor]], Any]
 
 
@@ -29,11 +32,22 @@ class Step(NamedTuple):
 
 
 class Loss:
-    """What a fit lowers, from `size` draws at a step."""
+    """What a fit lowers, from `size` draws at a step. At its optimum no slope exceeds `precision`."""
 
     name: str
     size: int
-    window = WINDOW
+    window, precision, refinements = WINDOW, PRECISION, 0
+
+    def refine(self) -> bool:
+        """Halve the variance of a window's gradient from now on, unless that has been done too often."""
+        if self.refinements >= MOST_REFINEMENTS:
+            return False
+        self.refinements += 1
+        self._double()
+        return True
+
+    def _double(self) -> None:
+        self.window *= 2
 
     def step(self) -> Step:
         """One estimate, from fresh draws."""
@@ -54,18 +68,36 @@ def ess_fraction(log_weights: Tensor) -> float:
 
 
 class ReverseKL(Loss):
-    """Minus the ELBO, by its path derivative (Roeder, Wu and Duvenaud, 2017) on antithetic draws."""
+    """Minus the ELBO, by its path derivative (Roeder, Wu and Duvenaud, 2017) on antithetic draws.
+
+    The noise of a whole window of steps is balanced, so that most of their errors cancel in its average.
+    """
 
     name = "reverse_kl"
 
     def __init__(self, guide: GuideDraws, size: int | None) -> None:
-        self.guide, self.size = (
-            guide,
-            size or min(batch_size(guide.dim, 2**11, 32, 64), batch_size(guide.dim, 2**16, 16, 64)),
-        )
+        self.guide, self._has_own_size = guide, size is None
+        self.size = size or min(batch_size(guide.dim, 2**11, 32, 64), batch_size(guide.dim, 2**16, 16, 64))
+        self._stock: list[Tensor] = []
+
+    def _double(self) -> None:
+        self._stock = []
+        if self._has_own_size and 2 * self.size * self.guide.dim <= MOST_STEP_ELEMENTS:
+            self.size *= 2
+        else:
+            self.window *= 2
+
+    def _noise(self) -> dict[str, Tensor]:
+        pairs = math.ceil(self.size / 2)
+        if not self._stock:
+            steps = min(self.window, math.ceil(MOST_BALANCED_ELEMENTS / (self.size * self.guide.dim)))
+            noise = self.guide.balanced_noise(2 * pairs * steps)["noise"]
+            self._stock = list(noise[: pairs * steps].split(pairs))
+        half = self._stock.pop()
+        return {"noise": torch.cat([half, -half])[: self.size]}
 
     def step(self) -> Step:
-        draws = self.guide.draw(self.guide.noise(self.size, antithetic=True), minibatch=True)
+        draws = self.guide.draw(self._noise(), minibatch=True)
         log_weights, scores = draws.values[LOG_WEIGHT], self.guide.scores(draws)
         fixed = log_weights.detach()
         advantage = (fixed - fixed.mean()) * self.size / (self.size - 1)  # a leave-one-out baseline
@@ -101,6 +133,13 @@ class Weighted(Loss):
         self.name, self.guide, self.size = name, guide, size or batch_size(guide.dim, 2**18, 64, 512)
         self.f, self.method = f, method
         self._mean: Tensor | None = None
+        self._ess_fraction = 1.0
+        if f:  # a variance is flat near its optimum, and its gradient has heavy tails
+            self.precision = math.inf
+
+    def refine(self) -> bool:
+        """More draws do not mend weights that have collapsed."""
+        return self._ess_fraction > LEAST_ESS_FRACTION and super().refine()
 
     def step(self) -> Step:
         guide = self.guide
@@ -117,7 +156,8 @@ class Weighted(Loss):
             surrogate = -power * shares @ (log_weights + scores)
         else:  # the score has mean zero under the guide, so subtracting 1/size only removes noise
             surrogate = -(shares - 1 / self.size) @ scores
-        return Step(surrogate, float(loss), ess_fraction(fixed))
+        self._ess_fraction = ess_fraction(fixed)
+        return Step(surrogate, float(loss), self._ess_fraction)
 
     def _log_square(self, draws: Columns, relative: Tensor) -> Tensor:
         """log |f|², or log |f − μ|² for the self-normalised estimator, with μ a running estimate."""

@@ -1,14 +1,15 @@
 """L-BFGS on a loss without noise. It crosses scales and ridges that stochastic steps of one size cannot."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_is.infer.fitting.parameters import assign, gradients_of
+from pyro_is.infer.fitting.axes import Axes, joined, move_to
+from pyro_is.infer.fitting.parameters import gradients_of
 
 MEMORY = 40  # pairs of steps and changes in the gradient
 LINEAR_RANGE = 300.0  # nats; far from its optimum a loss falls exponentially, so its logarithm is lowered
@@ -36,25 +37,26 @@ class QuasiNewton:
     def __init__(self, loss: Callable[[], Tensor], parameters: list[Tensor], negligible: float) -> None:
         """A search ends once it has stalled on a `negligible` gain."""
         self._loss, self._parameters, self._negligible = loss, parameters, negligible
-        self._radii = torch.full_like(_joined(parameters), RADIUS).repeat(2, 1)  # downwards and upwards
+        self._radii = torch.full_like(joined(parameters), RADIUS).repeat(2, 1)  # downwards and upwards
 
-    def search(self, units: dict[Tensor, Tensor], iterations: int) -> Search:
-        """End on the best parameters, also after an interruption. A unit of zero holds its parameter."""
+    def search(self, axes: Axes, iterations: int) -> Search:
+        """End on the best parameters, also after an interruption. A unit of zero holds its axis."""
         from scipy.optimize import Bounds, minimize  # slow to import, and few runs need it
 
-        origin, scale = _joined(self._parameters), _joined(units[p] for p in self._parameters)
-        reach = (self._radii / scale.clamp(1e-300, LARGEST_PLAIN_UNIT)).clamp(max=1e12)
+        origin = joined(self._parameters)
+        reach = (self._radii / axes.unit.clamp(1e-300, LARGEST_PLAIN_UNIT)).clamp(max=1e12)
         best, uphill, lowest = torch.zeros_like(origin), torch.zeros_like(origin), list[float]()
 
         def evaluate(move: np.ndarray) -> tuple[float, np.ndarray]:
             nonlocal best, uphill
-            value, slope = self._at(origin + scale * torch.from_numpy(move))
+            value, slope = self._at(origin + axes.step(torch.from_numpy(move)))
+            slope = axes.slope(slope)
             if not (abs(value) < 1e150 and slope.isfinite().all()):
                 return FAILED, np.zeros_like(move)
             if not lowest or value < lowest[-1]:
                 best, uphill = torch.from_numpy(move.copy()), slope
             lowest.append(min([value, *lowest[-1:]]))
-            slope = slope * scale / math.hypot(1, value / LINEAR_RANGE)
+            slope = slope / math.hypot(1, value / LINEAR_RANGE)
             return LINEAR_RANGE * math.asinh(value / LINEAR_RANGE), slope.numpy()
 
         def stop_if_stalled(_: np.ndarray) -> None:
@@ -72,7 +74,7 @@ class QuasiNewton:
                 options={"maxiter": iterations, "maxcor": MEMORY, "ftol": 1e-13, "gtol": FLAT_SLOPE},
             )
         finally:
-            self._move_to(origin + scale * best)
+            move_to(self._parameters, origin + axes.step(best))
         travel = torch.stack([-best, best]) * (best * uphill < 0) / reach
         held = travel > 0.9
         self._radii = torch.where(held, WIDENING * self._radii, self._radii.where(travel > 0, RADIUS))
@@ -80,16 +82,8 @@ class QuasiNewton:
             lowest[0] - lowest[-1] if lowest else math.nan, result.nit < iterations, bool(held.any())
         )
 
-    def _move_to(self, point: Tensor) -> None:
-        pieces = point.split([parameter.numel() for parameter in self._parameters])
-        assign({p: piece.view(p.shape) for p, piece in zip(self._parameters, pieces, strict=True)})
-
     @torch.enable_grad()
     def _at(self, point: Tensor) -> tuple[float, Tensor]:
-        self._move_to(point)
+        move_to(self._parameters, point)
         gradients = gradients_of(loss := self._loss(), self._parameters)
-        return float(loss.detach()), _joined(gradients.values())
-
-
-def _joined(tensors: Iterable[Tensor]) -> Tensor:
-    return torch.cat([tensor.detach().flatten().cpu().double() for tensor in tensors])
+        return float(loss.detach()), joined(gradients.values())

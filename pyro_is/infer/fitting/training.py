@@ -24,10 +24,16 @@ USUAL_SAMPLING_SECONDS = 280.0  # for them where there is no limit, as by defaul
 # The ESS fractions from which a guide's own weights show the optimum. Under them a fit comes out too narrow.
 SOUND_ALONE, SOUND_IF_CONFIRMED = 0.4, 0.1
 MOST_CHAINED_STEPS = 640
+# Elements of a subsampled site. Up to the first, all the data cost less than a minibatch's noise does; up to
+# the second, a fit can afford to end on all of them.
+SMALL_DATA, LARGE_DATA = 50_000, 1_000_000
+SUBSAMPLED = "It ended on minibatches, whose noise can hide errors of several sds."
 NO_CHI2 = (
     "No optimum of χ² was found. It may be infinite or nearly so for this family, "
     "so the fit is by forward KL."
 )
+OUT_OF_STEPS = "It was still moving at the last step. Run it again, or raise max_steps."
+TOO_NOISY = "The gradient is too noisy to place the optimum. Try a larger num_particles, or a smaller family."
 FEW_WEIGHTS = "Too few of the guide's draws have weight to show the optimum of this objective."
 
 
@@ -89,11 +95,20 @@ class Training:
                 self.speed_up()
                 history.converged = self._by_reverse_kl() if objective == "reverse_kl" else self._by_weights()
                 ended = True
+        if ended and not (history.converged or history.doubt):
+            history.doubt = OUT_OF_STEPS if history.steps >= self.settings.max_steps else TOO_NOISY
         history.interrupted, history.timed_out = deadline.interrupted, not (ended or deadline.interrupted)
 
     def speed_up(self) -> None:
         if self._thorough and not self.guide.is_sped_up:
-            self.guide.speed_up(list(self.parameters.current()), self.solved.density if self.solved else None)
+            starts_on_minibatches = self.settings.objective == "reverse_kl" and not self.solved
+            self.guide.subsamples &= self.guide.largest_site > (
+                SMALL_DATA if starts_on_minibatches else LARGE_DATA
+            )
+            self._speed_up()
+
+    def _speed_up(self) -> None:
+        self.guide.speed_up(list(self.parameters.current()), self.solved.density if self.solved else None)
 
     @property
     def _takes_a_posterior(self) -> bool:
@@ -104,9 +119,16 @@ class Training:
         )
 
     def _by_reverse_kl(self, until: int | None = None) -> bool:
-        loss = ReverseKL(self.guide, self.settings.num_particles)
+        guide, until = self.guide, until or self.settings.max_steps
+        if self._thorough and guide.subsamples and guide.largest_site <= LARGE_DATA:
+            self._minimiser.descend(ReverseKL(guide, self.settings.num_particles), until // 2)
+            guide.subsamples = False
+            self._speed_up()
+        loss = ReverseKL(guide, self.settings.num_particles)
         self._minimiser.approach(loss, loss.size)
-        return self._minimiser.descend(loss, until or self.settings.max_steps)
+        if (converged := self._minimiser.descend(loss, until)) and guide.subsamples:
+            self.history.doubt = SUBSAMPLED
+        return converged and not guide.subsamples
 
     def _by_weights(self) -> bool:
         settings = self.settings
@@ -118,6 +140,7 @@ class Training:
         needs_weights = not settings.f or settings.method == "snis"
         if needs_weights and self._ess_fraction(loss.size) * loss.size < 1.25:  # one draw has all the weight
             self._by_reverse_kl(settings.max_steps // 2)
+            self.history.doubt = None
         converged = self._minimiser.descend(loss, settings.max_steps)
         if converged and not settings.f and not self._has_sound_weights(SOUND_ALONE):
             self.history.doubt = FEW_WEIGHTS
