@@ -11,6 +11,7 @@ from torch import Tensor
 
 from pyro_is.batching.batched import LOOP_CHUNK, Batched
 from pyro_is.batching.checkpoints import checkpoint
+from pyro_is.batching.fusion.leapfrog import InverseMass, Phase
 from pyro_is.batching.tracing.recording import SMALLER
 from pyro_is.batching.tracing.traced import Traced
 from pyro_is.density.coordinates import Coordinates
@@ -106,6 +107,13 @@ class FlatDensity:
         found = self._in_chunks(self._gradient, points)
         return found["value"], found["gradient"]
 
+    def leapfrog(self, mass: InverseMass, start: Phase, step_sizes: Tensor, steps: int) -> Phase | None:
+        """Whole trajectories within the density's kernel, or None if it has none that can take them."""
+        if not self.fusion.has_leapfrog:
+            return None
+        self._count(steps * len(step_sizes))
+        return self.fusion.leapfrog(mass, start, step_sizes, steps)
+
     def expect(self, size: int) -> None:
         """Compile the density, if that is asked for or that many evaluations repay it."""
         with torch.random.fork_rng(), torch.no_grad():
@@ -141,13 +149,16 @@ class FlatDensity:
         """Take note of the log density at these points, which `site_values` then need not evaluate."""
         self._latest = weakref.ref(points), log_probs
 
-    def _in_chunks(self, function: Traced, points: Tensor) -> dict[str, Tensor]:
-        self.evaluations += len(points)
+    def _count(self, evaluations: int) -> None:
+        self.evaluations += evaluations
         try:
             checkpoint()
         except BaseException:  # a budget refuses what would take it too far
-            self.evaluations -= len(points)
+            self.evaluations -= evaluations
             raise
+
+    def _in_chunks(self, function: Traced, points: Tensor) -> dict[str, Tensor]:
+        self._count(len(points))
         if self._fuses(function, points, len(points), 1 + len(points) // self.chunk_size):
             return self.fusion(points, function is self._gradient)
         if self.batched.looped and (elsewhere := ELSEWHERE.get()):

@@ -15,6 +15,7 @@ from pyro_is.batching.fusion.bytecode import SOURCE
 from pyro_is.batching.fusion.compiling import library_of
 from pyro_is.batching.fusion.graph import Array, Graph, Unfusable
 from pyro_is.batching.fusion.kernels import Kernel
+from pyro_is.batching.fusion.leapfrog import InverseMass, Phase
 from pyro_is.batching.fusion.lowering import lower
 from pyro_is.batching.tracing.least_squares import is_collapsed
 from pyro_is.batching.tracing.tape import Function, Tape, slots
@@ -142,6 +143,19 @@ class Fusion:
                 raise
             return self._by_tape(with_gradient, {"": points}, len(points))
 
+    @property
+    def has_leapfrog(self) -> bool:
+        """Whether the gradient has a kernel that runs in C without a break."""
+        kernel = self._kernels.get(True)
+        return kernel is not None and not kernel.calls and kernel.build()
+
+    def leapfrog(self, mass: InverseMass, start: Phase, step_sizes: Tensor, steps: int) -> Phase | None:
+        """By that kernel; None if it has ceased to run in C."""
+        self.takes_over(start.points, True, steps * len(step_sizes), steps)
+        kernel = self._kernels[True]
+        assert kernel is not None
+        return kernel.leapfrog(mass, start, step_sizes, steps)
+
     def _by_tape(self, with_gradient: bool, rows: Mapping[str, Tensor], size: int) -> dict[str, Tensor]:
         function: Function = partial(differentiate, self.traced) if with_gradient else self.traced
         return in_chunks(function, rows[""], self.traced.chunk_size or LOOP_CHUNK)
@@ -165,14 +179,14 @@ class Fusion:
         library_of(SOURCE)
         if (found := self._shortest) is None:
             return None
-        outputs = [found.value]
+        outputs, slopes = [found.value], None
         if with_gradient:
             slopes, is_defined = gradient(found.value, found.point), _is_finite(found.value)
             outputs = [
                 is_defined.where(found.value, -math.inf),
                 is_defined.apply("and", _is_finite(slopes)).where(slopes, 0),
             ]
-        kernel = Kernel([found.point], outputs)
+        kernel = Kernel([found.point], outputs, slopes=slopes)
         if _overhead(kernel) > MOST_OVERHEAD * self.cost(with_gradient)[0]:
             raise Unfusable(f"it uses {_names(kernel)} many times, for which there is none")
         if not kernel.build(or_interpret=False):

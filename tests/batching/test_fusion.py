@@ -220,7 +220,7 @@ def test_a_view_that_depends_on_the_layout_has_no_graph():
 @needs_compiler
 @pytest.mark.parametrize("last", [torch.sin, torch.special.i0e])
 def test_threads_change_nothing(last, monkeypatch):
-    monkeypatch.setattr(Sharing, "run", lambda self, shared, alone, blocks: shared())
+    monkeypatch.setattr(Sharing, "run", lambda self, function, threads, pool, blocks: function(threads, pool))
     point, value = graph_of(lambda x: last((x[INDEX] * DATA).tanh()).sum())
     kernel, points = Kernel([point], [value, gradient(value, point)]), torch.randn(1003, DIM)
     before, found = torch.get_num_threads(), []
@@ -238,10 +238,10 @@ def test_threads_change_nothing(last, monkeypatch):
 def test_threads_are_left_alone_while_they_lose_time(shared_seconds, most_seconds, monkeypatch):
     spent, sharing = [0.0], Sharing()
 
-    def taking(seconds):
-        return lambda: spent.append(spent[-1] + seconds)
+    def run(threads, pool):
+        spent.append(spent[-1] + (0.001 if threads == 1 else shared_seconds))
 
     monkeypatch.setattr("pyro_is.batching.fusion.sharing.perf_counter", lambda: spent[-1])
     for _ in range(1000):
-        sharing.run(taking(shared_seconds), taking(0.001), 2)
+        sharing.run(run, 2, 2, 2)
     assert len(spent) == 1001 and spent[-1] < most_seconds

@@ -147,7 +147,7 @@ class WarmUp:
 
     def _start(self, points: Tensor) -> None:
         self.density.expect_gradients(points, 10**5)
-        self.population = Population(self.density.with_gradient, points)
+        self.population = Population(self.density.with_gradient, points, self.density.leapfrog)
         self.lineages = self.lineages if len(self.lineages) else torch.arange(len(points))
 
     def _starts(self) -> Tensor:
@@ -308,7 +308,7 @@ class WarmUp:
         points = density.coordinates.converted(self._population.chains.points, old.coordinates)
         density.expect_gradients(points, 10**5)
         symmetries = Symmetries.of(density, points[:4], or_near=True) if self.symmetries else None
-        population = Population(density.with_gradient, points)
+        population = Population(density.with_gradient, points, density.leapfrog)
         self.density, self.population, self.symmetries = density, population, symmetries or None
         return True
 

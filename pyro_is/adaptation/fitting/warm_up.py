@@ -6,13 +6,12 @@ the trajectories get the length at which the slowest coordinate jumped furthest 
 
 import math
 from collections import defaultdict
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from pyro_is.adaptation.kernels.hamiltonian import Chains, Evaluate, Hamiltonian
+from pyro_is.adaptation.kernels.hamiltonian import Chains, Evaluate, Hamiltonian, Leapfrog, Watch
 from pyro_is.adaptation.kernels.metropolis import adapted
 from pyro_is.adaptation.maps.linear import Linear
 from pyro_is.adaptation.thresholds import MOST_ELEMENTS, TRIAL_SIZE
@@ -36,10 +35,10 @@ class Window(NamedTuple):
 class Population:
     """Chains with their tuning. `duration` is a trajectory's mean length, in standard deviations."""
 
-    def __init__(self, evaluate: Evaluate, points: Tensor) -> None:
+    def __init__(self, evaluate: Evaluate, points: Tensor, compiled: Leapfrog | None = None) -> None:
         self.chains = Chains(points, *evaluate(points))
         typical = self.chains.gradients.abs().median(0).values
-        self.kernel = Hamiltonian(evaluate, Linear.diagonal(0 * typical, typical.clamp(0.1, 1e20).rsqrt()))
+        self.kernel = Hamiltonian(evaluate, Linear.diagonal(0 * typical, typical.clamp(0.1, 1e20).rsqrt()), compiled)
         self.step_size, self.duration, self.caution = 0.1, 1.5, 0
 
     @property
@@ -88,9 +87,9 @@ class Population:
         """
         states = states._replace(points=states.points - by_chain * states.points.mean(0))
         gradients, new = states.gradients.flatten(0, 1)[-256:], fitted_metric(states.points, states.gradients)
-        old, self.kernel = self.kernel, Hamiltonian(self.kernel.evaluate, new)
+        old, self.kernel = self.kernel, Hamiltonian(self.kernel.evaluate, new, self.kernel.compiled)
         before, after = (
-            (each.velocity(gradients) * gradients).sum(1).median() for each in (old, self.kernel)
+            (each.mass.velocity(gradients) * gradients).sum(1).median() for each in (old, self.kernel)
         )
         self.step_size = min(
             1.0, self.step_size * float((before / after).sqrt().nan_to_num(1.0).clamp(1e-3, 1e3))
@@ -136,16 +135,15 @@ class _Jumps:
         offsets = points[..., :: self._every] - self._centre
         return torch.cat([offsets, offsets.abs()], -1)
 
-    def watcher(self, start: Tensor, step_size: float) -> Callable[[int, Tensor, Callable[[], Tensor]], None]:
+    def watcher(self, start: Tensor, step_size: float) -> Watch:
         before = self._features(start)
 
-        def watch(done: int, points: Tensor, acceptance: Callable[[], Tensor]) -> None:
-            if done in LENGTHS:
-                squares = (self._features(points) - before).square_().nan_to_num_(0.0, 0.0)
-                self._sums[done] = self._sums[done] + acceptance() @ squares / len(points)
-                self._durations[done].append(done * step_size)
+        def look(done: int, points: Tensor, acceptance: Tensor) -> None:
+            squares = (self._features(points) - before).square_().nan_to_num_(0.0, 0.0)
+            self._sums[done] = self._sums[done] + acceptance @ squares / len(points)
+            self._durations[done].append(done * step_size)
 
-        return watch
+        return Watch(LENGTHS, look)
 
     def best_duration(self, points: Tensor) -> float | None:
         """A jump of 2 (1 − ρ) variances stands for an autocorrelation time of (1 + ρ) / (1 − ρ)."""

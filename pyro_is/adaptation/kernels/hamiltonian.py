@@ -5,7 +5,7 @@ chains are independent.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -13,6 +13,7 @@ from torch import Tensor
 
 from pyro_is.adaptation.kernels.metropolis import metropolis
 from pyro_is.adaptation.maps.linear import Linear
+from pyro_is.batching.fusion.leapfrog import InverseMass, Phase
 from pyro_is.weights.arrays import normals
 
 DIVERGENT = 1000.0  # the error in the energy from which a trajectory has diverged, as in Stan
@@ -38,26 +39,30 @@ class Transition(NamedTuple):
 
 
 Evaluate = Callable[[Tensor], tuple[Tensor, Tensor]]
-# Gets the steps so far, the points, and the acceptance.
-Watch = Callable[[int, Tensor, Callable[[], Tensor]], None]
+# Takes so many steps at once, or gives None if it cannot.
+Leapfrog = Callable[[InverseMass, Phase, Tensor, int], Phase | None]
+
+
+class Watch(NamedTuple):
+    """After each of these numbers of `steps`, `look` gets that number, the points and their acceptance."""
+
+    steps: Sequence[int]
+    look: Callable[[int, Tensor, Tensor], None]
 
 
 class Hamiltonian:
-    """Leapfrog trajectories. The inverse of the mass matrix is the covariance that `metric` gives."""
+    """Leapfrog trajectories. The inverse of the mass matrix is the covariance that `metric` gives.
 
-    def __init__(self, evaluate: Evaluate, metric: Linear) -> None:
-        self.evaluate, self.metric = evaluate, metric
-        self._diagonal, self._axes = metric.scale.square(), (metric.axes * metric.scale[:, None]).contiguous()
-        self._rest = (self._axes * (metric.stretch.square() - 1)).T.contiguous()
-        is_dense = 2 * len(metric.stretch) >= len(metric.scale)
-        self._dense = self._diagonal.diag() + self._axes @ self._rest if is_dense else None
+    `compiled` is a quicker way to take the steps on the density that `evaluate` gives.
+    """
+
+    def __init__(self, evaluate: Evaluate, metric: Linear, compiled: Leapfrog | None = None) -> None:
+        self.evaluate, self.metric, self.compiled = evaluate, metric, compiled
+        axes, weights = (metric.axes * metric.scale[:, None]).contiguous(), metric.stretch.square() - 1
+        self.mass = InverseMass(metric.scale.square(), axes, weights)
+        if 2 * len(weights) >= len(axes):
+            self.mass = self.mass._replace(axes=axes * weights @ axes.T, weights=None)
         self._jitters = metric.scale.new_tensor(JITTERS)
-
-    def velocity(self, momentum: Tensor) -> Tensor:
-        if self._dense is not None:
-            return momentum @ self._dense
-        scaled = momentum * self._diagonal
-        return scaled.addmm_(momentum @ self._axes, self._rest) if len(self._rest) else scaled
 
     def __call__(
         self, start: Chains, step_size: Tensor | float, count: int, watch: Watch | None = None
@@ -68,26 +73,29 @@ class Hamiltonian:
         """
         step = step_size * self._jitters[torch.randint(len(JITTERS), (len(start.points), 1))]
         noise = normals(start.points)
-        energy = noise.square().sum(1) / 2 - start.log_probs
-        momentum = self.metric.stretched(noise, -1).div_(self.metric.scale)
-        momentum.addcmul_(step, start.gradients, value=0.5)
-        points, log_probs, gradients = start
-
-        def kinetic() -> Tensor:
-            final = momentum.addcmul(step, gradients, value=-0.5)
-            return (final * self.velocity(final)).sum(1) / 2
-
-        def acceptance() -> Tensor:
-            return (energy + log_probs - kinetic()).nan_to_num(-math.inf, -math.inf).clamp(max=0).exp()
-
-        for done in range(1, count + 1):
-            points = points.addcmul(step, self.velocity(momentum))
-            log_probs, gradients = self.evaluate(points)
-            momentum.addcmul_(step, gradients)
-            if watch:
-                watch(done, points, acceptance)
+        kinetic = noise.square().sum(1) / 2
+        momenta = self.metric.stretched(noise, -1).div_(self.metric.scale)
+        phase = Phase(start.points, momenta, start.gradients, start.log_probs, kinetic)
+        energy, done = kinetic - start.log_probs, 0
+        for stop in [*(each for each in (watch.steps if watch else ()) if each < count), count]:
+            phase, done = self._leapfrog(phase, step, stop - done), stop
+            log_chance = (energy + phase.log_probs - phase.kinetic).nan_to_num(-math.inf, -math.inf)
+            chance = log_chance.clamp(max=0).exp()
+            if watch and done in watch.steps:
+                watch.look(done, phase.points, chance)
         # A trajectory that ends calmly where the density is zero has met a constraint, and has not diverged.
-        error = kinetic() - torch.where(log_probs > -math.inf, log_probs, start.log_probs) - energy
-        chance, diverged = acceptance(), ~(error < DIVERGENT)
-        moved, _ = metropolis(Chains(points, log_probs, gradients), start, chance.log())
-        return Transition(moved, chance, diverged, log_probs.isneginf() & ~diverged)
+        is_outside = phase.log_probs.isneginf()
+        error = phase.kinetic - torch.where(is_outside, start.log_probs, phase.log_probs) - energy
+        diverged = ~(error < DIVERGENT)
+        moved, _ = metropolis(Chains(phase.points, phase.log_probs, phase.gradients), start, log_chance)
+        return Transition(moved, chance, diverged, is_outside & ~diverged)
+
+    def _leapfrog(self, start: Phase, step: Tensor, count: int) -> Phase:
+        if self.compiled and step.shape[1] == 1 and (end := self.compiled(self.mass, start, step, count)):
+            return end
+        points, momenta = start.points, start.momenta.addcmul(step, start.gradients, value=0.5)
+        for left in reversed(range(count)):
+            points = points.addcmul(step, self.mass.velocity(momenta))
+            log_probs, gradients = self.evaluate(points)
+            momenta.addcmul_(step, gradients, value=1 if left else 0.5)
+        return Phase(points, momenta, gradients, log_probs, (momenta * self.mass.velocity(momenta)).sum(1) / 2)

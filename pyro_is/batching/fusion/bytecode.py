@@ -1,7 +1,7 @@
 """A graph as instructions for one small C program, which is compiled once and then serves every graph.
 
 It takes each node in turn, so it is a few times slower than a graph's own loops, but costs no compiling. Its
-library also has what all kernels share: the dense routines, and the sharing of draws among threads.
+library also has what all kernels share: the dense routines, the sharing among threads, and leapfrog steps.
 """
 
 from collections.abc import Iterable
@@ -36,6 +36,7 @@ WIDTH = 5  # of an instruction: its code, result, length, the place of its indic
 SOURCE = f"""
 {Path(__file__).with_name("dense.h").read_text()}
 {Path(__file__).with_name("running.h").read_text()}
+{Path(__file__).with_name("leapfrog.h").read_text()}
 void block(const Job *job, long row, long left, V *v, const double *c, const int *t) {{
     const int *ends = t + t[0] + job->stage;
     for (const int *step = t + ends[0]; step < t + ends[1]; step += {WIDTH}) {{

@@ -1,7 +1,8 @@
 """Running a graph on many draws: compiled by the system's C compiler, or with torch where there is none."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -11,7 +12,8 @@ from pyro_is.batching.fusion.bytecode import SOURCE, bytecode
 from pyro_is.batching.fusion.compiling import library_of
 from pyro_is.batching.fusion.graph import Array, Node, Unfusable
 from pyro_is.batching.fusion.interpreter import Interpreter
-from pyro_is.batching.fusion.layout import stages_of
+from pyro_is.batching.fusion.layout import Program, Stage, stages_of
+from pyro_is.batching.fusion.leapfrog import InverseMass, Phase
 from pyro_is.batching.fusion.loops import program
 from pyro_is.batching.fusion.native import Native
 from pyro_is.batching.fusion.primitives import PRIMITIVES
@@ -25,10 +27,11 @@ class Kernel:
 
     `work` is the cost of one draw, in multiplications, and `calls` has the routines that torch runs for it.
     With `native` it runs in C: as bytecode, or once `specialise` has been called, as loops of its own. Where
-    it cannot, `obstacle` says why.
+    it cannot, `obstacle` says why. A log density's kernel may name the `slopes` behind its gradient, so that
+    leapfrog steps can skip the rest.
     """
 
-    def __init__(self, inputs: Sequence[Array], outputs: Sequence[Array], native: bool = True) -> None:
+    def __init__(self, inputs: Sequence[Array], outputs: Sequence[Array], native: bool = True, slopes: Array | None = None) -> None:
         self.graph = graph = inputs[0].graph
         self.inputs = [graph.node_of(array.ids[0]) for array in inputs]
         self.outputs = [array.ids.ravel() for array in outputs]
@@ -41,6 +44,7 @@ class Kernel:
             raise ValueError("A kernel's outputs depend on an input that it is not given.")
         self.calls = [node.detail for node in self.nodes if node.op == "call"]
         self.work = work(self.nodes) + 4 * sum(node.size for node in self.inputs)
+        self._for_value = set(self.nodes).difference(graph.needed_for(slopes.ids)) if slopes else set()
         self.obstacle: str | None = None
         self._native = native
         self._run: Native | Interpreter | None = None
@@ -66,7 +70,8 @@ class Kernel:
 
     def _compiled(self) -> Native | None:
         stages = stages_of(self.inputs, self.nodes, self.outputs)
-        for write in (program, bytecode) if self.is_specialised else (bytecode,):
+        writers: list[Callable[[Graph, list[Stage]], Program]] = [bytecode]
+        for write in [partial(program, for_value=self._for_value), *writers] if self.is_specialised else writers:
             try:
                 library_of(SOURCE)
                 return Native(write(self.graph, stages), stages, self.work)
@@ -94,6 +99,17 @@ class Kernel:
         if size:
             self._run(arrays, outputs)
         return outputs
+
+    def leapfrog(self, mass: InverseMass, start: Phase, step_sizes: Tensor, steps: int) -> Phase | None:
+        """For a kernel from a point to a log density and its gradient; None unless all of it runs in C."""
+        if self.calls or not self.build():
+            return None
+        assert isinstance(self._run, Native)
+        if [node.size for node in self.inputs] + list(map(len, self.outputs)) != [len(mass.diagonal), 1, len(mass.diagonal)]:
+            raise ValueError("Leapfrog steps need the kernel of a log density and its gradient.")
+        end = Phase(*(x.clone(memory_format=torch.contiguous_format) for x in start))
+        self._run.leapfrog(mass, end, step_sizes, steps)
+        return end
 
 
 def work(nodes: list[Node]) -> int:

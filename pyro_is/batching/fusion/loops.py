@@ -1,7 +1,7 @@
 """A graph as C loops, which run on a few draws at once and keep intermediate values in registers."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 import numpy as np
 
@@ -15,9 +15,12 @@ LONGEST_FUNCTION = 150  # statements; a compiler's time grows faster than a func
 _PARAMETERS = "V *restrict v, const double *c, const int *t"
 
 
-def program(graph: Graph, stages: list[Stage]) -> Program:
-    """C code for the stages, whose stores hold no constant other than zero."""
-    return _Writer(graph, stages).program()
+def program(graph: Graph, stages: list[Stage], for_value: Collection[Node] = ()) -> Program:
+    """C code for the stages, whose stores hold no constant other than zero.
+
+    The nodes that are only `for_value` get their stand-ins in a job that wants no value.
+    """
+    return _Writer(graph, stages, for_value).program()
 
 
 def _loops(nodes: list[Node]) -> list[list[Node]]:
@@ -57,7 +60,8 @@ def _joins(node: Node, source: Node, ids: Ids) -> bool:
 
 
 class _Writer:
-    def __init__(self, graph: Graph, stages: list[Stage]) -> None:
+    def __init__(self, graph: Graph, stages: list[Stage], for_value: Collection[Node]) -> None:
+        self.for_value = for_value
         self.graph, self.stages = graph, [(stage, _loops(stage.nodes)) for stage in stages]
         steps: list[tuple[list[Node], Iterable[Node]]] = []
         for stage, loops in self.stages:
@@ -125,7 +129,10 @@ class _Writer:
             operands = [self._operand(*pair, members) for pair in zip(node.args, node.sources, strict=True)]
             name, place = f"x{node.start}", self.layout.address.get(node, 0)
             if node.op in PRIMITIVES:
-                body.append(f"V {name} = {PRIMITIVES[node.op].code.format(*operands)};")
+                code, stand_in = PRIMITIVES[node.op].code, PRIMITIVES[node.op].stand_in
+                if stand_in and node in self.for_value:
+                    code = f"{stand_in}; if (job->wants_value) {name} = {code}"
+                body.append(f"V {name} = {code.format(*operands)};")
                 if place:
                     body.append(f"v[{place} + i] = {name};")
             elif node.op == "cumsum":

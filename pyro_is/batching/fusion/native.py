@@ -16,6 +16,7 @@ from pyro_is.batching.fusion.bytecode import SOURCE
 from pyro_is.batching.fusion.compiling import library_of
 from pyro_is.batching.fusion.graph import Unfusable
 from pyro_is.batching.fusion.layout import Program, Stage
+from pyro_is.batching.fusion.leapfrog import Flight, InverseMass, Phase
 from pyro_is.batching.fusion.sharing import Sharing
 
 ALIGNMENT = 64  # bytes, of the widest vectors
@@ -46,6 +47,11 @@ def _parallel() -> int | None:
         return None
 
 
+def _aligned(numbers: int) -> np.ndarray:
+    memory = np.empty(8 * numbers + ALIGNMENT, dtype=np.uint8)
+    return memory[-memory.ctypes.data % ALIGNMENT :][: 8 * numbers].view(np.float64)
+
+
 class Native:
     """Fills a kernel's outputs from its inputs. Raises `Unfusable` or `MemoryError` if it cannot be made."""
 
@@ -57,6 +63,8 @@ class Native:
         self._run, self._lock = shared.run, threading.Lock()
         self._sharing = [Sharing() for _ in stages]
         self._run.argtypes, self._run.restype = [c_void_p, c_long, c_void_p, c_long, c_long, c_long], None
+        self._leapfrog, self._flights, self._scratch = shared.leapfrog, Sharing(), _aligned(0)
+        self._leapfrog.argtypes, self._leapfrog.restype = [c_void_p, c_void_p, c_long, c_long, c_long], None
         tables = program.numbers.ctypes.data, program.indices.ctypes.data
         block = ctypes.cast(own.block, c_void_p)
         self._fields = _Program(block, *tables, None, program.vectors, len(stages) > 1, _parallel())
@@ -71,19 +79,38 @@ class Native:
                 room = MEMORY_SHARE * available_bytes(torch.device("cpu"))
                 self._most = max(self._count, int(min(self._most, room / self._bytes)))
             if (count := min(wanted, self._most)) > self._count:
-                memory = np.empty(count * self._bytes + ALIGNMENT, dtype=np.uint8)
-                aligned = memory[-memory.ctypes.data % ALIGNMENT :][: count * self._bytes]
-                self._memory = aligned.view(np.float64).reshape(count, -1, self._lanes)
+                self._memory = _aligned(count * self._bytes // 8).reshape(count, -1, self._lanes)
                 self._memory[:, : len(self._program.preset)] = self._program.preset[:, None]
                 self._fields.workspaces, self._count = self._memory.ctypes.data, count
         return min(wanted, self._count)
 
+    def _threads(self, size: int, work: float) -> tuple[int, int]:
+        """Those that so many draws of this work repay, and those of torch's pool."""
+        if size * work < 2 * THREAD_WORK or not self._fields.parallel or os.getpid() != _PROCESS:
+            return 1, 1
+        pool = torch.get_num_threads()
+        return min(pool, -(-size // self._lanes), int(size * work / THREAD_WORK)), pool
+
+    def leapfrog(self, mass: InverseMass, phase: Phase, step_sizes: Tensor, steps: int) -> None:
+        """Overwrite the phase. The checkpoints fall at the same steps for any number of threads."""
+        (size, dim), work = phase.points.shape, self._work + mass.work
+        longest = max(1, int(WORK_BETWEEN_CHECKPOINTS / (size * work)))
+        threads, pool = self._threads(size, min(steps, longest) * work)
+        with self._lock:
+            threads = self._workspaces(threads)
+            if len(self._scratch) < (numbers := 4 * dim * self._lanes * threads):
+                self._scratch = _aligned(numbers)
+            flight = Flight.of(mass, step_sizes, phase, self._scratch.ctypes.data)
+            run = partial(self._leapfrog, ctypes.byref(self._fields), ctypes.byref(flight), size)
+            for left in range(steps, 0, -longest):
+                flight.steps, flight.wants_value = min(left, longest), left <= longest
+                self._flights.run(run, threads, pool, flight.steps * -(-size // self._lanes))
+                if left > longest:
+                    checkpoint()
+
     def __call__(self, inputs: list[Tensor], outputs: list[Tensor]) -> None:
         size, lanes = inputs[0].shape[0], self._lanes
-        blocks, threads, pool = -(-size // lanes), 1, 1
-        if size * self._work >= 2 * THREAD_WORK and self._fields.parallel and os.getpid() == _PROCESS:
-            pool = torch.get_num_threads()
-            threads = min(pool, blocks, int(size * self._work / THREAD_WORK))
+        blocks, (threads, pool) = -(-size // lanes), self._threads(size, self._work)
         batch = max(1, int(WORK_BETWEEN_CHECKPOINTS / self._work / lanes))
         with self._lock:
             if (
@@ -108,12 +135,7 @@ class Native:
             run = partial(
                 self._run, ctypes.byref(self._fields), index, (c_void_p * len(pointers))(*pointers), size
             )
-            if threads == 1:
-                run(1, 1)
-            else:
-                self._sharing[index].run(
-                    partial(run, threads, pool), partial(run, 1, 1), -(-size // self._lanes)
-                )
+            self._sharing[index].run(run, threads, pool, -(-size // self._lanes))
             operands, loaded = iter(stored), []
             for node in stage.calls:
                 found = node.detail(*(next(operands) for _ in node.sources))

@@ -12,13 +12,15 @@ class Primitive(NamedTuple):
     """`code` is a C expression of {0}, {1}, ... Truth values are 0.0 and 1.0.
 
     `partials` has, for each argument with a derivative, the argument's adjoint as a function of the result's
-    adjoint `g`, the result `y` and the arguments. `cost` is in multiplications, roughly.
+    adjoint `g`, the result `y` and the arguments. `cost` is in multiplications, roughly. `stand_in` is
+    cheap code that is finite where the result is, for when nothing more is read of it.
     """
 
     function: Callable[..., Tensor]
     code: str
     partials: tuple[Callable[..., Any] | None, ...] = ()
     cost: int = 1
+    stand_in: str | None = None
 
 
 def _test(function: Callable[..., Tensor], code: str) -> Primitive:
@@ -36,6 +38,7 @@ def _share(g: Any, a: Any, b: Any) -> Any:
     return a.apply("lt", b).where(0, a.apply("eq", b).where(0.5 * g, g))
 
 
+_FINITE_OVER = "choose({{0}} > {}, all(0), all(-INF))"
 PRIMITIVES = {
     "copy": Primitive(lambda a: a, "{0}", (lambda g, y, a: g,)),
     "detach": Primitive(lambda a: a, "{0}"),
@@ -53,8 +56,8 @@ PRIMITIVES = {
     "sign": Primitive(torch.sign, "truth({0} > 0) - truth({0} < 0)"),
     "exp": Primitive(torch.exp, "v_exp({0})", (lambda g, y, a: g * y,), 25),
     "expm1": Primitive(torch.expm1, "v_expm1({0})", (lambda g, y, a: g * (y + 1),), 40),
-    "log": Primitive(torch.log, "v_log({0})", (lambda g, y, a: g / a,), 30),
-    "log1p": Primitive(torch.log1p, "v_log1p({0})", (lambda g, y, a: g / (a + 1),), 35),
+    "log": Primitive(torch.log, "v_log({0})", (lambda g, y, a: g / a,), 30, _FINITE_OVER.format(0)),
+    "log1p": Primitive(torch.log1p, "v_log1p({0})", (lambda g, y, a: g / (a + 1),), 35, _FINITE_OVER.format(-1)),
     "sigmoid": Primitive(torch.sigmoid, "1 / (1 + v_exp(-{0}))", (lambda g, y, a: g * (y * (1 - y)),), 30),
     # The second argument is exp(-|a|), which the derivative shares.
     "log_sigmoid": Primitive(
@@ -62,9 +65,10 @@ PRIMITIVES = {
         "v_log_sigmoid({0}, {1})",
         (lambda g, y, a, e: g * (a.apply("lt", 0).where(1, e) / (e + 1)), None),
         30,
+        "0 * {1}",
     ),
     "tanh": Primitive(torch.tanh, "v_tanh({0})", (lambda g, y, a: g * (1 - y * y),), 50),
-    "lgamma": Primitive(torch.lgamma, "v_lgamma({0})", (lambda g, y, a: g * a.apply("digamma"),), 90),
+    "lgamma": Primitive(torch.lgamma, "v_lgamma({0})", (lambda g, y, a: g * a.apply("digamma"),), 90, "0 * {0}"),
     "digamma": Primitive(torch.digamma, "v_digamma({0})", (), 70),
     "pow": Primitive(
         torch.pow,

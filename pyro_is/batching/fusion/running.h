@@ -33,16 +33,17 @@ SHARED void load(V *to, const double *rows, long width, long left) {
     for (; i < width; i++) EACH(lane, LANES)((double *)to)[i * LANES + lane] = row[lane][i];
 }
 
+/* Without `places`, the vectors are taken in order. */
 SHARED void store(double *rows, const V *from, const int *places, long width, long left) {
     long i = 0;
     for (V square[LANES]; i + LANES <= width; i += LANES) {
-        EACH(j, LANES) square[j] = from[places[i + j]];
+        EACH(j, LANES) square[j] = from[places ? places[i + j] : i + j];
         transpose(square);
         EACH(lane, LANES) if (lane < left) *(Unaligned *)(rows + lane * width + i) = square[lane];
     }
     for (; i < width; i++)
         for (int lane = 0; lane < LESSER(LANES, left); lane++)
-            rows[lane * width + i] = ((const double *)(from + places[i]))[lane];
+            rows[lane * width + i] = ((const double *)(from + (places ? places[i] : i)))[lane];
 }
 
 /* What stays the same between the calls of a kernel. native.py has the same fields. */
@@ -56,31 +57,41 @@ typedef struct {
     void (*parallel)(void (*)(void *), void *, unsigned, unsigned); /* GOMP_parallel, of torch's OpenMP */
 } Program;
 
-typedef struct {
+/* Threads that share the blocks of `count` draws. */
+typedef struct Team Team;
+struct Team {
     const Program *program;
-    Job job;
+    void (*task)(const Team *team, long block, long thread);
+    const void *details;
     long count, threads, next_thread, next_block;
-} Team;
+};
 
 static void work(void *shared) {
     Team *team = shared;
-    const Program *p = team->program;
     long thread = __atomic_fetch_add(&team->next_thread, 1, __ATOMIC_RELAXED);
-    const long blocks = (team->count + LANES - 1) / LANES, share = 1 + blocks / (16 * team->threads);
+    const long blocks = (team->count + LANES - 1) / LANES, portion = 1 + blocks / (16 * team->threads);
     while (thread < team->threads) {
-        long first = __atomic_fetch_add(&team->next_block, share, __ATOMIC_RELAXED);
+        long first = __atomic_fetch_add(&team->next_block, portion, __ATOMIC_RELAXED);
         if (first >= blocks) return;
-        for (long block = first; block < LESSER(first + share, blocks); block++)
-            p->block(&team->job, block * LANES, team->count - block * LANES,
-                     p->workspaces + (p->is_staged ? block : thread) * p->vectors, p->numbers, p->indices);
+        for (long block = first; block < LESSER(first + portion, blocks); block++) team->task(team, block, thread);
     }
 }
 
-/* On `threads` of the `pool`. All of the pool are woken, since OpenMP would end those that are left out. */
-void run(const Program *program, long stage, double **arrays, long count, long threads, long pool) {
-    Team team = {program, {stage, arrays, dense, load, store}, count, threads, 0, 0};
-    if (threads > 1)
-        program->parallel(work, &team, pool, 0);
+/* All of the `pool` are woken, since OpenMP would end those that are left out. */
+static void share(Team team, long pool) {
+    if (team.threads > 1)
+        team.program->parallel(work, &team, pool, 0);
     else
         work(&team);
+}
+
+static void evaluate(const Team *team, long block, long thread) {
+    const Program *p = team->program;
+    p->block(team->details, block * LANES, team->count - block * LANES,
+             p->workspaces + (p->is_staged ? block : thread) * p->vectors, p->numbers, p->indices);
+}
+
+void run(const Program *program, long stage, double **arrays, long count, long threads, long pool) {
+    Job job = {stage, 1, arrays, dense, load, store};
+    share((Team){program, evaluate, &job, count, threads, 0, 0}, pool);
 }

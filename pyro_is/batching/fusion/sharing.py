@@ -16,15 +16,17 @@ class Sharing:
         self._seconds_alone, self._runs_alone = math.inf, 0  # the least for one block of draws
         self._credit, self._paused_until = 0.0, -math.inf
 
-    def run(self, shared: Callable[[], None], alone: Callable[[], None], blocks: int) -> None:
-        """One of two ways to run so many blocks."""
+    def run(self, function: Callable[[int, int], None], threads: int, pool: int, blocks: int) -> None:
+        """So many blocks, on these `threads` of the `pool` or on one."""
+        if threads == 1:
+            return function(1, 1)
         start = perf_counter()
         if self._runs_alone < CALIBRATIONS or start < self._paused_until:
-            alone()
+            function(1, 1)
             self._seconds_alone = min(self._seconds_alone, (perf_counter() - start) / blocks)
             self._runs_alone += 1
             return
-        shared()
+        function(threads, pool)
         end = perf_counter()
         self._credit = min(MOST_CREDIT, self._credit + blocks * self._seconds_alone - (end - start))
         if self._credit < 0:

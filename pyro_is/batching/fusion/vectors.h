@@ -35,6 +35,7 @@ typedef void Load(V *to, const double *rows, long width, long left);
 typedef void Store(double *rows, const V *from, const int *places, long width, long left);
 struct Job {
     long stage;
+    long wants_value; /* if not, only a gradient is read, and what only the value needs may be skipped */
     double **arrays; /* the matrices that the stage loads, and then those that it stores */
     Dense *dense;
     Load *load;
