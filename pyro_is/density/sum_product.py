@@ -17,13 +17,13 @@ import torch
 from torch import Tensor
 
 from pyro_is.density.enumeration import IMPOSSIBLE, StructureVaries, draw_values
+from pyro_is.programs.log_densities import WRITTEN_OUT, log_sum_exp
 from pyro_is.programs.target import add_stacked
 
 # Stands for NaN. An impossible term outweighs it, so that NaN counts only where the labels are possible.
 UNDEFINED = 1e20
 MOST_JOINED = 2**14  # entries of a label's table with those that it meets
 ROUND_COST = 100  # table entries that take as long, over a run, as recording and compiling one more round
-WRITTEN_OUT = 8  # terms up to which a sum is written as additions, in which a graph finds what items share
 Shape = tuple[int, ...]
 
 
@@ -172,7 +172,7 @@ class SumProduct:
             terms = torch.cat(inboxes.pop(index)).index_select(0, step.reads.flatten().to(sent.device))
             terms = terms.unflatten(0, step.reads.shape)
             terms = reduce(torch.add, terms.unbind()) if len(terms) <= WRITTEN_OUT else terms.sum(0)
-            found.append((terms, _log_sum_exp(terms)))
+            found.append((terms, log_sum_exp(terms)))
         return found
 
     def _labels(self, variable: int) -> np.ndarray:
@@ -251,15 +251,6 @@ def _added(items: Tensor) -> Tensor:
     """The stand-ins are taken out item by item, so that a graph still shows independent items as such."""
     items = torch.where(items > UNDEFINED / 2, math.nan, items)
     return add_stacked(torch.where(items < IMPOSSIBLE / 2, -math.inf, items))
-
-
-def _log_sum_exp(values: Tensor) -> Tensor:
-    if len(values) <= 2:
-        return reduce(torch.logaddexp, values.unbind())
-    if len(values) > WRITTEN_OUT:
-        return values.logsumexp(0)
-    peak = reduce(torch.maximum, values.detach().unbind())
-    return peak + reduce(torch.add, (values - peak).exp().unbind()).log()
 
 
 def _cheapest_rounds(variables: Sequence[Variable], scopes: Sequence[tuple[int, ...]]) -> list[list[int]]:

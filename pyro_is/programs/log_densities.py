@@ -2,6 +2,7 @@
 
 import copy
 import math
+from functools import reduce
 from typing import Any
 
 import pyro.distributions as dist
@@ -20,6 +21,7 @@ from pyro_is.programs.precision import in_float64
 from pyro_is.programs.supports import bounds, constraint_bounds, has_atom, in_support, unwrap
 
 # Their densities only broadcast their parameters, so a parameter that a plate expanded can stay small.
+WRITTEN_OUT = 8  # terms up to which a sum is written as additions, in which a graph finds what items share
 _ELEMENTWISE = {
     getattr(module, name)
     for module in (dist, torch.distributions)
@@ -222,22 +224,31 @@ def _invalid_parameters(distribution: Any) -> Tensor | None:
     return invalid
 
 
+def log_sum_exp(terms: Tensor | list[Tensor]) -> Tensor:
+    """Over the first dimension. A few terms are taken in turn, which is quicker and shows them to a graph."""
+    if len(terms) <= 2:
+        return reduce(torch.logaddexp, terms)
+    values = terms if isinstance(terms, Tensor) else torch.stack(torch.broadcast_tensors(*terms))
+    if len(values) > WRITTEN_OUT:
+        return values.logsumexp(0)
+    peak = reduce(torch.maximum, values.detach().unbind()).clamp(min=torch.finfo(values.dtype).min)
+    return peak + reduce(torch.add, (values - peak).exp().unbind()).log()
+
+
 def _mixture(mixture: Any, value: Tensor, observed: bool) -> Tensor:
     """Each component is confined to its own support, and the mixing weights stay unexpanded."""
     choice, components = mixture.mixture_distribution, mixture.component_distribution
     log_weights = compact(choice.probs, 1).log() if "probs" in vars(choice) else compact(choice.logits, 1)
-    if type(components) in _ELEMENTWISE and log_weights.shape[-1] <= 8:
+    if type(components) in _ELEMENTWISE and log_weights.shape[-1] <= WRITTEN_OUT:
         # Vector instructions gain nothing along a short last dimension, so take the components in turn.
-        total = None
+        parts = []
         for index in range(log_weights.shape[-1]):
             component = copy.copy(components)
             vars(component).update(
                 {k: v[..., index] for k, v in vars(components).items() if isinstance(v, Tensor)}
             )
             vars(component)[BATCH_SHAPE] = components.batch_shape[:-1]
-            term = _log_density(component, value, observed, True) + log_weights[..., index]
-            total = term if total is None else torch.logaddexp(total, term)
-        assert total is not None
-        return total
+            parts.append(_log_density(component, value, observed, True) + log_weights[..., index])
+        return log_sum_exp(parts)
     terms = _log_density(components, value.unsqueeze(-1 - len(mixture.event_shape)), observed, True)
     return (terms + log_weights).logsumexp(-1)

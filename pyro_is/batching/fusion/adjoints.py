@@ -33,12 +33,12 @@ class Adjoints:
                     part = Array(self.graph, values)
                 else:
                     part = self.graph.reduce("sum", values, places, node.size)
-                total = part if total is None else _added(total, part)
+                total = part if total is None else added(total, part)
             if total is not None and np.count_nonzero(total.ids):
                 yield node, total
 
 
-def _added(a: Array, b: Array) -> Array:
+def added(a: Array, b: Array) -> Array:
     """Only where neither is zero, if that is seldom, as for the adjoints of a point's blocks."""
     if a.ids.size < FEWEST_SHARED or 2 * np.count_nonzero(both := (a.ids != 0) & (b.ids != 0)) > both.size:
         return a + b

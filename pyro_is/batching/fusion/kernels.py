@@ -1,8 +1,7 @@
 """Running a graph on many draws: compiled by the system's C compiler, or with torch where there is none."""
 
 import math
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -11,12 +10,14 @@ from torch import Tensor
 from pyro_is.batching.fusion.bytecode import SOURCE, bytecode
 from pyro_is.batching.fusion.compiling import library_of
 from pyro_is.batching.fusion.graph import Array, Node, Unfusable
+from pyro_is.batching.fusion.ids import Ids
 from pyro_is.batching.fusion.interpreter import Interpreter
-from pyro_is.batching.fusion.layout import Program, Stage, stages_of
+from pyro_is.batching.fusion.layout import stages_of
 from pyro_is.batching.fusion.leapfrog import InverseMass, Phase
 from pyro_is.batching.fusion.loops import program
 from pyro_is.batching.fusion.native import Native
 from pyro_is.batching.fusion.primitives import PRIMITIVES
+from pyro_is.batching.fusion.unrolling import unrolled
 
 SPECIALISING_WORK, SPECIALISING_NODE_WORK = 3e9, 4e6  # multiplications in the time that compiling takes
 BYTECODE_WORK = 3000  # the same for each element of each node, to write it as bytecode and give it memory
@@ -35,16 +36,14 @@ class Kernel:
         self.graph = graph = inputs[0].graph
         self.inputs = [graph.node_of(array.ids[0]) for array in inputs]
         self.outputs = [array.ids.ravel() for array in outputs]
-        for place, ids in enumerate(self.outputs):
-            if len(ids):
-                graph.check(ids)
-                self.outputs[place] = graph.stored(ids)
-        self.nodes = [node for node in graph.needed_for(*self.outputs) if node not in self.inputs]
+        for ids in filter(len, self.outputs):
+            graph.check(ids)
+        self.nodes, self.outputs = self._planned(self.outputs)
         if any(node.op == "input" for node in self.nodes):
             raise ValueError("A kernel's outputs depend on an input that it is not given.")
         self.calls = [node.detail for node in self.nodes if node.op == "call"]
         self.work = work(self.nodes) + 4 * sum(node.size for node in self.inputs)
-        self._for_value = set(self.nodes).difference(graph.needed_for(slopes.ids)) if slopes else set()
+        self._slopes = [slopes.ids] if slopes else []
         self.obstacle: str | None = None
         self._native = native
         self._run: Native | Interpreter | None = None
@@ -68,13 +67,27 @@ class Kernel:
             self._run = Interpreter(self.graph, self.inputs, self.nodes, self.outputs)
         return isinstance(self._run, Native)
 
-    def _compiled(self) -> Native | None:
+    def _planned(self, outputs: list[Ids]) -> tuple[list[Node], list[Ids]]:
+        """The nodes to compute, and the outputs without constants."""
+        outputs = [self.graph.stored(ids) if len(ids) else ids for ids in outputs]
+        return [node for node in self.graph.needed_for(*outputs) if node not in self.inputs], outputs
+
+    def _as_bytecode(self) -> Native:
         stages = stages_of(self.inputs, self.nodes, self.outputs)
-        writers: list[Callable[[Graph, list[Stage]], Program]] = [bytecode]
-        for write in [partial(program, for_value=self._for_value), *writers] if self.is_specialised else writers:
+        return Native(bytecode(self.graph, stages), stages, self.work)
+
+    def _as_loops(self) -> Native:
+        found, count = unrolled(self.graph, self.outputs + self._slopes), len(self.outputs)
+        nodes, outputs = self._planned(found[:count])
+        for_value = set(nodes).difference(self.graph.needed_for(*found[count:])) if self._slopes else set()
+        stages = stages_of(self.inputs, nodes, outputs)
+        return Native(program(self.graph, stages, for_value), stages, self.work)
+
+    def _compiled(self) -> Native | None:
+        for form in (self._as_loops, self._as_bytecode) if self.is_specialised else (self._as_bytecode,):
             try:
                 library_of(SOURCE)
-                return Native(write(self.graph, stages), stages, self.work)
+                return form()
             except Unfusable as error:
                 self.obstacle = str(error)
             except MemoryError:

@@ -24,7 +24,7 @@ _LARGEST = float(np.finfo(np.float64).max)
 
 def _logaddexp(a: Array, b: Array) -> Array:
     high, low = a.apply("maximum", b), a.apply("minimum", b)
-    return high + (low - reductions.finite_part(high)).apply("exp").apply("log1p")
+    return a.apply("log_add_exp", b, (low - reductions.finite_part(high)).apply("exp"))
 
 
 def _log_sigmoid(x: Array) -> Array:

@@ -67,6 +67,18 @@ PRIMITIVES = {
         30,
         "0 * {1}",
     ),
+    # The third argument is exp(-|a - b|), likewise.
+    "log_add_exp": Primitive(
+        lambda a, b, e: a.maximum(b) + e.log1p(),
+        "v_max({0}, {1}) + v_log1p({2})",
+        (
+            lambda g, y, a, b, e: g / (e + 1) * a.apply("lt", b).where(e, 1),
+            lambda g, y, a, b, e: g / (e + 1) * a.apply("lt", b).where(1, e),
+            None,
+        ),
+        38,
+        "v_max({0}, {1})",
+    ),
     "tanh": Primitive(torch.tanh, "v_tanh({0})", (lambda g, y, a: g * (1 - y * y),), 50),
     "lgamma": Primitive(torch.lgamma, "v_lgamma({0})", (lambda g, y, a: g * a.apply("digamma"),), 90, "0 * {0}"),
     "digamma": Primitive(torch.digamma, "v_digamma({0})", (), 70),

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import reduce
 
 import numpy as np
 
 from pyro_is.batching.checkpoints import checkpoint
-from pyro_is.batching.fusion.adjoints import Adjoints, guarded
+from pyro_is.batching.fusion.adjoints import Adjoints, added, guarded
 from pyro_is.batching.fusion.graph import Array, Graph, Node
 from pyro_is.batching.fusion.ids import Ids, distinct_rows
 from pyro_is.batching.fusion.primitives import PRIMITIVES, TESTS
@@ -176,7 +177,7 @@ class Reads:
 
 def substituted(outputs: list[Array], *changes: tuple[Array, Array | float]) -> list[Array]:
     """The outputs, with the first array of each pair replaced by the second, all at once."""
-    return _rebuilt(outputs, changes, {})
+    return rebuilt(outputs, changes)
 
 
 def trimmed(outputs: list[Array]) -> list[Array]:
@@ -199,7 +200,7 @@ def trimmed(outputs: list[Array]) -> list[Array]:
         if node.reads(used):
             for ids in node.args:
                 mark(ids[_rows(node, used)])
-    return _rebuilt(outputs, (), used) if used else outputs
+    return rebuilt(outputs, parts={node: np.flatnonzero(_rows(node, used))[None] for node in used}) if used else outputs
 
 
 def _rows(node: Node, used: Mapping[Node, np.ndarray]) -> np.ndarray | slice:
@@ -209,10 +210,12 @@ def _rows(node: Node, used: Mapping[Node, np.ndarray]) -> np.ndarray | slice:
     return used[node][node.detail] if node.op == "sum" else used[node]
 
 
-def _rebuilt(
-    outputs: list[Array], changes: Sequence[tuple[Array, Array | float]], used: Mapping[Node, np.ndarray]
+def rebuilt(
+    outputs: list[Array],
+    changes: Sequence[tuple[Array, Array | float]] = (),
+    parts: Mapping[Node, Ids] | None = None,
 ) -> list[Array]:
-    """With the changes made, and with only the `used` elements of some nodes."""
+    """With the changes made. A node with `parts` becomes one node for each row of places in its arguments."""
     graph = outputs[0].graph
     nodes, fixed = graph.needed_for(*(output.ids for output in outputs)), np.zeros(graph.end, dtype=bool)
     new = np.arange(graph.end, dtype=np.int32)
@@ -223,17 +226,21 @@ def _rebuilt(
         return Array(graph, np.where(ids > 0, new[ids.clip(min=0)], ids))
 
     for node in nodes:
-        rows = _rows(node, used)
-        args = [changed(ids[rows]) for ids in node.args]
-        if fixed[node.start] or all(np.array_equal(a.ids, b) for a, b in zip(args, node.args, strict=True)):
+        args, table = list(map(changed, node.args)), parts.get(node) if parts else None
+        is_same = table is None and all(map(np.array_equal, (x.ids for x in args), node.args))
+        if fixed[node.start] or is_same:
             continue
+        pieces = [slice(None)] if table is None else list(table)
         if node.op in PRIMITIVES:
-            found = graph.apply(node.op, *args)
-        elif node.op == "cumsum":
+            for rows in pieces:
+                new[node.ids[rows]] = graph.apply(node.op, *(x[rows] for x in args)).ids
+            continue
+        if node.op == "cumsum":
             found = graph.cumsum(Array(graph, args[0].ids.reshape(-1, node.detail)))
         elif node.op in ("sum", "max"):
-            found, rows = graph.reduce(node.op, args[0].ids, node.detail[rows], node.size), slice(None)
+            each = [graph.reduce(node.op, args[0].ids[rows], node.detail[rows], node.size) for rows in pieces]
+            found = reduce(added if node.op == "sum" else lambda a, b: a.apply("maximum", b), each)
         else:
             found = node.detail.applied(*args)
-        new[node.ids[rows]] = found.ids.ravel()
+        new[node.ids] = found.ids.ravel()
     return [changed(output.ids) for output in outputs]
