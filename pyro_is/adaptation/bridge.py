@@ -67,10 +67,9 @@ def bridge_sampling(
     design, others = Design.of_chains(chains, length), proposed(PROPOSALS_PER_DRAW * size)
     value, variances, overlap = _optimal_bridge(own, others, design)
     left = (max_evaluations - len(fitted)) // 2 - size - len(others)
-    if (
-        sum(variances) > SMALL_ERROR**2
-        and (more := min(left, MOST_PROPOSALS_PER_DRAW * size - len(others))) > 0
-    ):
+    more = min(left, MOST_PROPOSALS_PER_DRAW * size - len(others))
+    may_suffice = overlap * (1 + more / len(others)) >= LEAST_OVERLAP
+    if sum(variances) > SMALL_ERROR**2 and more > 0 and may_suffice:
         value, variances, overlap = _optimal_bridge(own, torch.cat([others, proposed(more)]), design)
     mcse = max(math.sqrt(sum(variances)), ROUNDING * (dim + abs(value)))
     reason = (

@@ -12,13 +12,14 @@ from torch import Tensor
 from pyro_is.batching.batched import LOOP_CHUNK, Batched
 from pyro_is.batching.checkpoints import checkpoint
 from pyro_is.batching.fusion.leapfrog import InverseMass, Phase
+from pyro_is.batching.fusion.taped import WORTH_A_KERNEL, TapeKernel
 from pyro_is.batching.tracing.recording import SMALLER
-from pyro_is.batching.tracing.traced import Traced
+from pyro_is.batching.tracing.traced import STEP_WORK, Traced
 from pyro_is.density.coordinates import Coordinates
 from pyro_is.density.counts import check_bound, prepare_counts
 from pyro_is.density.discrete import check_sites_agree, summation_of
 from pyro_is.density.enumeration import StructureVaries, Summing, check_structure, table_parts, with_table
-from pyro_is.density.fused import Fusion, differentiate
+from pyro_is.density.fused import LOWERING_CALLS, PRODUCT_WORK, Fusion, differentiate
 from pyro_is.density.latent_space import LatentSpace
 from pyro_is.density.redraw import Redraw, joined
 from pyro_is.density.shares import is_rounded, is_shares
@@ -34,6 +35,7 @@ CHECKED_POINTS, CHECKED_DRAWS, CHECKED_IN_A_LOOP = 4, 256, 16  # the draws are f
 NEGLIGIBLE = 100.0  # nats, and one for each dimension, below the densest point of a batch
 BOUND_POINTS = 1000  # draws that must all keep clear of the bound on counts
 AMORTISING_SITES, LONGEST_PROGRAM = 64, 8  # a chunk grows with every so many sites, up to so many times
+WIDE = 100  # elements written for each dimension, from which a kernel computes the sites
 # Takes a looped density's evaluations to other processes: (density, points, with gradient) -> results.
 ELSEWHERE: ContextVar[Callable[..., dict[str, Tensor]] | None] = ContextVar("elsewhere", default=None)
 
@@ -49,6 +51,7 @@ class FlatDensity:
         self.dim, self.compile = self.space.dim, compile
         self.evaluations = 0
         self._latest: tuple[Callable[[], Tensor | None], Tensor] | None = None
+        self._kernels: dict[Batched, TapeKernel | None] = {}
         self._tables = Traced(self._by_combination)
         self._redraw = Redraw(discrete, self._table_parts, compile)
         self._value = Traced(self._marginal, compile)
@@ -76,7 +79,7 @@ class FlatDensity:
         return FlatDensity(Coordinates(space), discrete, compile)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_latest": None}
+        return vars(self) | {"_latest": None, "_kernels": {}}
 
     @property
     def hierarchical(self) -> frozenset[str]:
@@ -273,8 +276,12 @@ class FlatDensity:
 
     def _run(self, batched: Batched, rows: dict[str, Tensor]) -> dict[str, Tensor]:
         self._settle(batched, rows)
-        batched.expect(rows, len(rows[""]))
-        return batched(rows).values
+        batched.expect(rows, size := len(rows[""]))
+        if batched not in self._kernels and self.compile and len(rows) == 1 and (tape := batched.traced.tape):
+            work = tape.work + PRODUCT_WORK * tape.products
+            if size * work > WORTH_A_KERNEL + LOWERING_CALLS * STEP_WORK * len(tape.steps) and work > WIDE * self.dim:
+                self._kernels[batched] = TapeKernel.of(batched.traced, rows[""])
+        return kernel(rows, size) if (kernel := self._kernels.get(batched)) else batched(rows).values
 
     def _checked_parts(self, rows: dict[str, Tensor]) -> Tensor:
         self._settle(self.batched, rows)

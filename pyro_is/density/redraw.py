@@ -3,18 +3,14 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from pyro_is.batching.chunking import chunk_size_for
-from pyro_is.batching.fusion.graph import Array, Graph, Unfusable
-from pyro_is.batching.fusion.kernels import Kernel
-from pyro_is.batching.fusion.lowering import lower
-from pyro_is.batching.tracing.traced import CHECKED_DRAWS, Traced, agree, collector_paused
+from pyro_is.batching.fusion.taped import WORTH_A_KERNEL, TapeKernel
+from pyro_is.batching.tracing.traced import Traced
 from pyro_is.density.enumeration import Summing
 
-WORTH_A_KERNEL = 1e8  # elements that the tape would write, in about the time that making a kernel takes
 
 
 class Redraw:
@@ -26,23 +22,20 @@ class Redraw:
     def __init__(self, discrete: Summing, tables: Callable[[Tensor], Tensor], compile: bool | str) -> None:
         self.discrete, self.tables, self.compile = discrete, tables, compile
         self._traced = Traced(self._conditionals)
-        self._kernel: tuple[Kernel, Tensor] | None = None
+        self._kernel: TapeKernel | None = None
 
     def expect(self, points: Tensor, work: float) -> None:
         """Make the kernel, if the tables have a tape that would do so much `work`."""
-        if self.compile and work >= WORTH_A_KERNEL and points.is_cpu and not self._traced.tried:
+        if self.compile and work >= WORTH_A_KERNEL and not self._traced.tried:
             self._traced.trace({"": points})
-            self._kernel = self._lowered(points.shape[1])
-            rows = {"": points[torch.arange(CHECKED_DRAWS) % len(points)]}
-            if self._kernel and not agree(self._by_kernel, self._traced, rows, CHECKED_DRAWS):
-                self._kernel = None
+            self._kernel = TapeKernel.of(self._traced, points)
 
     def __call__(self, points: Tensor, chunk_size: int) -> tuple[dict[str, Tensor], Tensor]:
         """The discrete sites at each point, and the log density of both.
 
         The tables are made for `chunk_size` points at a time. Neither that nor a kernel changes the draws.
         """
-        conditionals = self._by_kernel if self._kernel else self._conditionals
+        conditionals = self._kernel or self._conditionals
         values, log_probs = [], []
         for block in points.split(chunk_size_for(sum(x.numel() for x in self.discrete.table.values()))):
             chunks = [block] if self._kernel else block.split(chunk_size)
@@ -55,27 +48,6 @@ class Redraw:
     def _conditionals(self, rows: Mapping[Any, Tensor], size: int) -> dict[str, Tensor]:
         value, probs = self.discrete.conditionals(self.tables(rows[""]))
         return {"value": value, "probs": probs}
-
-    def _by_kernel(self, rows: Mapping[Any, Tensor], size: int) -> dict[str, Tensor]:
-        assert self._kernel is not None
-        kernel, places = self._kernel
-        value, distinct = kernel(rows[""])
-        return {"value": value[:, 0], "probs": distinct.T.contiguous().index_select(0, places).T}
-
-    @collector_paused()
-    def _lowered(self, dim: int) -> tuple[Kernel, Tensor] | None:
-        """A kernel for the distinct probabilities, and the place of each probability among them."""
-        if self._traced.tape is None or not dim:
-            return None
-        graph = Graph()
-        point = graph.input(dim)
-        try:
-            found = lower(self._traced.tape, graph, {"": point})
-            distinct, places = np.unique(found["probs"].ids, return_inverse=True)
-            kernel = Kernel([point], [found["value"], Array(graph, distinct)])
-        except Unfusable:
-            return None
-        return (kernel, torch.from_numpy(places)) if kernel.build() else None
 
 
 def joined(parts: list[dict[str, Tensor]]) -> dict[str, Tensor]:

@@ -12,10 +12,12 @@ from pyro_is.results.estimate import Estimate
 from pyro_is.results.provenance import NO_EVIDENCE, EvidenceError, Mixing, Provenance
 from pyro_is.results.summary import element_name
 from pyro_is.results.weighted_samples import WeightedSamples
-from pyro_is.weights.convergence import convergence
+from pyro_is.weights.convergence import convergence, suspects
 from pyro_is.weights.design import Design
 
 ADVICE = "Try longer chains, a longer warm-up, or a reparameterised model."
+MOST_RANKED = 2**21  # values, which take half a second; of more, only the suspects and a sample are ranked
+SUSPECTS = 32  # elements, by each sign
 
 
 def chain_samples(
@@ -74,12 +76,17 @@ def judge_chains(
     size = len(next(iter(sites.values())))
     parts = {name: x.reshape(chains, size // chains, x.shape[1:].numel()) for name, x in sites.items()}
     columns = torch.cat(list(parts.values()), 2) if len(parts) > 1 else next(iter(parts.values()))
-    found, elements = convergence(columns), columns.shape[2]
+    elements = columns.shape[2]
+    usual = ranked = torch.arange(elements, device=columns.device)
+    if columns.numel() > MOST_RANKED:
+        usual = usual[:: math.ceil(elements / SUSPECTS)]
+        ranked = torch.cat([usual, suspects(columns, SUSPECTS)]).unique()
+    found = convergence(columns if len(ranked) == elements else columns[..., ranked])
     varies = found.r_hat >= 0
     r_hat, drift = (x.masked_fill(x.isnan(), 0.0) for x in (found.r_hat, found.drift))
 
     def where(measure: Tensor) -> str:
-        index = int(measure.argmax())
+        index = int(ranked[measure.argmax()])
         for name, part in parts.items():
             if index < part.shape[2]:
                 return element_name(name, sites[name].shape[1:], index)
@@ -109,7 +116,8 @@ def judge_chains(
         )
     elif drift.max() > verdict.drift_limit(chains, elements):
         problems.append(f"The chains have not converged: they still drift together at '{where(drift)}'.")
-    ess, r_eff = float(found.bulk_ess[varies].min()), float(found.mean_ess[varies].nanmean()) / size
+    typical = is_usual if (is_usual := varies & torch.isin(ranked, usual)).any() else varies
+    ess, r_eff = float(found.bulk_ess[varies].min()), float(found.mean_ess[typical].nanmean()) / size
     return Mixing(float(r_hat.max()), limit, ess, r_eff), problems
 
 

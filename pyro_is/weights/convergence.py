@@ -10,9 +10,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pyro_is.weights.arrays import row_blocks, sort_rows
+from pyro_is.weights.arrays import BLOCK_ELEMENTS, row_blocks, sort_rows
 
 SHORTEST_CHAIN = 4
+STRETCHES = 8  # of each chain, whose means show how slowly it mixes
 
 
 class Convergence(NamedTuple):
@@ -54,6 +55,32 @@ def convergence(draws: Tensor) -> Convergence:
         found = torch.stack([_r_hat(bulk), _r_hat(folded), _ess(bulk), _ess(halves), drift])
         table[:, span] = found.masked_fill(rows.isnan().any(1), math.nan)
     return Convergence(*table.reshape(5, *draws.shape[2:]))
+
+
+def suspects(draws: Tensor, count: int) -> Tensor:
+    """The elements of `(chains, draws, elements)` that are among the `count` worst by a cheap sign.
+
+    That takes a tenth of the time of `convergence`. A bounded function of the distance from the median stands
+    in for the ranks, and the signs are how its means vary between stretches, between chains and over time.
+    """
+    chains, length, elements = draws.shape
+    if elements <= count or length < STRETCHES:
+        return torch.arange(elements, device=draws.device)
+    signs = []
+    for block in draws[:, length % STRETCHES :].split(max(64, 4 * BLOCK_ELEMENTS // (chains * length)), 2):
+        few = block[:, :: math.ceil(chains * length / 128)].flatten(0, 1).double()
+        centre = few.median(0).values
+        scale = (few - centre).abs().median(0).values
+        scores = ((block - centre) / (2 * scale).clamp(min=1e-300)).clamp_(-1e9, 1e9).float()
+        scores = scores.div_(scores.abs().add_(1)).unflatten(1, (STRETCHES, -1))
+        means = torch.stack([scores.mean(2), scores.abs_().mean(2)])
+        variances = scores.square_().mean((0, 1, 2)) - means.mean((1, 2)).square()
+        halves = means.unflatten(2, (2, -1)).mean(3)
+        changes = halves[:, :, 1] - halves[:, :, 0]
+        drift = changes.mean(1).square() / changes.square().mean(1)
+        spreads = (x.var((1, 2)) / variances for x in (means, halves))
+        signs.append(torch.cat([*spreads, drift]))
+    return torch.cat(signs, 1).nan_to_num(0.0, 0.0, 0.0).topk(count).indices.unique()
 
 
 def relative_efficiency(rows: Tensor, chains: int) -> Tensor:

@@ -10,7 +10,6 @@ from torch import Tensor
 
 from pyro_is.adaptation.checks import Check, Topic
 from pyro_is.adaptation.delegation import BLOCK_WORK, delegated
-from pyro_is.adaptation.geometry.slices import smallest_sites
 from pyro_is.adaptation.geometry.symmetries import Symmetries
 from pyro_is.adaptation.kernels.metropolis import concatenate, select
 from pyro_is.adaptation.problem import Request
@@ -18,13 +17,14 @@ from pyro_is.adaptation.thresholds import LARGEST_DENSE, NOISE, TRIAL_SIZE
 from pyro_is.density.flat_density import FlatDensity
 from pyro_is.results.verdict import CHAIN_ESS, drift_limit, r_hat_limit
 from pyro_is.runs.budget import GRACE, Budget
-from pyro_is.weights.convergence import SHORTEST_CHAIN, convergence, relative_efficiency
+from pyro_is.weights.convergence import SHORTEST_CHAIN, convergence, relative_efficiency, suspects
 
 LANES = 8  # chains, which fill the widest vectors of a kernel
 CHAINS_UNTIL = 0.85  # the share of the budget; they end two `GRACE`s sooner if they have converged
 TOLERATED_DIVERGENCES, MOST_DIVERGENCES = 0.004, 0.01  # shares of the transitions: to retune, and to distrust
 APART = 1.5  # the gap between a chain's mean and the others', over the sum of their standard deviations
-STORED_PER_ESS = 5  # draws
+SUSPECTS = 12  # coordinates by each sign of slow mixing, whose ESS is measured
+STORED_PER_ESS = 4  # draws
 FEWEST_ITERATIONS, HOPELESS_ITERATIONS = 50, 3000
 DRAWS_PER_DIM = 6  # without which bridge sampling cannot fit its covariance
 
@@ -65,24 +65,13 @@ def _advanced(mover: Mover, task: tuple[Any, list[bool]]) -> tuple[Any, list[Sta
     return state, draws, divergences
 
 
-def _is_unsettled(values: Tensor) -> bool:
-    """Whether `(elements, chains, draws)` come near failing the verdict. Only the worst few are ranked."""
-    elements, chains, length = values.shape
-    if not elements or length < SHORTEST_CHAIN:
+def _is_unsettled(values: Tensor, elements: int) -> bool:
+    """Whether `(chains, draws, suspects)` among so many `elements` come near failing the verdict."""
+    if not values.shape[2] or values.shape[1] < SHORTEST_CHAIN:
         return False
-    distances = (values - values.mean((1, 2), keepdim=True)).abs_()
-    early, late = (
-        torch.stack([x[..., half].mean(2) for x in (values, distances)])
-        for half in (slice(length // 2), slice(length // 2, None))
-    )
-    drifts = ((late - early).mean(2) / (late - early).std(2)).abs().amax(0)
-    spreads = (early + late)[1]
-    signs = torch.stack([drifts, spreads.std(1) / spreads.mean(1)]).nan_to_num(0.0)
-    found = convergence(values[signs.topk(min(elements, 8)).indices.unique()].permute(1, 2, 0))
+    found, chains = convergence(values[..., suspects(values, 4)]), len(values)
     tests = math.ceil(elements / 4)  # which makes the limits stricter
-    return bool(
-        ((found.r_hat > r_hat_limit(chains, tests)) | (found.drift > drift_limit(chains, tests))).any()
-    )
+    return bool(((found.r_hat > r_hat_limit(chains, tests)) | (found.drift > drift_limit(chains, tests))).any())
 
 
 class ChainRun:
@@ -197,21 +186,21 @@ class ChainRun:
 
         A chain that stays apart hardly moves R-hat among many, and spreads may mix more slowly than means.
         """
-        space, dim = self.density.space, self.density.dim
-        judged = torch.arange(dim) % math.ceil(dim / TRIAL_SIZE) == 0
-        judged[smallest_sites(space, TRIAL_SIZE)] = True
-        rows = torch.stack([draw.points[:, judged].T for draw in self.draws], 2).flatten(1)
+        space, points = self.density.space, torch.stack([draw.points for draw in self.draws], 1)
+        places = suspects(points, SUSPECTS)
+        points = points[..., places]
+        rows = points.flatten(0, 1).T
         thinned = rows[:, :: math.ceil(rows.shape[1] / 500)]
         lower, upper = thinned.quantile(rows.new_tensor([0.1, 0.9]), 1, True)
         # A heavy tail's mean may have no ESS at all.
-        rows, places = rows.clamp(3 * lower - 2 * upper, 3 * upper - 2 * lower), judged.nonzero()[:, 0]
+        rows = rows.clamp(3 * lower - 2 * upper, 3 * upper - 2 * lower).contiguous()
         spreads, means = torch.std_mean(rows.unflatten(1, (self.count, -1)), 2)
         gaps = (means - means.median(1, keepdim=True).values).abs()
         gaps = (gaps / (spreads + spreads.median(1, keepdim=True).values)).nan_to_num(0.0).amax(1)
         gap, row = gaps.masked_fill(places >= space.dim, 0.0).max(0)
         sites = (name for name, block in space.blocks.items() if places[row] < block.span.stop)
         self._apart = next(sites) if gap > APART else None
-        self._is_unsettled = _is_unsettled(rows[places < space.dim].unflatten(1, (self.count, -1)))
+        self._is_unsettled = _is_unsettled(points[..., places < space.dim], min(space.dim, TRIAL_SIZE))
         efficiency = torch.cat([relative_efficiency(part, self.count) for part in rows.split(64)])
         # A discrete element may well be constant.
         efficiency = torch.where(places < space.dim, efficiency.nan_to_num(0.0), efficiency.nan_to_num(1.0))

@@ -34,13 +34,13 @@ def why_not(problem: Problem, earlier: Earlier) -> str | None:
 
 
 def warmed_up(problem: Problem, earlier: Earlier, budget: Budget) -> WarmUp:
-    """It may take a good half of what is left for the chains."""
+    """It may take half of what is left for the chains."""
     first, leads = earlier.get(mixture.METHOD.name), [each.leads for each in earlier.values() if each.leads]
     is_searched = (
         first and problem.dim <= FEW_DIMENSIONS and first.checks and all(x.passed for x in first.checks)
     )
     warm_up = WarmUp(problem, leads, first.checks[0] if first and is_searched else None, budget)
-    until = 0.6 * CHAINS_UNTIL + 0.4 * budget.spent()
+    until = (CHAINS_UNTIL + budget.spent()) / 2
     with budget.enforced(until), budget.stage("Warming up chains") as text:
         try:
             warm_up.run(until)
@@ -93,7 +93,7 @@ def _evidence(
             return density.log_prob(points)
         return group.log_total(points).masked_fill(~group.is_canonical(points), -math.inf)
 
-    if symmetries:
+    if symmetries and not all(symmetries.is_parting):  # the draws lie in a part of one copy
         flat = symmetries.scrambled(points.flatten(0, 1))
         points = (group.canonical(flat) if group else flat).reshape(points.shape)
     return bridge_sampling(

@@ -27,8 +27,8 @@ _CASES = {
     f"{_EACH} out[a[n + i]] = v_max(out[a[n + i]], v[a[i]]);",
     "cumsum": f"{_EACH} {{ out[i] = v[a[i]]; if (i % step[4]) out[i] += out[i - 1]; }}",
     "dense": "dense(v, c, t + step[4]);",
-    "load": "load(out, job->arrays[step[4]] + row * n, n, left);",
-    "store": "store(job->arrays[step[4]] + row * n, v, a, n, left);",
+    "load": "job->load(out, job->arrays[step[4]] + row * n, n, left);",
+    "store": "job->store(job->arrays[step[4]] + row * n, v, a, n, left);",
 }
 _CODES = {name: code for code, name in enumerate(_CASES)}
 WIDTH = 5  # of an instruction: its code, result, length, the place of its indices, and one more number

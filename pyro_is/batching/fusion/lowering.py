@@ -61,7 +61,7 @@ def lower(tape: Tape, graph: Graph, inputs: Mapping[Any, Array]) -> dict[Any, Ar
     return dict(zip(tape.outputs, outputs, strict=True))
 
 
-def _form(slot: Slot) -> Form:
+def form_of(slot: Slot) -> Form:
     return Form(tuple(n.slope + n.offset if isinstance(n, Linear) else n for n in slot.shape), slot.dtype)
 
 
@@ -98,7 +98,7 @@ class _Lowering:
             return self._numbers[slot] if slot.constant is None else slot.constant
         if not self.is_constant(slot):
             raise NotImplementedError  # an index that differs between draws
-        return _form(slot).tensor(torch.from_numpy(self.graph.values(self._ids[slot].numpy())))
+        return form_of(slot).tensor(torch.from_numpy(self.graph.values(self._ids[slot].numpy())))
 
     def is_constant(self, slot: Slot) -> bool:
         if slot.constant is not None or slot in self._numbers:
@@ -106,7 +106,7 @@ class _Lowering:
         return Array(self.graph, self._ids[slot].numpy()).is_constant
 
     def set(self, slot: Slot, value: Array) -> None:
-        self._ids[slot] = torch.from_numpy(np.array(value.ids, order="C").reshape(_form(slot).scalars))
+        self._ids[slot] = torch.from_numpy(np.array(value.ids, order="C").reshape(form_of(slot).scalars))
 
     def _array(self, slot: Slot) -> Array:
         ids = self.ids(slot).numpy()
@@ -148,7 +148,7 @@ class _Lowering:
     def _compute(self, step: Step, name: str) -> None:
         def numbers(slot: Slot) -> Tensor:
             if name in _SHAPE_ONLY:
-                return torch.zeros((), dtype=slot.dtype, device="cpu").expand(_form(slot).shape)
+                return torch.zeros((), dtype=slot.dtype, device="cpu").expand(form_of(slot).shape)
             return self.numbers(slot)
 
         found = step.op(*_read(step.args, numbers), **_read(step.kwargs, numbers))
@@ -169,7 +169,7 @@ class _Lowering:
         if name == "as_rows":
             self.set(made[0], self._array(first))
         elif name in RESHAPES and first.dtype == made[0].dtype:
-            ids, shape = self.ids(first), _form(made[0]).shape
+            ids, shape = self.ids(first), form_of(made[0]).shape
             self._ids[made[0]] = ids.view(shape) if is_shared else ids.reshape(shape)
         elif name == "detach" and not is_shared and first.dtype.is_floating_point:
             self.set(made[0], self._array(first).apply("detach"))
@@ -177,9 +177,9 @@ class _Lowering:
             places = MOVES[overload]
             args = [_read(x, self.ids if i in places else self.numbers) for i, x in enumerate(step.args)]
             self._ids.update(_paired(step, step.op(*args, **step.kwargs)))
-        elif not any(math.prod(_form(slot).shape) for slot in made):
-            self._keep(step, [Array(self.graph, np.zeros(_form(x).shape, dtype=np.int64)) for x in made])
-        elif self._decisions.needs_torch(step) or not all(math.prod(_form(x).shape) for x in step.reads):
+        elif not any(math.prod(form_of(slot).shape) for slot in made):
+            self._keep(step, [Array(self.graph, np.zeros(form_of(x).shape, dtype=np.int64)) for x in made])
+        elif self._decisions.needs_torch(step) or not all(math.prod(form_of(x).shape) for x in step.reads):
             raise NotImplementedError
         else:
             self._keep(step, self._arithmetic(step, name, overload))
@@ -289,7 +289,7 @@ class _Lowering:
         args, kwargs = _read(step.args, argument), _read(step.kwargs, argument)
         outputs = step.outputs if isinstance(step.outputs, list) else [step.outputs]
         kept = {
-            place: _form(slot)
+            place: form_of(slot)
             for place, slot in enumerate(outputs)
             if slot is not None and (slot in self._last_read or step.writes)
         }
