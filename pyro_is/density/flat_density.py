@@ -279,7 +279,10 @@ class FlatDensity:
         batched.expect(rows, size := len(rows[""]))
         if batched not in self._kernels and self.compile and len(rows) == 1 and (tape := batched.traced.tape):
             work = tape.work + PRODUCT_WORK * tape.products
-            if size * work > WORTH_A_KERNEL + LOWERING_CALLS * STEP_WORK * len(tape.steps) and work > WIDE * self.dim:
+            if (
+                size * work > WORTH_A_KERNEL + LOWERING_CALLS * STEP_WORK * len(tape.steps)
+                and work > WIDE * self.dim
+            ):
                 self._kernels[batched] = TapeKernel.of(batched.traced, rows[""])
         return kernel(rows, size) if (kernel := self._kernels.get(batched)) else batched(rows).values
 

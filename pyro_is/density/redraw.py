@@ -12,7 +12,6 @@ from pyro_is.batching.tracing.traced import Traced
 from pyro_is.density.enumeration import Summing
 
 
-
 class Redraw:
     """Draws from each label's distribution given later ones, which `tables` of the model's parts imply.
 

@@ -71,7 +71,9 @@ def _is_unsettled(values: Tensor, elements: int) -> bool:
         return False
     found, chains = convergence(values[..., suspects(values, 4)]), len(values)
     tests = math.ceil(elements / 4)  # which makes the limits stricter
-    return bool(((found.r_hat > r_hat_limit(chains, tests)) | (found.drift > drift_limit(chains, tests))).any())
+    return bool(
+        ((found.r_hat > r_hat_limit(chains, tests)) | (found.drift > drift_limit(chains, tests))).any()
+    )
 
 
 class ChainRun:

@@ -38,7 +38,9 @@ class Population:
     def __init__(self, evaluate: Evaluate, points: Tensor, compiled: Leapfrog | None = None) -> None:
         self.chains = Chains(points, *evaluate(points))
         typical = self.chains.gradients.abs().median(0).values
-        self.kernel = Hamiltonian(evaluate, Linear.diagonal(0 * typical, typical.clamp(0.1, 1e20).rsqrt()), compiled)
+        self.kernel = Hamiltonian(
+            evaluate, Linear.diagonal(0 * typical, typical.clamp(0.1, 1e20).rsqrt()), compiled
+        )
         self.step_size, self.duration, self.caution = 0.1, 1.5, 0
 
     @property

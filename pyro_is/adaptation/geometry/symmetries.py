@@ -1,153 +1,36 @@
-"""Exact symmetries of a density, which are guessed from the shapes of its sites and tested to rounding.
+"""Symmetries of a density, which are guessed from the shapes of its sites and tested to rounding.
 
 Their copies of a mode need no search. Chains are judged in one copy, by relabelling each draw to lie nearest
 to a reference (Stephens, 2000), and a random symmetry then spreads the draws evenly over all the copies.
-Each symmetry keeps volume in the unconstrained coordinates.
 
 A symmetry that a few terms break, as a fixed first state does in a hidden Markov model, is a near one. Chains
 then follow the sum of the density over all images, and each draw's image is drawn by its density.
 """
 
 import math
-from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import chain, combinations, islice, permutations, product
-from typing import NamedTuple, TypeVar
+from functools import cached_property
+from itertools import islice
 
 import torch
 from torch import Tensor
 
-from pyro_is.adaptation.thresholds import FEW_DIMENSIONS, IRRELEVANT, MOST_ELEMENTS
+from pyro_is.adaptation.geometry.relabellings import (
+    MOST_GUESSES,
+    Labels,
+    Layout,
+    Signs,
+    Symmetry,
+    generators_of,
+    guesses,
+)
+from pyro_is.adaptation.thresholds import IRRELEVANT, MOST_ELEMENTS, NEGLIGIBLE
 from pyro_is.density.flat_density import FlatDensity
-from pyro_is.density.latent_space import LatentSpace
-from pyro_is.density.shares import log_shares
-from pyro_is.programs.supports import unwrap
 
-MOST_GUESSES = 128  # of each kind
-MOST_NEAR_COPIES = 24
+MOST_NEAR_IMAGES = 32  # at which the density is evaluated, for each point
+MOST_LISTED = 2000  # elements of a group of several near parts
 VALLEY = 2.0  # nats by which the density must fall halfway to an image, for that to be another mode
-T = TypeVar("T")
-
-
-class _Layout:
-    """Points with each simplex as its log shares, which a symmetry only moves and negates."""
-
-    def __init__(self, space: LatentSpace) -> None:
-        self._blocks, self.places, self.size = space.blocks, dict[str, Tensor](), 0
-        fns = {name: unwrap(block.site.fn) for name, block in space.blocks.items()}
-        self.simplices = {
-            name: fn for name, fn in fns.items() if isinstance(fn, torch.distributions.Dirichlet)
-        }
-        self.families = {name: type(fn) for name, fn in fns.items()}
-        for name, block in space.blocks.items():
-            shape = block.site.value.shape if name in self.simplices else block.shape
-            self.places[name] = self.size + torch.arange(shape.numel()).reshape(shape)
-            self.size += shape.numel()
-
-    def expanded(self, points: Tensor) -> Tensor:
-        parts = {name: points[:, block.span] for name, block in self._blocks.items()}
-        for name, fn in self.simplices.items():
-            parts[name] = log_shares(fn, parts[name].unflatten(1, self._blocks[name].shape)).flatten(1)
-        return torch.cat(list(parts.values()), 1)
-
-    def contracted(self, rows: Tensor) -> Tensor:
-        parts = dict(zip(self.places, rows.split([x.numel() for x in self.places.values()], 1), strict=True))
-        for name in self.simplices:
-            logs = parts[name].unflatten(1, self.places[name].shape)
-            later = logs.flip(-1).logcumsumexp(-1).flip(-1)[..., 1:]
-            offsets = torch.arange(later.shape[-1], 0, -1).to(rows).log()
-            parts[name] = (logs[..., :-1] - later + offsets).flatten(1)
-        return torch.cat(list(parts.values()), 1)
-
-
-class _Signs(NamedTuple):
-    """Each label's `members` `(K, M)` can be negated together."""
-
-    members: Tensor
-
-    @property
-    def copies(self) -> int:
-        return 2 ** len(self.members)
-
-    @property
-    def moved(self) -> Tensor:
-        return self.members.flatten()
-
-    @property
-    def generators(self) -> Tensor:
-        return 1 - 2 * torch.eye(len(self.members), dtype=torch.long)
-
-    @property
-    def elements(self) -> Tensor:
-        return torch.tensor(list(product((1, -1), repeat=len(self.members))))
-
-    def random(self, size: int) -> Tensor:
-        return 1 - 2 * torch.randint(2, (size, len(self.members)))
-
-    def nearest(self, rows: Tensor, reference: Tensor, signs: "list[_Signs]") -> Tensor:
-        return 1 - 2 * ((rows[:, self.members] * reference[self.members]).sum(2) < 0).long()
-
-    def applied(self, rows: Tensor, elements: Tensor) -> Tensor:
-        return rows.index_copy(1, self.moved, (rows[:, self.members] * elements[..., None]).flatten(1))
-
-
-class _Labels(NamedTuple):
-    """Labels can be permuted, with their `members` `(K, M)` and `pairs` `(K, K, P)`.
-
-    The pairs are those of a transition matrix. A swap of two labels also changes the sign of the
-    `negated`, such as the logit of one's share.
-    """
-
-    members: Tensor
-    pairs: Tensor
-    negated: Tensor
-
-    @property
-    def copies(self) -> int:
-        return math.factorial(len(self.members))
-
-    @property
-    def moved(self) -> Tensor:
-        return torch.cat([self.members.flatten(), self.pairs.flatten(), self.negated])
-
-    @property
-    def generators(self) -> Tensor:
-        labels = torch.arange(len(self.members))
-        return torch.stack([labels.roll(1), torch.cat([labels[:2].flip(0), labels[2:]])])
-
-    @property
-    def elements(self) -> Tensor:
-        return torch.tensor(list(permutations(range(len(self.members)))))
-
-    def random(self, size: int) -> Tensor:
-        return torch.rand(size, len(self.members)).argsort(1)
-
-    def nearest(self, rows: Tensor, reference: Tensor, signs: list[_Signs]) -> Tensor:
-        """By the Hungarian method, on likenesses that do not depend on any of the `signs`."""
-        from scipy.optimize import linear_sum_assignment
-
-        members = torch.cat([self.members, self.pairs.diagonal().T], 1)
-        own, theirs = rows[:, members], reference[members]
-        is_plain, likeness = torch.ones_like(members[0], dtype=torch.bool), rows.new_zeros(())
-        for flipped in chain.from_iterable(each.members for each in signs):
-            if (is_flipped := torch.isin(members[0], flipped)).any():
-                likeness = likeness + (theirs * is_flipped @ own.mT).abs()
-                is_plain &= ~is_flipped
-        likeness = (likeness + theirs * is_plain @ own.mT).nan_to_num(0.0, 0.0, 0.0)
-        orders = likeness.argmax(2)
-        for row in (orders.sort(1).values != torch.arange(len(members))).any(1).nonzero()[:, 0].tolist():
-            orders[row] = torch.from_numpy(linear_sum_assignment(likeness[row].cpu(), maximize=True)[1])
-        return orders
-
-    def applied(self, rows: Tensor, elements: Tensor) -> Tensor:
-        members, pairs = self.members[elements], self.pairs[elements[..., None], elements[:, None]]
-        sources = torch.cat([members.flatten(1), pairs.flatten(1)], 1)
-        negated = rows[:, self.negated] * (1 - 2 * elements[:, :1])
-        return rows.index_copy(1, self.moved, torch.cat([rows.gather(1, sources), negated], 1))
-
-
-Symmetry = _Signs | _Labels
 
 
 @dataclass(frozen=True)
@@ -155,7 +38,7 @@ class Symmetries:
     """A group of symmetries, as `parts` with the permutations first; it is false if there are none."""
 
     density: FlatDensity
-    layout: _Layout
+    layout: Layout
     parts: tuple[Symmetry, ...]
     is_parting: tuple[bool, ...]
     reference: Tensor
@@ -164,43 +47,17 @@ class Symmetries:
     @staticmethod
     def of(density: FlatDensity, points: Tensor, or_near: bool = False) -> "Symmetries":
         """Those that hold at these typical points, the first being the reference, and at some others."""
-        layout, typical = _Layout(density.space), len(points)
-        log_probs = density.log_prob(tested := torch.cat([points, torch.randn_like(points)]))
-        is_used = (log_probs > log_probs[0] - 1e7) | (torch.arange(len(tested)) < typical)
-        rows, log_probs = layout.expanded(tested[is_used]), log_probs[is_used]
-        rounding = 1e-6 + 1e-9 * log_probs.abs()
-
-        def changes(guess: Symmetry) -> tuple[Tensor, bool]:
-            """Of the density by each generator at each point, and whether a valley parts the images."""
-            starts = rows.repeat_interleave(len(guess.generators), 0)
-            images = guess.applied(starts, guess.generators.repeat(len(rows), 1))
-            found = density.log_prob(layout.contracted(torch.cat([images, (starts + images) / 2])))
-            there, halfway = found.reshape(2, len(rows), -1) - log_probs[:, None]
-            return there, bool((there.clamp(max=0) - halfway)[:typical].amax(1).median() > VALLEY)
-
-        guesses, likely = _guesses(layout), list[tuple[float, Symmetry]]()
-        while some := list(islice(guesses, max(8, MOST_ELEMENTS // layout.size))):
-            images = torch.cat([guess.applied(rows[:1], guess.generators[:1]) for guess in some])
-            gaps = (density.log_prob(layout.contracted(images)) - log_probs[0]).abs().tolist()
-            likely += [(gap, guess) for gap, guess in zip(gaps, some, strict=True) if gap < IRRELEVANT]
-        parts, is_parting = list[Symmetry](), list[bool]()
-        for guess in (guess for gap, guess in likely if gap < rounding[0]):
-            if not any(
-                type(part) is type(guess) and torch.isin(guess.moved, part.moved).any() for part in parts
-            ):
-                there, parts_modes = changes(guess)
-                if (there.abs() < rounding[:, None]).all():
-                    parts, is_parting = [*parts, guess], [*is_parting, parts_modes]
-        if or_near and not any(is_parting):
-            # The most copies first, and of those the smallest change.
-            near = [(-guess.copies, gap, guess) for gap, guess in likely if guess.copies <= MOST_NEAR_COPIES]
-            for *_, guess in sorted(near, key=lambda each: each[:2])[: MOST_GUESSES // 4]:
-                there, parts_modes = changes(guess)
-                if parts_modes and there[:typical].abs().median() < IRRELEVANT:
-                    found = Symmetries(density, layout, (guess,), (True,), rows[0], is_near=True)
-                    images, heights = found._orbits(points[:1])
-                    return found.about(images[0, heights[0].argmax(), None])
-        return Symmetries(density, layout, tuple(parts), tuple(is_parting), rows[0]).about(points[:1])
+        tests = _Tests(density, points)
+        parts, is_parting = tests.exact()
+        found = Symmetries(density, tests.layout, parts, is_parting, tests.rows[0])
+        if or_near and (copies := found.parting().copies) <= MOST_NEAR_IMAGES / 2:
+            group = tests.near()
+            if (
+                near := replace(found, parts=group, is_parting=(True,) * len(group), is_near=True)
+            ).copies > copies:
+                images, heights = near._orbits(points[:1])
+                return near.about(images[0, heights[0].argmax(), None])
+        return found.about(points[:1])
 
     def __bool__(self) -> bool:
         return bool(self.parts)
@@ -208,6 +65,11 @@ class Symmetries:
     @property
     def copies(self) -> int:
         return math.prod(part.copies for part in self.parts)
+
+    @property
+    def evaluations(self) -> int:
+        """Of the density, for the total over one point's images."""
+        return math.prod(part.images for part in self.parts) if self.is_near else 1
 
     @property
     def sites(self) -> list[str]:
@@ -229,7 +91,13 @@ class Symmetries:
 
     def canonical(self, points: Tensor) -> Tensor:
         """Of each point's images, the one that is nearest to the reference."""
-        rows, signs = self.layout.expanded(points), [part for part in self.parts if isinstance(part, _Signs)]
+        rows, signs = self.layout.expanded(points), [part for part in self.parts if isinstance(part, Signs)]
+        if self.is_near and len(self.parts) > 1:  # whose parts need not commute
+            listed = _listed(self.parts, self.layout.size)
+            sources, flips = listed.abs().long() - 1, listed.sign()
+            references = torch.zeros_like(listed).scatter_(1, sources, flips * self.reference)
+            best = (rows @ references.T).nan_to_num(0.0).argmax(1)
+            return self.layout.contracted(rows.gather(1, sources[best]) * flips[best])
         for part in self.parts:
             rows = part.applied(rows, part.nearest(rows, self.reference, signs))
         return self.layout.contracted(rows)
@@ -248,7 +116,8 @@ class Symmetries:
         """The log of the density's sum over each point's images."""
         if not self.is_near:
             return self.density.log_prob(points) + math.log(self.copies)
-        return self._orbits(points)[1].logsumexp(1)
+        heights = self._orbits(points)[1]
+        return heights.logsumexp(1) + math.log(self.copies / heights.shape[1])
 
     def spread(self, points: Tensor, log_probs: Tensor) -> tuple[Tensor, Tensor]:
         """An image of each point, drawn by its density, with its log density."""
@@ -256,15 +125,15 @@ class Symmetries:
             return self.scrambled(points), log_probs
         images, heights = self._orbits(points)
         rows, picks = torch.arange(len(points)), torch.multinomial(heights.softmax(1), 1)[:, 0]
-        return images[rows, picks], heights[rows, picks]
+        chosen = self.layout.expanded(images[rows, picks])
+        for part in self.parts:
+            chosen = part.applied(chosen, part.exact(len(chosen)))
+        return self.layout.contracted(chosen), heights[rows, picks]
 
     def _orbits(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """All images `(N, copies, D)` under the one part, and their log densities."""
-        rows, elements = self.layout.expanded(points), self.parts[0].elements
-        images = self.parts[0].applied(
-            rows.repeat_interleave(len(elements), 0), elements.repeat(len(rows), 1)
-        )
-        images = self.layout.contracted(images)
+        """The images `(N, images, D)` that can differ in their log densities, and those."""
+        rows = self.layout.expanded(points)
+        images = self.layout.contracted(_images(self.parts, rows))
         return images.unflatten(0, (len(rows), -1)), self.density.log_prob(images).reshape(len(rows), -1)
 
     def images(self, point: Tensor) -> Tensor:
@@ -276,53 +145,103 @@ class Symmetries:
         return images[first.unique()]
 
 
-def _guesses(layout: _Layout) -> Iterator[Symmetry]:
-    """Permutations along axes of one length, swaps of sites, signs along such axes, and signs of sites."""
-    places, none = layout.places, torch.zeros(0, dtype=torch.long)
-    axes, alike = defaultdict[int, list[tuple[str, int]]](list), defaultdict[object, list[str]](list)
-    for name, index in places.items():
-        alike[layout.families[name], index.shape].append(name)
-        for axis, length in enumerate(index.shape):
-            axes[length] += [(name, axis)] * (1 < length <= FEW_DIMENSIONS)
-    signed = [name for name in places if name not in layout.simplices]
-    shares = [none, *(places[name].flatten() for name in signed if _is_share(layout, name))]
+class _Tests:
+    """Of guesses, at some typical points and then at as many random ones."""
 
-    def along(length: int, chosen: Iterable[tuple[str, int]]) -> tuple[Tensor, Tensor]:
-        by_site = defaultdict[str, list[int]](list)
-        for name, axis in chosen:
-            by_site[name].append(axis)
-        parts = [[none.reshape(length, 0)], [none.reshape(length, length, 0)]]
-        for name, own in by_site.items():
-            own = own[:2]
-            moved = places[name].movedim(own, list(range(len(own))))
-            parts[len(own) - 1].append(moved.reshape(*[length] * len(own), -1))
-        return torch.cat(parts[0], 1), torch.cat(parts[1], 2)
+    def __init__(self, density: FlatDensity, points: Tensor) -> None:
+        self.density, self.layout, self.typical = density, Layout(density.space), len(points)
+        log_probs = density.log_prob(tested := torch.cat([points, torch.randn_like(points)]))
+        is_used = (log_probs > log_probs[0] - 1e7) | (torch.arange(len(tested)) < self.typical)
+        self.rows, self.log_probs = self.layout.expanded(tested[is_used]), log_probs[is_used]
+        self.rounding = 1e-6 + 1e-9 * self.log_probs.abs()
 
-    for length, found in axes.items():
-        for chosen in _subsets(found):
-            for negated in shares if length == 2 else shares[:1]:
-                if not torch.isin(negated, (guess := _Labels(*along(length, chosen), none)).moved).any():
-                    yield guess._replace(negated=negated)
-    swaps = [pair for names in alike.values() for pair in islice(combinations(names, 2), MOST_GUESSES)]
-    for pairs in _subsets(swaps):
-        if len(swapped := set(chain(*pairs))) == 2 * len(pairs):
-            members = torch.cat([torch.stack([places[name].flatten() for name in pair]) for pair in pairs], 1)
-            for negated in [none] if any(_is_share(layout, name) for name in swapped) else shares:
-                yield _Labels(members, none.reshape(2, 2, 0), negated)
-    for length, found in axes.items():
-        for chosen in _subsets([each for each in found if each[0] in signed]):
-            if len(dict(chosen)) == len(chosen):
-                yield _Signs(along(length, chosen)[0])
-    for names in _subsets(signed, 8 * MOST_GUESSES):  # enough for any three of 17 sites
-        yield _Signs(torch.cat([places[name].flatten() for name in names])[None])
+    def exact(self) -> tuple[tuple[Symmetry, ...], tuple[bool, ...]]:
+        """The parts that change nothing, and whether each leads to other modes."""
+        parts, is_parting = list[Symmetry](), list[bool]()
+        for guess in (guess for gap, guess in self._likely if gap < self.rounding[0]):
+            if not any(type(x) is type(guess) and torch.isin(guess.moved, x.moved).any() for x in parts):
+                there, parts_modes = self._changes(guess)
+                if (there.abs() < self.rounding[:, None]).all():
+                    parts, is_parting = [*parts, guess], [*is_parting, parts_modes]
+        return tuple(parts), tuple(is_parting)
+
+    def near(self) -> tuple[Symmetry, ...]:
+        """A small group whose images are all separate modes. The parts with the most copies come first."""
+        ranked, group = list[tuple[int, float, Symmetry]](), list[Symmetry]()
+        for _, guess in sorted(self._likely, key=lambda each: each[0])[: MOST_GUESSES // 2]:
+            there, parts_modes = self._changes(guess)
+            if parts_modes and there[: self.typical].abs().amax(1).median() < IRRELEVANT:
+                # What only happens to be near at this mode is far from it at random points.
+                ranked.append((-guess.copies, float(there[self.typical :].abs().mean()), guess))
+        for *_, guess in sorted(ranked, key=lambda each: each[:2]):
+            if self._are_apart(larger := [*group, self._pinned(guess)]):
+                group = larger
+        while len(group) > 1 and not _is_group(group, self.layout.size):
+            group.pop()
+        return tuple(group)
+
+    @cached_property
+    def _likely(self) -> list[tuple[float, Symmetry]]:
+        """The guesses that change the density little at the first point, with that change."""
+        rest, likely = guesses(self.layout), list[tuple[float, Symmetry]]()
+        while some := list(islice(rest, max(8, MOST_ELEMENTS // self.layout.size))):
+            images = torch.cat([guess.applied(self.rows[:1], guess.generators[:1]) for guess in some])
+            gaps = (self._heights(images) - self.log_probs[0]).abs().tolist()
+            likely += [(gap, guess) for gap, guess in zip(gaps, some, strict=True) if gap < IRRELEVANT]
+        return likely
+
+    def _heights(self, rows: Tensor) -> Tensor:
+        return self.density.log_prob(self.layout.contracted(rows))
+
+    def _changes(self, guess: Symmetry, elements: Tensor | None = None) -> tuple[Tensor, bool]:
+        """Of the density at each point by each generator, and whether a valley parts the images."""
+        elements = guess.generators if elements is None else elements
+        starts = self.rows.repeat_interleave(len(elements), 0)
+        images = guess.applied(starts, elements.repeat(len(self.rows), 1))
+        found = self._heights(torch.cat([images, (starts + images) / 2]))
+        there, halfway = found.reshape(2, len(self.rows), -1) - self.log_probs[:, None]
+        return there, bool((there.clamp(max=0) - halfway)[: self.typical].amax(1).median() > VALLEY)
+
+    def _pinned(self, guess: Symmetry) -> Symmetry:
+        """With the label that alone breaks the symmetry, if there is one."""
+        if isinstance(guess, Labels) and (count := len(guess.members)) > 2:
+            for label in range(count):
+                elements, others = torch.arange(count).repeat(2, 1), torch.arange(count) != label
+                elements[:, others] = elements[0, others][generators_of(count - 1)]
+                if (self._changes(guess, elements)[0].abs() < self.rounding[:, None]).all():
+                    return guess._replace(pinned=label)
+        return guess
+
+    def _are_apart(self, parts: list[Symmetry]) -> bool:
+        """Whether the first point has few images, each beyond a valley that no chain crosses."""
+        if math.prod(part.images for part in parts) > MOST_NEAR_IMAGES:
+            return False
+        images, first = _images(parts, self.rows[:1]), self.rows[0]
+        if len(images.unique(dim=0)) < len(images):
+            return False
+        images = images[(images != first).any(1)]
+        there, halfway = self._heights(torch.cat([images, images.lerp(first, 0.5)])).chunk(2)
+        return bool((there.clamp(max=self.log_probs[0]) - halfway > NEGLIGIBLE).all())
 
 
-def _is_share(layout: _Layout, name: str) -> bool:
-    families = torch.distributions.Beta, torch.distributions.Uniform
-    return layout.places[name].numel() == 1 and issubclass(layout.families[name], families)
+def _images(parts: Sequence[Symmetry], rows: Tensor) -> Tensor:
+    """Under all products of the parts' elements, row after row."""
+    for part in parts:
+        elements = part.elements
+        rows = part.applied(rows.repeat_interleave(len(elements), 0), elements.repeat(len(rows), 1))
+    return rows
 
 
-def _subsets(items: list[T], most: int = MOST_GUESSES) -> Iterator[tuple[T, ...]]:
-    """The smallest and the largest, as many as may be guessed."""
-    sizes = sorted(range(1, len(items) + 1), key=lambda size: min(size, len(items) - size + 1.5))
-    return islice(chain.from_iterable(combinations(items, size) for size in sizes), most)
+def _listed(parts: Sequence[Symmetry], size: int) -> Tensor:
+    """Every product of the parts' elements, as the image of 1, 2, ..., `size`."""
+    whole = [part._replace(pinned=None) if isinstance(part, Labels) else part for part in parts]
+    return _images(whole, torch.arange(1, size + 1, dtype=torch.float64)[None])
+
+
+def _is_group(parts: Sequence[Symmetry], size: int) -> bool:
+    """Whether those products are few and distinct, and no generator leads out of them."""
+    if math.prod(part.copies for part in parts) > MOST_LISTED:
+        return False
+    listed = _listed(parts, size)
+    moved = [part.applied(listed, each.expand(len(listed), -1)) for part in parts for each in part.generators]
+    return len(listed.unique(dim=0)) == len(torch.cat([listed, *moved]).unique(dim=0)) == len(listed)

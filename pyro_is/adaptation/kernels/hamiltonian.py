@@ -98,4 +98,6 @@ class Hamiltonian:
             points = points.addcmul(step, self.mass.velocity(momenta))
             log_probs, gradients = self.evaluate(points)
             momenta.addcmul_(step, gradients, value=1 if left else 0.5)
-        return Phase(points, momenta, gradients, log_probs, (momenta * self.mass.velocity(momenta)).sum(1) / 2)
+        return Phase(
+            points, momenta, gradients, log_probs, (momenta * self.mass.velocity(momenta)).sum(1) / 2
+        )

@@ -84,7 +84,7 @@ def _evidence(
 ) -> Estimate:
     """By bridge sampling within one copy of the modes, as far as the chains' pace allows."""
     affordable = evaluations * (1 - budget.spent()) / max(spent, 1e-9) / 6
-    affordable /= symmetries.copies / 2 if symmetries and symmetries.is_near else 1
+    affordable /= max(1, symmetries.evaluations / 2) if symmetries else 1
     most = int(min(max(evaluations / 10, 10 * TRIAL_SIZE), affordable, budget.evaluations_left / 2))
     group = symmetries.parting() if symmetries else None
 

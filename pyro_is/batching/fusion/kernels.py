@@ -32,7 +32,13 @@ class Kernel:
     leapfrog steps can skip the rest.
     """
 
-    def __init__(self, inputs: Sequence[Array], outputs: Sequence[Array], native: bool = True, slopes: Array | None = None) -> None:
+    def __init__(
+        self,
+        inputs: Sequence[Array],
+        outputs: Sequence[Array],
+        native: bool = True,
+        slopes: Array | None = None,
+    ) -> None:
         self.graph = graph = inputs[0].graph
         self.inputs = [graph.node_of(array.ids[0]) for array in inputs]
         self.outputs = [array.ids.ravel() for array in outputs]
@@ -118,7 +124,11 @@ class Kernel:
         if self.calls or not self.build():
             return None
         assert isinstance(self._run, Native)
-        if [node.size for node in self.inputs] + list(map(len, self.outputs)) != [len(mass.diagonal), 1, len(mass.diagonal)]:
+        if [node.size for node in self.inputs] + list(map(len, self.outputs)) != [
+            len(mass.diagonal),
+            1,
+            len(mass.diagonal),
+        ]:
             raise ValueError("Leapfrog steps need the kernel of a log density and its gradient.")
         end = Phase(*(x.clone(memory_format=torch.contiguous_format) for x in start))
         self._run.leapfrog(mass, end, step_sizes, steps)

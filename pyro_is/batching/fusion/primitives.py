@@ -57,7 +57,9 @@ PRIMITIVES = {
     "exp": Primitive(torch.exp, "v_exp({0})", (lambda g, y, a: g * y,), 25),
     "expm1": Primitive(torch.expm1, "v_expm1({0})", (lambda g, y, a: g * (y + 1),), 40),
     "log": Primitive(torch.log, "v_log({0})", (lambda g, y, a: g / a,), 30, _FINITE_OVER.format(0)),
-    "log1p": Primitive(torch.log1p, "v_log1p({0})", (lambda g, y, a: g / (a + 1),), 35, _FINITE_OVER.format(-1)),
+    "log1p": Primitive(
+        torch.log1p, "v_log1p({0})", (lambda g, y, a: g / (a + 1),), 35, _FINITE_OVER.format(-1)
+    ),
     "sigmoid": Primitive(torch.sigmoid, "1 / (1 + v_exp(-{0}))", (lambda g, y, a: g * (y * (1 - y)),), 30),
     # The second argument is exp(-|a|), which the derivative shares.
     "log_sigmoid": Primitive(
@@ -80,7 +82,9 @@ PRIMITIVES = {
         "v_max({0}, {1})",
     ),
     "tanh": Primitive(torch.tanh, "v_tanh({0})", (lambda g, y, a: g * (1 - y * y),), 50),
-    "lgamma": Primitive(torch.lgamma, "v_lgamma({0})", (lambda g, y, a: g * a.apply("digamma"),), 90, "0 * {0}"),
+    "lgamma": Primitive(
+        torch.lgamma, "v_lgamma({0})", (lambda g, y, a: g * a.apply("digamma"),), 90, "0 * {0}"
+    ),
     "digamma": Primitive(torch.digamma, "v_digamma({0})", (), 70),
     "pow": Primitive(
         torch.pow,

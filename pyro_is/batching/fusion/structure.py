@@ -200,7 +200,11 @@ def trimmed(outputs: list[Array]) -> list[Array]:
         if node.reads(used):
             for ids in node.args:
                 mark(ids[_rows(node, used)])
-    return rebuilt(outputs, parts={node: np.flatnonzero(_rows(node, used))[None] for node in used}) if used else outputs
+    return (
+        rebuilt(outputs, parts={node: np.flatnonzero(_rows(node, used))[None] for node in used})
+        if used
+        else outputs
+    )
 
 
 def _rows(node: Node, used: Mapping[Node, np.ndarray]) -> np.ndarray | slice:

@@ -22,7 +22,9 @@ class TapeKernel:
     def __init__(self, tape: Tape, dim: int) -> None:
         graph = Graph()
         point = graph.input(dim)
-        found = {key: np.unique(x.ids, return_inverse=True) for key, x in lower(tape, graph, {"": point}).items()}
+        found = {
+            key: np.unique(x.ids, return_inverse=True) for key, x in lower(tape, graph, {"": point}).items()
+        }
         self.kernel = Kernel([point], [Array(graph, distinct) for distinct, _ in found.values()])
         self._outputs = {
             key: (torch.from_numpy(places), form_of(tape.outputs[key])) for key, (_, places) in found.items()

@@ -18,7 +18,6 @@ from pyro_is.batching.fusion.structure import rebuilt
 ELEMENTS_PER_NODE = 16  # that must be written out, to repay making a graph's nodes again
 
 
-
 def unrolled(graph: Graph, outputs: list[Ids]) -> list[Ids]:
     """Ids with the same values. Differentiate first, since a maximum by pairs shares its ties otherwise."""
     nodes = graph.needed_for(*outputs)
@@ -34,7 +33,10 @@ def _tables(nodes: list[Node]) -> dict[Node, Ids]:
     long = [node for node in nodes if node.length >= FEWEST_SHARED]
     for node in reversed(long):
         checkpoint()
-        if node not in tables and (table := _own_table(node, list(slices.pop(node, {}).values()))) is not None:
+        if (
+            node not in tables
+            and (table := _own_table(node, list(slices.pop(node, {}).values()))) is not None
+        ):
             tables[node] = table
         for source, places in _reads(node):
             if len(places) < source.size:
@@ -65,6 +67,9 @@ def _reads(node: Node) -> list[tuple[Node, Ids]]:
     found = [
         (sources[0], ids - sources[0].start)
         for ids, sources in zip(node.args, node.sources, strict=True)
-        if len(sources) == 1 and sources[0].op in PRIMITIVES and sources[0].size >= len(ids) and lowest(ids) > 0
+        if len(sources) == 1
+        and sources[0].op in PRIMITIVES
+        and sources[0].size >= len(ids)
+        and lowest(ids) > 0
     ]
     return [(source, places) for source, places in found if np.bincount(places).max() == 1]
