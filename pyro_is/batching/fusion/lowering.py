@@ -293,7 +293,7 @@ class _Lowering:
             for place, slot in enumerate(outputs)
             if slot is not None and (slot in self._last_read or step.writes)
         }
-        call = Call(step.op, args, kwargs, list(map(_form, varying)), kept, [0] if step.writes else [])
+        call = Call(step.op, args, kwargs, list(map(form_of, varying)), kept, [0] if step.writes else [])
         found = call.applied(*map(self._array, varying)).ids if call.size else np.zeros(0, dtype=np.int64)
         ends = np.cumsum([math.prod(form.scalars) for form in kept.values()], dtype=np.int64)
         parts = dict(zip(kept, np.split(found, ends), strict=False))
