@@ -13,6 +13,7 @@ from pyro_is.results.provenance import Stage
 
 # Shares of the budget.
 ADAPTING = 0.5  # after which no proposal is improved
+BEFORE_CHAINS = 0.3  # the same for one that is not yet usable, where Markov chains can follow
 DRAWING = 0.9  # after which no draws are made: the rest is for judging them
 GRACE = 0.1  # that a stage has to finish its step, before it is ended at the next checkpoint
 

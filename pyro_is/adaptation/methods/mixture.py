@@ -40,10 +40,11 @@ from pyro_is.adaptation.thresholds import (
     USABLE,
 )
 from pyro_is.density.flat_density import FlatDensity
-from pyro_is.runs.budget import ADAPTING, GRACE, Budget
+from pyro_is.runs.budget import ADAPTING, BEFORE_CHAINS, GRACE, Budget
 from pyro_is.weights.pareto import smooth
 
 LARGE = 5  # the size of a trial that must pin its tail down, or place several components, in usual ones
+PILOTS = 2  # starts
 MOST_ADDED = 6  # components, at particles that were not reached
 Fit = Trial[MixtureProposal]
 STILL_FINDING = Check(
@@ -190,6 +191,12 @@ class _Fitting:
         """Whether, for a costly model, trying for a better proposal would cost more than it could save."""
         return self.traits.effort == LEAST_EFFORT and self._fit.is_usable and self._fit.ess_fraction > GOOD
 
+    @property
+    def _share(self) -> float:
+        """Of the budget, after which no stage begins. Until a proposal is usable, chains keep most of it."""
+        is_usable = self.trial is not None and self.trial.is_usable
+        return BEFORE_CHAINS if self._has_chains and not is_usable else ADAPTING
+
     def _search_check(self, second_opinion: Check) -> Check:
         """In few dimensions the particles are a whole search, where Newton's method cannot come to rest."""
         own = self.found.check
@@ -197,9 +204,8 @@ class _Fitting:
         return second_opinion if is_restless and self.density.dim <= FEW_DIMENSIONS else own
 
     def _stage(self, name: str, propose: Callable[[], Fit | None], replaces: bool = False) -> None:
-        """The best trial changes only for one that beats it. Chains, if they can follow, keep more time."""
-        share = ADAPTING / 2 if self.is_left_to_chains else ADAPTING - GRACE * self._has_chains
-        if self.budget.spent() < share:
+        """The best trial changes only for one that beats it."""
+        if self.budget.spent() < (share := self._share):
             with self.budget.enforced(share, GRACE), self.budget.stage(name) as outcome:
                 if trial := propose():
                     self.trial = trial if replaces else trial.or_better(self.trial)
@@ -218,6 +224,8 @@ class _Fitting:
         candidates = partial(candidate_points, density, self.problem.guide)
         batch = min(16 * TRIAL_SIZE, 2 * density.chunk_size + 100)
         landscape = _SymmetricLandscape(density, candidates, traits.effort, traits.is_smooth, batch)
+        if self.is_left_to_chains and (pilot := self._pilot(landscape)) and pilot.ess_fraction < NOISE:
+            return pilot
         self.found = find_modes(landscape, budget)
         self.copies = landscape.symmetries.copies if landscape.symmetries else 1
         if (modes := self.found.modes) is None:
@@ -225,6 +233,15 @@ class _Fitting:
         if traits.is_smooth and not self.is_left_to_chains:
             modes = with_funnels(density, modes, budget)
         return self._tried(MixtureProposal(density, Mixture.of_modes(modes)))
+
+    def _pilot(self, landscape: Landscape) -> Fit | None:
+        """At the modes of a few good starts, which show whether a whole search could lead to a proposal."""
+        points = landscape.candidates(self.budget.trial_size(PARTICLES))
+        starts = points[self.density.log_prob(points).topk(PILOTS).indices]
+        modes = landscape.climb(starts, torch.ones_like(starts[:, 0]), None, self.budget).merged(1.0)
+        if not modes.log_masses.isfinite().any():
+            return None
+        return self._tried(MixtureProposal(self.density, Mixture.of_modes(modes)), 1 / 4)
 
     def _by_gradients(self) -> Fit:
         """Move each component, and keep those that stay apart and have mass."""
@@ -281,7 +298,7 @@ class _Fitting:
     def _covered(self) -> Check:
         check = CUT_SHORT
         if (particles := self.found.particles) is not None:
-            with self.budget.enforced(ADAPTING + GRACE):
+            with self.budget.enforced(self._share + GRACE):
                 self.trial, check = cover(
                     self._fit,
                     partial(_unreached, particles),

@@ -31,7 +31,7 @@ from pyro_is.adaptation.proposals.points import Batch, PointProposal
 from pyro_is.adaptation.proposals.student_mixture import Mixture
 from pyro_is.adaptation.thresholds import FEW_DIMENSIONS, GOOD, GOOD_K, NEGLIGIBLE, NOISE, TRIAL_SIZE, USABLE
 from pyro_is.density.fused import MULTIPLICATION_WORK
-from pyro_is.runs.budget import ADAPTING, GRACE, Budget
+from pyro_is.runs.budget import ADAPTING, BEFORE_CHAINS, GRACE, Budget
 from pyro_is.weights.arrays import defined
 
 VARIANCE_POINTS = 12  # of the globals, at which a rule's variance is estimated
@@ -120,8 +120,8 @@ def run(problem: Problem, earlier: Earlier, budget: Budget) -> Outcome:
             text.append(families)
             return Outcome(failure=families)
         # With many globals chains are as likely to win, and keep most of the budget.
-        is_contested = families[0].nested.dim > FEW_GLOBALS and problem.request.method == "auto"
-        with budget.enforced(ADAPTING + GRACE * (-2 if is_contested else 0.5), GRACE):
+        share = BEFORE_CHAINS + GRACE * (-1 if families[0].nested.dim > FEW_GLOBALS else 1)
+        with budget.enforced(share if problem.request.method == "auto" else ADAPTING, GRACE):
             if (found := (search := MarginalSearch(problem, families[0])).run(budget)) is None:
                 outcome = Outcome(failure="no starting point led to a mode")
             elif (copies := search.copies_of_each) > MOST_MODES:
