@@ -24,6 +24,8 @@ PROPOSALS_PER_DRAW = 2
 MOST_PROPOSALS_PER_DRAW = 16  # where the overlap is poor, more draws of the normal still help
 LEAST_OVERLAP = 25  # effective draws of each side where the other has its mass
 SMALL_ERROR = 0.03
+PILOTED = 2**23  # elements to evaluate, from which an eighth of the work goes first
+HOPELESS = 150.0  # nats between the two sides, at which under a millionth of their draws overlap
 ROUNDING = 1e-9  # the least relative error, where the map is exact
 
 
@@ -39,6 +41,21 @@ def bridge_sampling(
     `log_prob` and its `gradient` take `(N, D)` in float64. The gradient only improves the map, by far in many
     dimensions. Together they see at most `max_evaluations` points: beyond that the chains are thinned.
     """
+    used = min(max_evaluations, 4 * points.shape[:2].numel())
+    if gradient and used * points.shape[2] > PILOTED:
+        pilot, gap = _bridged(log_prob, points, gradient, used // 8)
+        if gap > HOPELESS:
+            return pilot
+    return _bridged(log_prob, points, gradient, max_evaluations)[0]
+
+
+def _bridged(
+    log_prob: Callable[[Tensor], Tensor],
+    points: Tensor,
+    gradient: Callable[[Tensor], Tensor] | None,
+    max_evaluations: int,
+) -> tuple[Estimate, float]:
+    """Also the gap between the two sides' typical log ratios: about their symmetrised KL divergence."""
     # Each pair of draws costs a gradient, and two densities for each of the draw and its proposals.
     most = max_evaluations // (3 + 2 * PROPOSALS_PER_DRAW)
     fitted, scored = (_thinned(half, most) for half in _halves(points))
@@ -47,7 +64,7 @@ def bridge_sampling(
     if min(size, len(fitted)) < FEWEST_DRAWS // 2:
         return _estimate(
             points, f"Bridge sampling needs at least {FEWEST_DRAWS} draws, and the budget for them."
-        )
+        ), 0.0
     warp = fit_gaussianiser(fitted, gradient(fitted) if gradient else None)
     step = max(1, MOST_ELEMENTS // 4 // dim)
 
@@ -63,7 +80,7 @@ def bridge_sampling(
 
     own = torch.cat([log_ratios(warp.forward(part.double())[0]) for part in scored.flatten(0, 1).split(step)])
     if not own.isfinite().all():
-        return _estimate(points, "The density is zero or undefined at some of the draws.")
+        return _estimate(points, "The density is zero or undefined at some of the draws."), 0.0
     design, others = Design.of_chains(chains, length), proposed(PROPOSALS_PER_DRAW * size)
     value, variances, overlap = _optimal_bridge(own, others, design)
     left = (max_evaluations - len(fitted)) // 2 - size - len(others)
@@ -72,11 +89,15 @@ def bridge_sampling(
     if sum(variances) > SMALL_ERROR**2 and more > 0 and may_suffice:
         value, variances, overlap = _optimal_bridge(own, torch.cat([others, proposed(more)]), design)
     mcse = max(math.sqrt(sum(variances)), ROUNDING * (dim + abs(value)))
+    gap = float(own.median() - others.quantile(0.75, interpolation="higher"))
+    if overlap < LEAST_OVERLAP / 5:  # all that is known then is that log Z lies between the sides
+        mcse = max(mcse, gap / 4)
     reason = (
         f"Bridge sampling rests on only {overlap:.3g} draws where the posterior and a normal fitted to it "
         "overlap. Try more draws or a non-centred model, or compare by loo()."
     )
-    return _estimate(points, None if overlap >= LEAST_OVERLAP else reason, value, mcse, overlap, design)
+    estimate = _estimate(points, None if overlap >= LEAST_OVERLAP else reason, value, mcse, overlap, design)
+    return estimate, gap
 
 
 def missing_evidence(like: Tensor) -> Estimate:

@@ -92,6 +92,11 @@ class Problem:
             return "the model's gradient is missing or wrong, as after detach() or NumPy"
         return None
 
+    @property
+    def has_chains(self) -> bool:
+        """Whether Hamiltonian chains can follow a proposal that falls short."""
+        return self.request.method == "auto" and not self.why_no_gradient and not self.traits.is_looped
+
     @cached_property
     def traits(self) -> Traits:
         """They take some evaluations to find, and may raise `StructureVaries`."""

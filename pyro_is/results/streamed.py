@@ -46,6 +46,11 @@ class StreamedEstimates:
         for name, value in preview.items():
             self._columns[name] = range(start, start := start + value[0].numel())
 
+    @property
+    def checks(self) -> tuple[str, ...]:
+        """The checks that the result passed, in plain words."""
+        return self.provenance.checks
+
     @cached_property
     def log_evidence(self) -> Estimate:
         """The log normalising constant of the target."""

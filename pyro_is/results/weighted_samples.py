@@ -113,9 +113,20 @@ class WeightedSamples:
         latents = {name: value for name, value in self.samples.items() if name in latent}
         self.diagnostics = Diagnostics(self.log_weights, latents, self.provenance, int(self._was_nan.sum()))
 
+    def with_provenance(self, **changes: Any) -> "WeightedSamples":
+        """The same draws, judged again with these fields of the provenance changed."""
+        return WeightedSamples(
+            self.samples,
+            self.log_weights,
+            provenance=replace(self.provenance, **changes),
+            present=self.present,
+            log_target=self.log_target,
+            components=self.components,
+        )
+
     @property
     def path(self) -> str:
-        """How the draws were made: "batched", "looped", or "arrays" if they were given."""
+        """How the draws were made: "batched" or "looped"; if they were given, "mcmc" or "arrays"."""
         return self.provenance.path
 
     @property

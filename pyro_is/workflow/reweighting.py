@@ -191,26 +191,15 @@ def _support_problems(replay: Replay, revived: Tensor) -> list[str]:
 
 def _matched(plain: WeightedSamples, replay: Replay, old_log_target: Tensor) -> WeightedSamples:
     if obstacle := Matcher.obstacle(replay):
-        return _with_failure(plain, f"Moment matching does not apply, because {obstacle}.")
+        return plain.with_provenance(advice=f"Moment matching does not apply, because {obstacle}. {ADVICE}")
     matcher = Matcher(replay, old_log_target + _log_scale(replay.posterior))
     points, log_weights = matcher.match(matcher.density.log_prob)
+    failure = f"Moment matching could not repair it. {ADVICE}"
     if log_weights.isfinite().any():
         samples, log_target = matcher.density.site_values(points)
         note = f"Moment matching moved the draws: Pareto k was {plain.diagnostics.pareto_k:.2f} before."
-        failure = f"Moment matching could not repair it. {ADVICE}"
         provenance = replace(plain.provenance, notes=(note,), advice=failure)
         moved = WeightedSamples(samples, log_weights, provenance=provenance, log_target=log_target)
         if moved.diagnostics.ess > plain.diagnostics.ess:
             return moved
-    return _with_failure(plain, "Moment matching could not repair it.")
-
-
-def _with_failure(result: WeightedSamples, sentence: str) -> WeightedSamples:
-    provenance = replace(result.provenance, advice=f"{sentence} {ADVICE}")
-    return WeightedSamples(
-        result.samples,
-        result.log_weights,
-        provenance=provenance,
-        present=result.present,
-        log_target=result.log_target,
-    )
+    return plain.with_provenance(advice=failure)

@@ -80,6 +80,7 @@ class Sensitivity(Tabular):
             proposal=None,
             relative_evidence=True,
             evidence=None,
+            checks=(),
         )
         result = WeightedSamples(old.samples, log_weights, provenance=provenance, present=old.present)
         result.warn_if_unreliable()

@@ -22,6 +22,10 @@ from pyro_is.adaptation.kernels.rescalings import Rescalings
 from pyro_is.adaptation.kernels.tempered import DifferentialEvolution, Students, TemperedHamiltonian
 from pyro_is.adaptation.maps.linear import Linear
 from pyro_is.adaptation.proposals.student_mixture import Mixture
+from pyro_is.batching.fusion import native
+from pyro_is.batching.fusion.compiling import compiler
+from pyro_is.batching.fusion.sharing import Sharing
+from pyro_is.density.flat_density import FlatDensity
 from pyro_is.density.latent_space import LatentSpace
 from pyro_is.programs.proposal import Proposal
 from pyro_is.runs.budget import Budget
@@ -47,6 +51,42 @@ def test_hamiltonian_trajectories_under_any_metric(stretch):
     assert acceptance.mean() < 0.98  # so the Metropolis step matters
     for column in range(3):
         assert_still_exact(start[:, column], chains.points[:, column], density.cdf)
+
+
+@pytest.mark.skipif(not compiler(), reason="there is no C compiler")
+@pytest.mark.parametrize("compile", ["auto", True])
+@pytest.mark.parametrize("rank", [0, 3, 11])
+def test_steps_within_a_kernel_are_those_in_torch_on_any_number_of_threads(compile, rank, monkeypatch):
+    def model():
+        scale = pyro.sample("scale", dist.HalfCauchy(1.0))
+        logits = pyro.sample("logits", dist.StudentT(4.0, torch.zeros(10), scale).to_event(1))
+        pyro.sample("y", dist.Bernoulli(logits=logits).to_event(1), obs=torch.arange(10.0) % 2)
+
+    density, points = FlatDensity.of(LatentSpace(Target(model), (), {}), compile), torch.randn(19, 11)
+    density.expect_gradients(points, 10**5)
+    metric = Linear(
+        points[0], points[1].sigmoid(), torch.linalg.qr(points.T).Q[:, :rank], 0.5 + torch.rand(rank)
+    )
+    start, before = Chains(points, *density.with_gradient(points)), torch.get_num_threads()
+
+    def moved(compiled, threads=1):
+        torch.manual_seed(0)
+        torch.set_num_threads(threads)
+        try:
+            transition = Hamiltonian(density.with_gradient, metric, compiled)(start, 0.3, 9)
+        finally:
+            torch.set_num_threads(before)
+        return *transition.chains, transition.acceptance
+
+    assert density.fusion.has_leapfrog
+    expected, whole = moved(None), moved(density.leapfrog)
+    assert 0.2 < expected[-1].mean() < 1
+    torch.testing.assert_close(whole, expected)
+    monkeypatch.setattr(native, "THREAD_WORK", 1)
+    monkeypatch.setattr(Sharing, "run", lambda self, function, threads, pool, blocks: function(threads, pool))
+    assert all(map(torch.equal, moved(density.leapfrog, 2), whole))
+    monkeypatch.setattr(native, "WORK_BETWEEN_CHECKPOINTS", 1)
+    torch.testing.assert_close(moved(density.leapfrog), expected)
 
 
 def test_jumps_in_some_coordinates():

@@ -1,4 +1,4 @@
-"""Exact symmetries are found, near ones are not, and chains that use them count every copy."""
+"""Exact and near symmetries are found, and chains that use them count every copy."""
 
 import itertools
 import math
@@ -84,13 +84,18 @@ def test_the_group_is_found_and_each_orbit_has_one_canonical_point(model, copies
     assert group.is_canonical(group.images(points[1])).sum() == 1
 
 
-def test_five_components_have_the_evidence_of_all_their_labellings():
-    """The clusters are so far apart that each labelling is a product of five normal models."""
+@pytest.mark.parametrize("tilt", [0.0, 0.1])
+def test_five_components_have_the_evidence_of_all_their_labellings(tilt):
+    """The clusters are so far apart that each labelling is a product of five normal models.
+
+    A tilt of the first component leaves a near symmetry, with the other four exchangeable.
+    """
     centres = 6 * torch.arange(5.0) - 12
     data = centres + 0.3 * torch.randn(4, 5)
 
     def model():
         locs = pyro.sample("locs", dist.Normal(torch.zeros(5), 10.0).to_event(1))
+        pyro.factor("tilt", tilt * locs[0])
         with pyro.plate("data", 20):
             pyro.sample(
                 "y",
@@ -99,11 +104,43 @@ def test_five_components_have_the_evidence_of_all_their_labellings():
             )
 
     each = dist.MultivariateNormal(torch.zeros(4), 100 + 0.09 * torch.eye(4)).log_prob(data.T)
-    means, result = data.sum(0) / (4 + 0.09 / 100), AdaptiveSampler(model, 500, seed=0).run()
+    means = data.sum(0) / (4 + 0.09 / 100)
+    result = AdaptiveSampler(model, 500, method="chains" if tilt else "auto", seed=0).run()
     assert result.provenance.method == "Hamiltonian chains" and result.diagnostics.reliable
-    assert_estimates(result.log_evidence, each.sum() - 20 * math.log(5) + math.log(120), 0.05)
-    assert_estimates(result.expectation(lambda draw: draw["locs"].sort().values), means, 0.01)
-    assert_estimates(result.expectation("locs"), means.mean(), 0.3)
+    variance = 1 / (4 / 0.09 + 1 / 100)
+    gains = tilt * means + tilt**2 * variance / 2
+    shares = gains.softmax(0)
+    means_of_first = shares @ means + tilt * variance
+    means_of_rest = (means.sum() + tilt * variance - means_of_first) / 4
+    assert_estimates(
+        result.log_evidence, each.sum() - 20 * math.log(5) + math.log(24) + gains.logsumexp(0), 0.05
+    )
+    assert_estimates(
+        result.expectation(lambda draw: draw["locs"].sort().values), means + shares * tilt * variance, 0.01
+    )
+    assert_estimates(result.expectation("locs"), torch.stack([means_of_first, *[means_of_rest] * 4]), 0.4)
+
+
+def test_two_chains_of_labels_and_their_exchange_make_one_near_group():
+    """As in a factorial hidden Markov model, each of whose chains starts in its first state."""
+    levels = torch.tensor([[-3.0, 1.0], [-1.0, 3.0]])
+
+    def model():
+        rows, columns, table = normals("rows", 2), normals("columns", 2), normals("table", 2, 2)
+        pyro.factor("margins", -20 * ((table.mean(1) - rows) ** 2 + (table.mean(0) - columns) ** 2).sum())
+        pyro.factor(
+            "cells", -20 * (table.flatten().sort().values - levels.flatten().sort().values).square().sum()
+        )
+        pyro.factor("start", rows[0] + columns[0])
+
+    density = problem_of(model)[0].density
+    mode = torch.cat([levels.mean(1), levels.mean(0), levels.flatten()])
+    with torch.no_grad():
+        group = Symmetries.of(density, points := mode + 0.05 * torch.randn(4, 8), or_near=True)
+        images = group.images(points[0])
+        assert group.is_near and group.copies == len(images) == 8
+        torch.testing.assert_close(group.log_total(points)[0], density.log_prob(images).logsumexp(0))
+    assert group.is_canonical(images).sum() == 1
 
 
 def test_a_near_symmetry_gives_each_copy_its_own_share():

@@ -16,8 +16,12 @@ from pyro_is.batching.fusion.kernels import Kernel
 from pyro_is.batching.fusion.primitives import PRIMITIVES
 from pyro_is.batching.fusion.sharing import Sharing
 from pyro_is.batching.fusion.structure import Reads, substituted, terms
+from pyro_is.batching.fusion.taped import TapeKernel
+from pyro_is.batching.fusion.unrolling import unrolled
 from pyro_is.batching.tracing.recording import record
 from pyro_is.batching.tracing.rewrites import name_of
+from pyro_is.batching.tracing.traced import Traced
+from pyro_is.programs.log_densities import log_sum_exp
 from pyro_is.programs.target import add_terms
 from pyro_is.weights.arrays import defined
 
@@ -245,3 +249,33 @@ def test_threads_are_left_alone_while_they_lose_time(shared_seconds, most_second
     for _ in range(1000):
         sharing.run(run, 2, 2, 2)
     assert len(spent) == 1001 and spent[-1] < most_seconds
+
+
+@needs_compiler
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda terms: terms.logsumexp(1),
+        lambda terms: terms.T.log_softmax(0)[1] * terms.amax(1),
+        lambda terms: log_sum_exp(terms.T),
+    ],
+)
+def test_a_short_axis_is_written_out_and_changes_no_value_or_gradient(function):
+    data = torch.linspace(-3, 3, 1000)[:, None]
+    kernel = compare(lambda x: function(x[3:6] - (data - x[:3]).square()).sum()[None], POINTS, ["loops"])
+    nodes = kernel.graph.needed_for(*unrolled(kernel.graph, kernel.outputs))
+    assert max(x.length for x in nodes if x.op == "exp") == 1000 < max(x.length for x in kernel.nodes)
+
+
+@needs_compiler
+def test_a_kernel_gives_a_tapes_outputs_in_their_shapes_and_dtypes():
+    def function(rows, size):
+        x = rows[""]
+        return {
+            "table": (x[:, :3, None] * x[:, None, :3]).float(),
+            "sign": x[:, 0] > 0,
+            "ones": x.new_ones(size, 2),
+        }
+
+    (traced := Traced(function)).trace({"": POINTS})
+    torch.testing.assert_close(TapeKernel.of(traced, POINTS)({"": POINTS}, 12), function({"": POINTS}, 12))

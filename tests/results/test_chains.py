@@ -132,3 +132,19 @@ def test_other_draws_can_be_judged_than_those_that_are_kept():
     draws = autoregression(4, 300, 2, 0.3)
     apart = {"hidden": (draws + torch.arange(4.0)[:, None, None]).flatten(0, 1)}
     assert "R-hat" in result_of(draws, judged=apart).diagnostics.verdict
+
+
+@pytest.mark.parametrize("fault", ["offset", "spread", "drift", "slow"])
+def test_one_faulty_element_among_thousands_is_judged_as_it_is_alone(fault):
+    draws = torch.randn(8, 200, 1500, dtype=torch.float64)
+    faulty = draws[..., 777]
+    if fault == "offset":
+        faulty[3] += 3
+    elif fault == "spread":
+        faulty[:4] *= 5
+    else:
+        faulty += 4 * torch.linspace(0, 1, 200) if fault == "drift" else faulty.cumsum(1)
+    draws = (3 * draws).sinh()  # heavy tails, which only ranks see through
+    mixing, alone = (result := result_of(draws)).provenance.mixing, convergence(draws[..., 777, None])
+    assert "x[777]" in result.diagnostics.reasons[0]
+    assert (mixing.r_hat, mixing.ess) == pytest.approx((float(alone.r_hat), float(alone.bulk_ess)))

@@ -113,6 +113,7 @@ def test_sensitivity_matches_the_conjugate_derivatives():
         assert_estimates(response.shift, (scaled.mean - exact.mean) / exact.stddev / step, 0.06)
         assert_estimates(response.spread, (scaled.stddev / exact.stddev).log() / step, 0.06)
     assert found.diagnosis("beta")[1] == "prior-data conflict" and "conflict" in str(found)
+    assert not found.power_scaled("prior", 0.81).checks  # they were passed by other weights
     softer = found.power_scaled("prior", 0.81).expectation("beta")
     assert_estimates(softer, conjugate.posterior(x, y, 1.0, 0.3 / 0.9).mean, 0.005)
     assert sensitivity(fit(model, x, y), model, x, y).diagnosis("beta") == [""] * 3

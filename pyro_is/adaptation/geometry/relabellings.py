@@ -94,7 +94,7 @@ class Labels(NamedTuple):
     """Labels can be permuted along the first axes of `tables`: `(K, M)`, `(K, K, P)` and so on.
 
     Two axes are those of a transition matrix. A swap of two labels also changes the sign of the `negated`,
-    such as the logit of one's share. Of a near symmetry, the permutations that keep a `pinned` label are exact.
+    such as the logit of one's share. A near symmetry is exact where a `pinned` label stays in place.
     """
 
     tables: tuple[Tensor, ...]
@@ -183,7 +183,7 @@ def generators_of(count: int) -> Tensor:
 
 
 def guesses(layout: Layout) -> Iterator[Symmetry]:
-    """Permutations along axes of one length, swaps of sites and of axes, signs along such axes, and signs of sites."""
+    """Permutations and signs along axes of one length, swaps of sites and of axes, and signs of sites."""
     places, none = layout.places, torch.zeros(0, dtype=torch.long)
     axes, alike = defaultdict[int, list[tuple[str, int]]](list), defaultdict[object, list[str]](list)
     for name, index in places.items():

@@ -94,6 +94,7 @@ def _evidence(
         return group.log_total(points).masked_fill(~group.is_canonical(points), -math.inf)
 
     if symmetries and not all(symmetries.is_parting):  # the draws lie in a part of one copy
+        points = points[:, :: max(1, 3 * points.shape[:2].numel() // max(1, most))]
         flat = symmetries.scrambled(points.flatten(0, 1))
         points = (group.canonical(flat) if group else flat).reshape(points.shape)
     return bridge_sampling(

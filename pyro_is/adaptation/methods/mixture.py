@@ -44,6 +44,7 @@ from pyro_is.runs.budget import ADAPTING, BEFORE_CHAINS, GRACE, Budget
 from pyro_is.weights.pareto import smooth
 
 LARGE = 5  # the size of a trial that must pin its tail down, or place several components, in usual ones
+MOST_COSTLY_DIMENSIONS = 100  # from which a search for modes takes more gradients than chains do
 PILOTS = 2  # starts
 MOST_ADDED = 6  # components, at particles that were not reached
 Fit = Trial[MixtureProposal]
@@ -61,6 +62,12 @@ def why_not(problem: Problem, earlier: Earlier) -> str | None:
         return f"the model has {problem.dim:,} dimensions, and a dense proposal at most {most}"
     if problem.request.method == "auto" and any(each.leads for each in earlier.values()):
         return "the model's groups would make it worse than the nested proposal"
+    if (
+        problem.has_chains
+        and problem.dim > MOST_COSTLY_DIMENSIONS
+        and problem.traits.effort < 2 * LEAST_EFFORT
+    ):
+        return "the model is so costly that its Hessians would take longer than chains"
     return None
 
 
@@ -126,14 +133,11 @@ class _Fitting:
         self.size = int(TRIAL_SIZE * self.traits.effort)
         self.found, self.copies = Found(None, None, CUT_SHORT), 1
         self.trial: Fit | None = None
-        self._has_chains = (
-            problem.request.method == "auto" and self.traits.is_smooth and not self.traits.is_looped
-        )
 
     @property
     def is_left_to_chains(self) -> bool:
         """Whether repairing a poor proposal would cost more than chains do."""
-        return self._has_chains and (self.density.dim > FEW_DIMENSIONS or self.copies > MOST_MODES / 2)
+        return self.problem.has_chains and (self.density.dim > FEW_DIMENSIONS or self.copies > MOST_MODES / 2)
 
     def place(self) -> None:
         """Find the modes, and move the components to the mass."""
@@ -195,7 +199,7 @@ class _Fitting:
     def _share(self) -> float:
         """Of the budget, after which no stage begins. Until a proposal is usable, chains keep most of it."""
         is_usable = self.trial is not None and self.trial.is_usable
-        return BEFORE_CHAINS if self._has_chains and not is_usable else ADAPTING
+        return BEFORE_CHAINS if self.problem.has_chains and not is_usable else ADAPTING
 
     def _search_check(self, second_opinion: Check) -> Check:
         """In few dimensions the particles are a whole search, where Newton's method cannot come to rest."""

@@ -27,7 +27,7 @@ class InverseMass(NamedTuple):
 
 
 class Phase(NamedTuple):
-    """A row for each chain: where it is, with the log density's gradient and value, and its kinetic energy."""
+    """A row for each chain, with the log density's gradient and value, and the kinetic energy."""
 
     points: Tensor
     momenta: Tensor

@@ -63,7 +63,7 @@ def _own_table(node: Node, slices: list[Ids]) -> Ids | None:
 
 
 def _reads(node: Node) -> list[tuple[Node, Ids]]:
-    """The elementwise nodes that fill an argument without repeats, with the places that it takes from them."""
+    """The elementwise nodes that fill an argument without repeats, with the places that it takes."""
     found = [
         (sources[0], ids - sources[0].start)
         for ids, sources in zip(node.args, node.sources, strict=True)

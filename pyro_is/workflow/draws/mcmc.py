@@ -3,7 +3,6 @@
 import os
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -60,19 +59,10 @@ def from_mcmc(
     result, old = replay.posterior, replay.posterior.provenance
     is_due = _needs_test(replay, NOTABLE_MISFIT)
     found = stationarity_problems(replay, NOTABLE_MISFIT) if is_due else None
-    provenance = replace(
-        old,
+    return result.with_provenance(
         problems=(*old.problems, *replay.problems, *(found or ())),
         notes=(*old.notes, *[UNTESTED] * (is_due and found is None)),
         checks=(*old.checks, *[IS_STATIONARY] * (found == [])),
-    )
-    return WeightedSamples(
-        result.samples,
-        result.log_weights,
-        provenance=provenance,
-        present=result.present,
-        log_target=result.log_target,
-        components=result.components,
     )
 
 

@@ -76,7 +76,7 @@ class Replay:
             if target.is_noisy:
                 return []
             rows = torch.cat([self.probes.new_tensor([self.heaviest]), self.probes[:: PROBES // 4]])
-            with seeded(0):
+            with seeded(1):  # not the audit's seed, which would repeat any hidden noise
                 found = self.read(read, rows, learn=False)
             joint = found.values.pop(None)
             values, usable = self.in_own_dtypes(found.values), torch.where(joint.isfinite(), 0.0, -math.inf)
