@@ -11,7 +11,7 @@ from pyro_is.adaptation.kernels.metropolis import adapted
 from pyro_is.adaptation.maps.linear import Linear
 from pyro_is.infer.fitting.descent import WINDOW
 from pyro_is.infer.fitting.guide_draws import LOG_WEIGHT, SCORE, GuideDraws
-from pyro_is.infer.fitting.objectives import Loss, Step, batch_size
+from pyro_is.infer.fitting.objectives import PRECISION, Loss, Step, batch_size
 from pyro_is.weights.arrays import defined
 
 ACCEPTED = 0.75  # the share of the trajectories to aim for
@@ -27,6 +27,8 @@ class ChainedChiSquare(Loss):
     """
 
     name, window = "chi2", 2 * WINDOW
+    # The curvature of log E[w²] is at least twice the Fisher information, and successive steps are alike.
+    precision, correlation_time = 2 * PRECISION, 4.0
 
     def __init__(self, guide: GuideDraws) -> None:
         self.guide, self.size = guide, batch_size(guide.dim, 2**16, 16, 128)

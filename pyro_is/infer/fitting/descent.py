@@ -102,14 +102,15 @@ class Descent:
                 parameter.grad = None
 
     @torch.no_grad()
-    def close_window(self) -> Window:
+    def close_window(self, correlation_time: float) -> Window:
         """Only gradients that stand out of their noise count towards the gain."""
         averages, gradients, gain, steepest = {}, {}, 0.0, 0.0
         for parameter, state in self._states.items():
             if not state.count:
                 continue
             mean, moved = state.gradients / state.count, (parameter - state.start).abs()
-            noise = (state.squares / state.count - mean.square()).clamp(min=0).sqrt() / math.sqrt(state.count)
+            variance = (state.squares / state.count - mean.square()).clamp(min=0)
+            noise = (variance * correlation_time / state.count).sqrt()
             slope = mean.abs() * (mean.abs() > 3 * noise)
             newton_step = slope * self._units.get(parameter, torch.zeros(())).square()
             gain += float((slope * (newton_step / 2).maximum(moved)).sum())

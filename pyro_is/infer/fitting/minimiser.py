@@ -149,7 +149,7 @@ class Minimiser:
                         descent.measure_in(self.guide.units(list(self.parameters.current())))
                     if not (losses := self._steps(loss, descent, loss.window, until, bar.update)):
                         return False
-                    window, mean = descent.close_window(), statistics.fmean(losses)
+                    window, mean = descent.close_window(loss.correlation_time), statistics.fmean(losses)
                     is_plateau = len(losses) == loss.window and window.gain < self.negligible(window.averages)
                     if is_plateau or mean <= lowest + 0.05 + statistics.pstdev(losses) / 2:
                         kept, lowest = window.averages, min(lowest, mean)

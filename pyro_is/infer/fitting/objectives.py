@@ -37,6 +37,7 @@ class Loss:
     name: str
     size: int
     window, precision, refinements = WINDOW, PRECISION, 0
+    correlation_time = 1.0  # the steps that make one independent gradient
 
     def refine(self) -> bool:
         """Halve the variance of a window's gradient from now on, unless that has been done too often."""

@@ -23,7 +23,7 @@ SAMPLING_SHARE = 0.75  # of the time, for the posterior's draws
 USUAL_SAMPLING_SECONDS = 280.0  # for them where there is no limit, as by default in `AdaptiveSampler`
 # The ESS fractions from which a guide's own weights show the optimum. Under them a fit comes out too narrow.
 SOUND_ALONE, SOUND_IF_CONFIRMED = 0.4, 0.1
-MOST_CHAINED_STEPS = 640
+TRIAL_STEPS = 640  # after which a descent must have sound weights, or steady chains, to go on
 # Elements of a subsampled site. Up to the first, all the data cost less than a minibatch's noise does; up to
 # the second, a fit can afford to end on all of them.
 SMALL_DATA, LARGE_DATA = 50_000, 1_000_000
@@ -33,6 +33,7 @@ NO_CHI2 = (
     "so the fit is by forward KL."
 )
 OUT_OF_STEPS = "It was still moving at the last step. Run it again, or raise max_steps."
+NOT_FINITE = "Most steps were not finite. If the model rules out some of the guide's draws, try forward_kl."
 TOO_NOISY = "The gradient is too noisy to place the optimum. Try a larger num_particles, or a smaller family."
 FEW_WEIGHTS = "Too few of the guide's draws have weight to show the optimum of this objective."
 
@@ -96,8 +97,13 @@ class Training:
                 history.converged = self._by_reverse_kl() if objective == "reverse_kl" else self._by_weights()
                 ended = True
         if ended and not (history.converged or history.doubt):
-            history.doubt = OUT_OF_STEPS if history.steps >= self.settings.max_steps else TOO_NOISY
+            history.doubt = self._why_unfinished()
         history.interrupted, history.timed_out = deadline.interrupted, not (ended or deadline.interrupted)
+
+    def _why_unfinished(self) -> str:
+        if self.history.skipped > len(self.history.losses):
+            return NOT_FINITE
+        return OUT_OF_STEPS if self.history.steps >= self.settings.max_steps else TOO_NOISY
 
     def speed_up(self) -> None:
         if self._thorough and not self.guide.is_sped_up:
@@ -164,29 +170,35 @@ class Training:
         if not (found := self.solved.result.diagnostics).reliable:
             self.history.doubt = f"It was fitted to unreliable draws of the posterior. {found.reasons[0]}"
         elif loss.name == "chi2":
-            if self._by_chains():
-                return True
+            if (converged := self._by_chains()) is not None:
+                return converged
             self.history.doubt = NO_CHI2
         return fitted and not self.history.doubt
 
-    def _by_chains(self) -> bool:
-        """Whether chains led to the optimum of χ². Otherwise their steps are undone."""
-        start, converged = self.parameters.snapshot(), False
+    def _by_chains(self) -> bool | None:
+        """Whether chains led to the optimum of χ². None if they ran away, and their steps are undone."""
+        if not ChainedChiSquare.applies_to(self.guide):
+            return None
+        start, loss, losses = self.parameters.snapshot(), ChainedChiSquare(self.guide), self.history.losses
+        first, last = len(losses), self.settings.max_steps
+
+        def is_steady() -> bool:
+            return len(losses) >= first + 2 * ChainedChiSquare.window and loss.is_steady(losses[first:])
+
         try:
-            if ChainedChiSquare.applies_to(self.guide):
-                until = min(self.settings.max_steps, self.history.steps + MOST_CHAINED_STEPS)
-                loss = ChainedChiSquare(self.guide)
-                converged = self._minimiser.descend(loss, until) and loss.is_steady(self.history.losses)
+            converged = self._minimiser.descend(loss, min(last, self.history.steps + TRIAL_STEPS))
+            if not converged and is_steady():
+                converged = self._minimiser.descend(loss, last)
         finally:
-            if not converged:
+            if not is_steady():
                 assign(start)
-        return converged
+        return converged if is_steady() else None
 
     def _refined(self, loss: Weighted, likelihood: Likelihood, until: int) -> bool | None:
         """Whether a descent on the guide's own draws converged; None if it was unsound, and is undone."""
         start, before, is_sound = self.parameters.snapshot(), likelihood.value(), False
         try:
-            converged = self._minimiser.descend(loss, until)
+            converged = self._minimiser.descend(loss, min(until, self.history.steps + TRIAL_STEPS))
             least = SOUND_IF_CONFIRMED if loss.name == "forward_kl" else SOUND_ALONE
             is_sound = self._has_sound_weights(least) and self._agrees(loss, likelihood, before)
         finally:
