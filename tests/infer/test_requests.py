@@ -160,11 +160,11 @@ def test_a_new_guide_takes_loaded_parameters(tmp_path):
 
 def test_a_flow_without_an_inverse():
     def model():
-        pyro.sample("x", dist.Normal(torch.zeros(2), 0.5).to_event(1))
+        pyro.sample("x", dist.Normal(torch.ones(2), 0.7).to_event(1))
 
     guide = autoguide.AutoNormalizingFlow(model, dist.transforms.planar)
-    fit = GuideFitter(model, guide, "reverse_kl", max_steps=50, num_samples=2000, seed=0).fit((), {})
-    assert sum(fit.history.losses[-10:]) < sum(fit.history.losses[:10])
+    fit = GuideFitter(model, guide, "reverse_kl", max_steps=90, num_samples=2000, seed=0).fit((), {})
+    assert sum(fit.history.losses[-10:]) < sum(fit.history.losses[:10]) / 2
     assert_estimates(fit.posterior.log_evidence, 0.0, 0.05)
     with pytest.raises(pyro_is.SiteError, match="without an inverse"):
         GuideFitter(model, guide, max_steps=2).run()

@@ -129,7 +129,7 @@ def test_a_run_lists_its_checks_and_speaks_of_no_guide_without_one():
 
     guide = dist.StudentT(4.0, 3.0, 0.012)
     assert len(ImportanceSampler(model, guide, seed=0).run().checks) == 4
-    assert len(MultipleImportanceSampler(model, [guide, None], seed=0).run().checks) == 3
+    assert len(MultipleImportanceSampler(model, [guide, None], seed=0).run().checks) == 4
     with pytest.warns(ReliabilityWarning) as caught:
         poor = ImportanceSampler(model, seed=0).run()
     assert "guide" not in str(caught[0].message) and not any(

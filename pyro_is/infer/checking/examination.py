@@ -167,7 +167,7 @@ class Examination:
         with suppress(PyroISError), self.deadline.share(0.6).kept(), torch.no_grad():
             starts = _points(density, {name: x[:size] for name, x in guide.samples.items()})
             if len(starts := starts[density.log_prob(starts).isfinite()]) > size // 4:
-                population = Population(density.with_gradient, starts)
+                population = Population(density.with_gradient, starts, density.leapfrog)
                 for _ in range(CHAIN_WINDOWS):
                     population.refit(population.tune(WINDOW_TRANSITIONS, MOST_LEAPFROG_STEPS).states, False)
         if population is None or torch.equal(points := population.chains.points, starts):

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from pyro.infer.autoguide import AutoDiagonalNormal, AutoNormal
 from torch import Tensor
+from torch.distributions import transform_to
 
 Moments = Callable[[], tuple[Tensor, Tensor]]
 
@@ -19,10 +20,13 @@ def moments_of(guide: Any, sites: Mapping[str, Any]) -> Moments | None:
     if type(guide) is not AutoNormal:
         return None
 
-    def joined(module: Any) -> Tensor:
-        return torch.cat([attrgetter(name)(module).flatten() for name in sites])
+    getters = [attrgetter(f"{name}_unconstrained") for name in sites]
+    positive = transform_to(guide.scale_constraint)
 
-    return lambda: (joined(guide.locs), joined(guide.scales))
+    def joined(module: Any) -> Tensor:
+        return torch.cat([get(module).flatten() for get in getters])
+
+    return lambda: (joined(guide.locs), positive(joined(guide.scales)))
 
 
 def log_density(noise: Tensor, sd: Tensor) -> Tensor:
