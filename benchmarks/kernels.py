@@ -4,6 +4,7 @@ python -m benchmarks.kernels gradients | threads | rows
 """
 
 import argparse
+import statistics
 import time
 from functools import partial
 
@@ -18,7 +19,6 @@ from pyro_is.density.flat_density import FlatDensity
 from pyro_is.density.latent_space import LatentSpace
 
 CHAINS, SECONDS = 16, 0.3  # the points of one call, and the length of one timing
-LARGE = ["irt_regression", "election88", "latent_gp", "neural_net", "ovarian", "mixture5"]
 
 
 def seconds_of(function, clock):
@@ -34,8 +34,12 @@ def seconds_of(function, clock):
     return min(found)
 
 
+def load(name):
+    return (hard if name in hard.MODELS else structured).load(name)
+
+
 def gradient_of(name):
-    problem = (hard if name in hard.MODELS else structured).load(name)
+    problem = load(name)
     density = FlatDensity.of(LatentSpace(Target(problem.model), problem.args, {}), "auto")
     points = 0.3 * torch.randn(CHAINS, density.dim)
     density.prepare(points[:4])
@@ -67,14 +71,25 @@ def gradients(names):
 
 
 def threads(names):
-    print("| Model | Gradients on two threads, times as fast |\n|---|---|")
-    for name in names or LARGE:
-        gradient, found = gradient_of(name), []
-        for count in (1, 2):
+    """Whole runs, the better of two on each number of threads, which take turns."""
+    print(
+        "| Model | One thread, s | Two, s | Gain | Gain of the gradient | Same draws |\n|---|--:|--:|--:|--:|---|"
+    )
+    gains = []
+    for name in names or structured.MODELS:
+        problem, gradient = load(name), gradient_of(name)
+        whole, alone, means = {1: [], 2: []}, {1: [], 2: []}, []
+        for count in (1, 2, 2, 1):
             torch.set_num_threads(count)
-            found.append(seconds_of(gradient, time.perf_counter))
-        torch.set_num_threads(1)
-        print(f"| {name} | {found[0] / found[1]:.2f} |", flush=True)
+            result, seconds = adaptive_run(problem.model, problem.args, 0)
+            whole[count].append(seconds)
+            alone[count].append(seconds_of(gradient, time.perf_counter))
+            means.append(result.log_target.mean())
+        one, two, is_same = min(whole[1]), min(whole[2]), torch.isclose(means[0], means[1], rtol=1e-9, atol=0)
+        gains.append(one / two)
+        cells = f"{one:.1f} | {two:.1f} | {one / two:.2f} | {min(alone[1]) / min(alone[2]):.2f}"
+        print(f"| {name} | {cells} | {'yes' if is_same else 'no'} |", flush=True)
+    print(f"\nGeometric mean: {statistics.geometric_mean(gains):.2f}")
 
 
 def regression(rows, is_logistic):

@@ -19,6 +19,7 @@ from pyro_is.weights.convergence import SHORTEST_CHAIN, relative_efficiency
 from pyro_is.weights.design import Design
 
 METHOD = "bridge sampling"
+TOO_LATE = "The run ended before the evidence was estimated. Allow a larger budget."
 FEWEST_DRAWS = 40
 PROPOSALS_PER_DRAW = 2
 MOST_PROPOSALS_PER_DRAW = 16  # where the overlap is poor, more draws of the normal still help
@@ -100,9 +101,9 @@ def _bridged(
     return estimate, gap
 
 
-def missing_evidence(like: Tensor) -> Estimate:
-    """For chains whose run ended before their evidence was estimated."""
-    return _estimate(like, "The run ended before the evidence was estimated. Allow a larger budget.")
+def missing_evidence(like: Tensor, reason: str = TOO_LATE) -> Estimate:
+    """For chains whose evidence was not estimated."""
+    return _estimate(like, reason)
 
 
 def _halves(points: Tensor) -> tuple[Tensor, ...]:

@@ -178,3 +178,17 @@ def test_the_sign_of_a_factor_under_chains_and_under_a_nested_proposal():
         assert_estimates(
             result.expectation(lambda draw: draw["loading"].abs()), masses.softmax(0) @ grid.abs(), 0.02
         )
+
+
+def test_what_no_rotation_changes_is_reliable_and_the_evidence_says_why_it_is_missing():
+    """The inner product of two standard normal pairs has Laplace's distribution."""
+
+    def model():
+        product = pyro.deterministic("product", normals("loadings", 2) @ normals("scores", 2))
+        pyro.sample("y", dist.Normal(product, 0.2), obs=torch.tensor(4.0))
+
+    result = AdaptiveSampler(model, 1000, method="chains", seed=0).run()
+    assert "endless symmetric copies" in str(result.stages) and result.diagnostics.reliable
+    assert_estimates(result.expectation("product"), 4 - 0.2**2, 0.01)
+    assert_estimates(result.expectation("loadings"), 0.0, 0.1)
+    assert math.isnan(result.log_evidence.value) and "rotation" in result.log_evidence.reasons[0]

@@ -133,11 +133,7 @@ class WarmUp:
         parts = [f"{len(tuning.chains.points)} chains", f"{tuning.steps:.0f} steps of {tuning.step_size:.2g}"]
         parts += [f"jumps between {len(self.jumps.mixture.weights)} modes"] if self.jumps else []
         parts += [f"hops between {len(self._hops.locs)} modes"] if self._hops else []
-        parts += (
-            [f"{self.symmetries.copies:,} {'nearly ' * self.symmetries.is_near}symmetric copies"]
-            if self.symmetries
-            else []
-        )
+        parts += [str(self.symmetries)] if self.symmetries else []
         return ", ".join(parts)
 
     @property

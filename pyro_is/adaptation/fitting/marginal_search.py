@@ -121,7 +121,8 @@ class MarginalSearch(Landscape):
         self.evaluation_work = MULTIPLICATION_WORK * self.nested.work + 100 * self.nested.size
         self._polished = list[tuple[Modes, Tensor]]()
         self._local_modes = dict[int, LocalModes]()
-        self.copies_of_each, self._rugged = 1, torch.zeros(0, dtype=torch.long)
+        self._rugged = torch.zeros(0, dtype=torch.long)
+        self.too_many: Symmetries | None = None  # whose copies no nested proposal could hold
 
     def run(self, budget: Budget) -> MarginalModes | None:
         """None if no start has any density."""
@@ -133,7 +134,7 @@ class MarginalSearch(Landscape):
             if self._found_better_locals(budget):
                 modes = self._best._replace(hits=ones[:1] * FIRST_STARTS / 2)
             modes = concatenate(modes, self._images(budget)).merged(APART)
-            if self.copies_of_each <= MOST_MODES:
+            if not self.too_many:
                 modes, check = self._completed(modes, outer, budget)
         modes = (modes if check != CUT_SHORT else self._best).with_mass()
         count = len(modes.points) if len(modes.points) <= MOST_MODES else 1
@@ -268,7 +269,7 @@ class MarginalSearch(Landscape):
         inner = self.marginal.fit[:, : nested.size]
         inner = inner + family.scales(self.marginal.fit) * torch.randn_like(inner.expand(3, -1))
         symmetries = Symmetries.of(nested.density, nested.points(outer, inner)).parting()
-        self.copies_of_each = symmetries.copies
+        self.too_many = symmetries if symmetries.copies > MOST_MODES else None
         if not 1 < symmetries.copies <= MOST_MODES:
             return best.select(torch.zeros(1, dtype=torch.bool))
         outer, inner = nested.split(symmetries.images(nested.points(outer[:1], inner[:1])[0]))

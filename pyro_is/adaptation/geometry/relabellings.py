@@ -1,4 +1,4 @@
-"""Permutations of labels and changes of sign, and the guesses of them that the shapes of sites suggest.
+"""Permutations, changes of sign and rotations, and the guesses of them that the shapes of sites suggest.
 
 Each keeps volume in the unconstrained coordinates.
 """
@@ -173,7 +173,49 @@ class Labels(NamedTuple):
         return rows.index_copy(1, self.moved, torch.cat([rows.gather(1, sources), negated], 1))
 
 
-Symmetry = Signs | Labels
+class Rotations(NamedTuple):
+    """The `members` `(K, M)` can be turned together, as a factor model's loadings and scores can.
+
+    An element is an orthogonal matrix, flattened.
+    """
+
+    members: Tensor
+
+    @property
+    def moved(self) -> Tensor:
+        return self.members.flatten()
+
+    @property
+    def generators(self) -> Tensor:
+        """One that is in no special relation to the axes, and its mirror image."""
+        size = len(self.members)
+        turn = torch.linalg.qr(
+            torch.arange(size**2, dtype=torch.float64).square().cos().reshape(size, size)
+        ).Q
+        return torch.stack([turn, torch.cat([-turn[:1], turn[1:]])]).flatten(1)
+
+    def random(self, size: int) -> Tensor:
+        """By Haar's measure."""
+        return _nearest_orthogonal(
+            torch.randn(size, len(self.members), len(self.members), dtype=torch.float64)
+        )
+
+    def nearest(self, rows: Tensor, reference: Tensor, signs: list[Signs]) -> Tensor:
+        """The solution of the orthogonal Procrustes problem (Schönemann, 1966)."""
+        return _nearest_orthogonal(reference[self.members] @ rows[:, self.members].mT)
+
+    def applied(self, rows: Tensor, elements: Tensor) -> Tensor:
+        turned = elements.unflatten(1, (len(self.members), -1)) @ rows[:, self.members]
+        return rows.index_copy(1, self.moved, turned.flatten(1))
+
+
+def _nearest_orthogonal(matrices: Tensor) -> Tensor:
+    left, _, right = torch.linalg.svd(matrices.nan_to_num(0.0, 0.0, 0.0))
+    return (left @ right).flatten(1)
+
+
+Finite = Signs | Labels
+Symmetry = Finite | Rotations
 
 
 def generators_of(count: int) -> Tensor:
@@ -183,7 +225,7 @@ def generators_of(count: int) -> Tensor:
 
 
 def guesses(layout: Layout) -> Iterator[Symmetry]:
-    """Permutations and signs along axes of one length, swaps of sites and of axes, and signs of sites."""
+    """Rotations, permutations and signs along axes of one length, swaps of sites or axes, signs of sites."""
     places, none = layout.places, torch.zeros(0, dtype=torch.long)
     axes, alike = defaultdict[int, list[tuple[str, int]]](list), defaultdict[object, list[str]](list)
     for name, index in places.items():
@@ -205,6 +247,13 @@ def guesses(layout: Layout) -> Iterator[Symmetry]:
             parts[len(own) - 1].append(moved.reshape(*[length] * len(own), -1))
         return tuple(torch.cat(part, -1) for part in parts)
 
+    def one_axis_each() -> Iterator[Tensor]:
+        for length, found in axes.items():
+            for chosen in _subsets([each for each in found if each[0] in signed]):
+                if len(dict(chosen)) == len(chosen):
+                    yield along(length, chosen)[0]
+
+    yield from (Rotations(members) for members in one_axis_each() if members.shape[1] >= len(members))
     for length, found in axes.items():
         for chosen in _subsets(found):
             for negated in shares if length == 2 else shares[:1]:
@@ -225,10 +274,7 @@ def guesses(layout: Layout) -> Iterator[Symmetry]:
             has_share = any(_is_share(layout, name) for pair, _ in some for name in pair)
             for negated in [none] if has_share else shares:
                 yield Labels((members,), negated)
-    for length, found in axes.items():
-        for chosen in _subsets([each for each in found if each[0] in signed]):
-            if len(dict(chosen)) == len(chosen):
-                yield Signs(along(length, chosen)[0])
+    yield from map(Signs, one_axis_each())
     for names in _subsets(signed, 8 * MOST_GUESSES):  # enough for any three of 17 sites
         yield Signs(torch.cat([places[name].flatten() for name in names])[None])
 

@@ -18,8 +18,10 @@ from torch import Tensor
 
 from pyro_is.adaptation.geometry.relabellings import (
     MOST_GUESSES,
+    Finite,
     Labels,
     Layout,
+    Rotations,
     Signs,
     Symmetry,
     generators_of,
@@ -63,13 +65,23 @@ class Symmetries:
         return bool(self.parts)
 
     @property
-    def copies(self) -> int:
-        return math.prod(part.copies for part in self.parts)
+    def copies(self) -> float:
+        """Of each mode; infinite with a rotation."""
+        return math.prod(math.inf if isinstance(part, Rotations) else part.copies for part in self.parts)
+
+    @property
+    def _finite(self) -> list[Finite]:
+        """All the parts of a near group."""
+        return [part for part in self.parts if not isinstance(part, Rotations)]
+
+    def __str__(self) -> str:
+        count = f"{self.copies:,}" if self.copies < math.inf else "endless"
+        return f"{count} {'nearly ' * self.is_near}symmetric copies"
 
     @property
     def evaluations(self) -> int:
         """Of the density, for the total over one point's images."""
-        return math.prod(part.images for part in self.parts) if self.is_near else 1
+        return math.prod(part.images for part in self._finite) if self.is_near else 1
 
     @property
     def sites(self) -> list[str]:
@@ -93,7 +105,7 @@ class Symmetries:
         """Of each point's images, the one that is nearest to the reference."""
         rows, signs = self.layout.expanded(points), [part for part in self.parts if isinstance(part, Signs)]
         if self.is_near and len(self.parts) > 1:  # whose parts need not commute
-            listed = _listed(self.parts, self.layout.size)
+            listed = _listed(self._finite, self.layout.size)
             sources, flips = listed.abs().long() - 1, listed.sign()
             references = torch.zeros_like(listed).scatter_(1, sources, flips * self.reference)
             best = (rows @ references.T).nan_to_num(0.0).argmax(1)
@@ -126,19 +138,19 @@ class Symmetries:
         images, heights = self._orbits(points)
         rows, picks = torch.arange(len(points)), torch.multinomial(heights.softmax(1), 1)[:, 0]
         chosen = self.layout.expanded(images[rows, picks])
-        for part in self.parts:
+        for part in self._finite:
             chosen = part.applied(chosen, part.exact(len(chosen)))
         return self.layout.contracted(chosen), heights[rows, picks]
 
     def _orbits(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """The images `(N, images, D)` that can differ in their log densities, and those."""
         rows = self.layout.expanded(points)
-        images = self.layout.contracted(_images(self.parts, rows))
+        images = self.layout.contracted(_images(self._finite, rows))
         return images.unflatten(0, (len(rows), -1)), self.density.log_prob(images).reshape(len(rows), -1)
 
     def images(self, point: Tensor) -> Tensor:
         """All those of one point, for a small group, but for a chance of about e⁻¹² each."""
-        images = self.scrambled(point.expand(12 * self.copies, -1))
+        images = self.scrambled(point.expand(12 * int(self.copies), -1))
         first = (
             (torch.cdist(images, images, compute_mode="donot_use_mm_for_euclid_dist") < 1e-6).byte().argmax(1)
         )
@@ -159,16 +171,18 @@ class _Tests:
         """The parts that change nothing, and whether each leads to other modes."""
         parts, is_parting = list[Symmetry](), list[bool]()
         for guess in (guess for gap, guess in self._likely if gap < self.rounding[0]):
-            if not any(type(x) is type(guess) and torch.isin(guess.moved, x.moved).any() for x in parts):
+            rivals = (x for x in parts if isinstance(x, type(guess) | Rotations))
+            if not any(torch.isin(guess.moved, x.moved).any() for x in rivals):
                 there, parts_modes = self._changes(guess)
                 if (there.abs() < self.rounding[:, None]).all():
                     parts, is_parting = [*parts, guess], [*is_parting, parts_modes]
         return tuple(parts), tuple(is_parting)
 
-    def near(self) -> tuple[Symmetry, ...]:
+    def near(self) -> tuple[Finite, ...]:
         """A small group whose images are all separate modes. The parts with the most copies come first."""
-        ranked, group = list[tuple[int, float, Symmetry]](), list[Symmetry]()
-        for _, guess in sorted(self._likely, key=lambda each: each[0])[: MOST_GUESSES // 2]:
+        ranked, group = list[tuple[int, float, Finite]](), list[Finite]()
+        by_gap = (guess for _, guess in sorted(self._likely, key=lambda each: each[0]))
+        for guess in islice((x for x in by_gap if not isinstance(x, Rotations)), MOST_GUESSES // 2):
             there, parts_modes = self._changes(guess)
             if parts_modes and there[: self.typical].abs().amax(1).median() < IRRELEVANT:
                 # What only happens to be near at this mode is far from it at random points.
@@ -202,7 +216,7 @@ class _Tests:
         there, halfway = found.reshape(2, len(self.rows), -1) - self.log_probs[:, None]
         return there, bool((there.clamp(max=0) - halfway)[: self.typical].amax(1).median() > VALLEY)
 
-    def _pinned(self, guess: Symmetry) -> Symmetry:
+    def _pinned(self, guess: Finite) -> Finite:
         """With the label that alone breaks the symmetry, if there is one."""
         if isinstance(guess, Labels) and (count := len(guess.members)) > 2:
             for label in range(count):
@@ -212,7 +226,7 @@ class _Tests:
                     return guess._replace(pinned=label)
         return guess
 
-    def _are_apart(self, parts: list[Symmetry]) -> bool:
+    def _are_apart(self, parts: list[Finite]) -> bool:
         """Whether the first point has few images, each beyond a valley that no chain crosses."""
         if math.prod(part.images for part in parts) > MOST_NEAR_IMAGES:
             return False
@@ -224,7 +238,7 @@ class _Tests:
         return bool((there.clamp(max=self.log_probs[0]) - halfway > NEGLIGIBLE).all())
 
 
-def _images(parts: Sequence[Symmetry], rows: Tensor) -> Tensor:
+def _images(parts: Sequence[Finite], rows: Tensor) -> Tensor:
     """Under all products of the parts' elements, row after row."""
     for part in parts:
         elements = part.elements
@@ -232,13 +246,13 @@ def _images(parts: Sequence[Symmetry], rows: Tensor) -> Tensor:
     return rows
 
 
-def _listed(parts: Sequence[Symmetry], size: int) -> Tensor:
+def _listed(parts: Sequence[Finite], size: int) -> Tensor:
     """Every product of the parts' elements, as the image of 1, 2, ..., `size`."""
     whole = [part._replace(pinned=None) if isinstance(part, Labels) else part for part in parts]
     return _images(whole, torch.arange(1, size + 1, dtype=torch.float64)[None])
 
 
-def _is_group(parts: Sequence[Symmetry], size: int) -> bool:
+def _is_group(parts: Sequence[Finite], size: int) -> bool:
     """Whether those products are few and distinct, and no generator leads out of them."""
     if math.prod(part.copies for part in parts) > MOST_LISTED:
         return False

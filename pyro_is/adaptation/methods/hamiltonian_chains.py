@@ -5,7 +5,7 @@ from functools import partial
 
 from torch import Tensor
 
-from pyro_is.adaptation.bridge import bridge_sampling
+from pyro_is.adaptation.bridge import bridge_sampling, missing_evidence
 from pyro_is.adaptation.checks import Topic
 from pyro_is.adaptation.fitting.chain_runs import CHAINS_UNTIL, ChainRun
 from pyro_is.adaptation.fitting.chain_starts import WarmUp
@@ -18,6 +18,10 @@ from pyro_is.density.flat_density import FlatDensity
 from pyro_is.results.estimate import Estimate
 from pyro_is.runs.budget import ADAPTING, GRACE, Budget
 
+ROTATED = (
+    "A rotation leaves the density unchanged, and bridge sampling cannot follow it. Fix the rotation, as "
+    "triangular loadings do, or compare by loo()."
+)
 FEWEST_LINEAGES = 3  # of chains that must reach the best mode on their own, where there are others
 
 
@@ -83,6 +87,8 @@ def _evidence(
     points: Tensor,
 ) -> Estimate:
     """By bridge sampling within one copy of the modes, as far as the chains' pace allows."""
+    if symmetries and symmetries.copies == math.inf:
+        return missing_evidence(points, ROTATED)
     affordable = evaluations * (1 - budget.spent()) / max(spent, 1e-9) / 6
     affordable /= max(1, symmetries.evaluations / 2) if symmetries else 1
     most = int(min(max(evaluations / 10, 10 * TRIAL_SIZE), affordable, budget.evaluations_left / 2))

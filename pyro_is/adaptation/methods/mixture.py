@@ -92,8 +92,15 @@ def run(problem: Problem, earlier: Earlier, budget: Budget) -> Outcome:
 class _SymmetricLandscape(Landscape):
     """Once there are two modes, it looks for symmetries."""
 
+    has_chains: bool = False
     symmetries: Symmetries | None = field(default=None, init=False)
     _heights: list[float] = field(default_factory=list, init=False)  # of the modes that were copied
+
+    @property
+    def too_many(self) -> Symmetries | None:
+        """Those whose copies a mixture cannot hold, or that chains would take at far less cost."""
+        most = MOST_MODES / (8 if self.has_chains else 2)
+        return self.symmetries if self.symmetries and self.symmetries.copies > most else None
 
     def copies(self, modes: Modes) -> Modes | None:
         """Each copy is as certain as all the starts that reached any of them make it."""
@@ -103,10 +110,10 @@ class _SymmetricLandscape(Landscape):
             points = (
                 heavy.points[0] + torch.randn_like(heavy.points[:1].expand(4, -1)) @ heavy.factors[0].T / 2
             )
-            self.symmetries = Symmetries.of(self.density, points).parting()
+            self.symmetries = Symmetries.of(self.density, points, or_near=self.has_chains).parting()
         if not self.symmetries:
             return found[0]
-        if self.symmetries.copies > MOST_MODES / 2:
+        if self.too_many:
             return None
         for row, height in enumerate(heavy.log_probs.tolist()):
             if len(self._heights) * self.symmetries.copies < MOST_MODES and all(
@@ -131,20 +138,21 @@ class _Fitting:
     def __init__(self, problem: Problem, density: FlatDensity, budget: Budget) -> None:
         self.problem, self.density, self.budget, self.traits = problem, density, budget, problem.traits
         self.size = int(TRIAL_SIZE * self.traits.effort)
-        self.found, self.copies = Found(None, None, CUT_SHORT), 1
+        self.found = Found(None, None, CUT_SHORT)
+        self.too_many: Symmetries | None = None
         self.trial: Fit | None = None
 
     @property
     def is_left_to_chains(self) -> bool:
         """Whether repairing a poor proposal would cost more than chains do."""
-        return self.problem.has_chains and (self.density.dim > FEW_DIMENSIONS or self.copies > MOST_MODES / 2)
+        return self.problem.has_chains and (self.density.dim > FEW_DIMENSIONS or bool(self.too_many))
 
     def place(self) -> None:
         """Find the modes, and move the components to the mass."""
         self._stage(
             "Finding modes" + ", non-centred" * bool(self.density.coordinates.noncentred), self._at_modes
         )
-        if self.trial is None or self.copies > MOST_MODES / 2:
+        if self.trial is None or self.too_many:
             return
         is_constrained = self.trial.log_weights.isneginf().double().mean() > GOOD
         if self.trial.ess_fraction < POOR and self.traits.is_smooth and not self.is_left_to_chains:
@@ -159,7 +167,7 @@ class _Fitting:
         """Follow a curved shape, and make sure that all the mass is reached."""
         dim, plain, check = self.density.dim, self._fit, self.found.check
         others = int(plain.candidate.mixture.material.sum())  # components with mass, besides the heaviest
-        is_hopeless = self.copies > MOST_MODES / 2 or (self.is_left_to_chains and plain.ess_fraction < POOR)
+        is_hopeless = self.too_many or (self.is_left_to_chains and plain.ess_fraction < POOR)
         if not is_hopeless:
             if not self._suffices and self._is_unconfirmed(plain):
                 self._stage("Confirming", lambda: self._tried(plain.candidate, LARGE), replaces=True)
@@ -176,8 +184,8 @@ class _Fitting:
         mixture = plain.candidate.mixture
         points = Mixture.evenly(mixture.locs, mixture.factors).undefended().sample(PARTICLES)
         leads = Leads(self.density, points, mixture if plain.ess_fraction > NOISE else None, others > 0)
-        if self.copies > MOST_MODES / 2:  # chains need no search of the copies
-            finding = f"A symmetry gives each mode {self.copies:,} copies, which are too many for a mixture."
+        if self.too_many:  # chains need no search of the copies
+            finding = f"Each mode has {self.too_many}, which are too many for a mixture."
             check = Check(Topic.SEARCH, False, f"{finding} Try method='chains', which uses the symmetry.")
             return Outcome(
                 "importance sampling", self._fit, checks=(check,), leads=leads._replace(mixture=None)
@@ -227,11 +235,13 @@ class _Fitting:
         density, traits, budget = self.density, self.traits, self.budget
         candidates = partial(candidate_points, density, self.problem.guide)
         batch = min(16 * TRIAL_SIZE, 2 * density.chunk_size + 100)
-        landscape = _SymmetricLandscape(density, candidates, traits.effort, traits.is_smooth, batch)
+        landscape = _SymmetricLandscape(
+            density, candidates, traits.effort, traits.is_smooth, batch, has_chains=self.problem.has_chains
+        )
         if self.is_left_to_chains and (pilot := self._pilot(landscape)) and pilot.ess_fraction < NOISE:
             return pilot
         self.found = find_modes(landscape, budget)
-        self.copies = landscape.symmetries.copies if landscape.symmetries else 1
+        self.too_many = landscape.too_many
         if (modes := self.found.modes) is None:
             return None
         if traits.is_smooth and not self.is_left_to_chains:

@@ -124,8 +124,8 @@ def run(problem: Problem, earlier: Earlier, budget: Budget) -> Outcome:
         with budget.enforced(share if problem.request.method == "auto" else ADAPTING, GRACE):
             if (found := (search := MarginalSearch(problem, families[0])).run(budget)) is None:
                 outcome = Outcome(failure="no starting point led to a mode")
-            elif (copies := search.copies_of_each) > MOST_MODES:
-                failure = f"a symmetry gives each mode {copies:,} copies"
+            elif search.too_many:
+                failure = f"each mode has {search.too_many}"
                 outcome = Outcome(leads=_leads(families[0], found), failure=failure)
             else:
                 outcome = replace(outcome, checks=(found.check,), leads=_leads(families[0], found))

@@ -201,7 +201,7 @@ def trimmed(outputs: list[Array]) -> list[Array]:
             for ids in node.args:
                 mark(ids[_rows(node, used)])
     return (
-        rebuilt(outputs, parts={node: np.flatnonzero(_rows(node, used))[None] for node in used})
+        rebuilt(outputs, parts={node: np.arange(node.length)[None, _rows(node, used)] for node in used})
         if used
         else outputs
     )
