@@ -72,9 +72,8 @@ def gradients(names):
 
 def threads(names):
     """Whole runs, the better of two on each number of threads, which take turns."""
-    print(
-        "| Model | One thread, s | Two, s | Gain | Gain of the gradient | Same draws |\n|---|--:|--:|--:|--:|---|"
-    )
+    print("| Model | One thread, s | Two, s | Gain | Gain of the gradient | Same draws |")
+    print("|---|--:|--:|--:|--:|---|")
     gains = []
     for name in names or structured.MODELS:
         problem, gradient = load(name), gradient_of(name)

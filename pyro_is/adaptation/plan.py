@@ -1,6 +1,7 @@
 """From a problem to a result: the first method that applies runs, until one gives a reliable result."""
 
 from collections.abc import Iterator
+from contextlib import nullcontext
 from dataclasses import replace
 
 from pyro_is.adaptation.checks import LASTING, Topic
@@ -8,6 +9,7 @@ from pyro_is.adaptation.finishing import Miscompiled, Solution, finish, impropri
 from pyro_is.adaptation.methods import annealing, hamiltonian_chains, mixture, nested, site_by_site, states
 from pyro_is.adaptation.outcome import SUMMED, Method, Outcome
 from pyro_is.adaptation.problem import Problem, reason_of
+from pyro_is.batching.fusion.threads import threads_for_kernels
 from pyro_is.density.enumeration import StructureVaries
 from pyro_is.errors import ArgumentError
 from pyro_is.results.provenance import Stage
@@ -88,7 +90,9 @@ class Plan:
             outcome = Outcome(failure="the budget ended")
             with self.budget.enforced(method.until, GRACE):
                 try:
-                    outcome = method.run(self.problem, self.outcomes, self.budget)
+                    is_compiled = method.works_on == SUMMED and self.problem.runs_on_kernels
+                    with threads_for_kernels() if is_compiled else nullcontext():
+                        outcome = method.run(self.problem, self.outcomes, self.budget)
                 except StructureVaries as error:
                     outcome = Outcome(failure=self._rule_out(method, error))
             self.outcomes[method.name] = outcome

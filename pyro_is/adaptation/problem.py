@@ -97,6 +97,14 @@ class Problem:
         """Whether Hamiltonian chains can follow a proposal that falls short."""
         return self.request.method == "auto" and not self.why_no_gradient and not self.traits.is_looped
 
+    @property
+    def runs_on_kernels(self) -> bool:
+        """Whether its density has a tape that nothing so far keeps from a whole kernel."""
+        if self.why_no_density or not self.request.compile:
+            return False
+        fusions = [density.fusion for density in (self.traits.centred, self.traits.noncentred)]
+        return any(each.traced.tape for each in fusions) and not any(each.notice for each in fusions)
+
     @cached_property
     def traits(self) -> Traits:
         """They take some evaluations to find, and may raise `StructureVaries`."""

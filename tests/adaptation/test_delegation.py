@@ -11,6 +11,7 @@ import torch
 
 from benchmarks import exact, grouped
 from pyro_is import AdaptiveSampler, ArgumentTypeError
+from pyro_is.batching.fusion.compiling import compiler
 from tests.truth import assert_estimates, base_model
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyro_is.LoopWarning")
@@ -84,3 +85,22 @@ def test_a_killed_dask_worker_loses_nothing(tmp_path):
 def test_something_else_is_refused():
     with pytest.raises(ArgumentTypeError, match="executor"):
         AdaptiveSampler(base_model, executor=4)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not compiler(), reason="there is no C compiler")
+def test_chains_make_the_same_draws_on_any_number_of_threads_and_leave_that_as_it_was():
+    x, before, found = torch.randn(400, 120, dtype=torch.float64), torch.get_num_threads(), []
+
+    def model():
+        slopes = pyro.sample("slopes", dist.Normal(x.new_zeros(120), 0.3).to_event(1))
+        pyro.sample("y", dist.Bernoulli(logits=x @ slopes).to_event(1), obs=(x[:, 0] > 0).to(x))
+
+    try:
+        for threads in (1, 2):
+            torch.set_num_threads(threads)
+            found.append(AdaptiveSampler(model, 200, method="chains", seed=0).run().samples["slopes"])
+            assert torch.get_num_threads() == threads
+    finally:
+        torch.set_num_threads(before)
+    assert found[0].equal(found[1])

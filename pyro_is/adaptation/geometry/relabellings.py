@@ -187,12 +187,12 @@ class Rotations(NamedTuple):
 
     @property
     def generators(self) -> Tensor:
-        """One that is in no special relation to the axes, and its mirror image."""
+        """One in no special relation to the axes, its mirror image, and the one that goes furthest."""
         size = len(self.members)
         turn = torch.linalg.qr(
             torch.arange(size**2, dtype=torch.float64).square().cos().reshape(size, size)
         ).Q
-        return torch.stack([turn, torch.cat([-turn[:1], turn[1:]])]).flatten(1)
+        return torch.stack([turn, torch.cat([-turn[:1], turn[1:]]), -torch.eye(size).to(turn)]).flatten(1)
 
     def random(self, size: int) -> Tensor:
         """By Haar's measure."""

@@ -174,7 +174,10 @@ class _Tests:
             rivals = (x for x in parts if isinstance(x, type(guess) | Rotations))
             if not any(torch.isin(guess.moved, x.moved).any() for x in rivals):
                 there, parts_modes = self._changes(guess)
-                if (there.abs() < self.rounding[:, None]).all():
+                # A rotation matters only where it makes a ring of the mass.
+                if (there.abs() < self.rounding[:, None]).all() and (
+                    parts_modes or not isinstance(guess, Rotations)
+                ):
                     parts, is_parting = [*parts, guess], [*is_parting, parts_modes]
         return tuple(parts), tuple(is_parting)
 

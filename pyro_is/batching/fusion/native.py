@@ -1,10 +1,9 @@
 """Running a compiled program on torch's threads. Each draw has its own lane, so any number give the same."""
 
 import ctypes
-import os
 import threading
 from ctypes import c_long, c_void_p
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 import torch
@@ -18,6 +17,7 @@ from pyro_is.batching.fusion.graph import Unfusable
 from pyro_is.batching.fusion.layout import Program, Stage
 from pyro_is.batching.fusion.leapfrog import Flight, InverseMass, Phase
 from pyro_is.batching.fusion.sharing import Sharing
+from pyro_is.batching.fusion.threads import parallel_entry, pool_size
 
 ALIGNMENT = 64  # bytes, of the widest vectors
 WORK_BETWEEN_CHECKPOINTS = 2e8  # multiplications: some twenty milliseconds
@@ -25,7 +25,6 @@ THREAD_WORK = 4e5  # multiplications that repay waking a thread: some forty micr
 STAGED_BYTES = 2**24  # of the workspaces that last from stage to stage: about a last-level cache
 MEMORY_SHARE = 0.5  # of what is available, that a kernel's workspaces may take
 FREE_BYTES = 2**22  # of workspaces, for which nobody asks how much is available
-_PROCESS = os.getpid()  # OpenMP's threads do not survive a fork
 
 
 class _Program(ctypes.Structure):
@@ -36,15 +35,6 @@ class _Program(ctypes.Structure):
         *((name, c_long) for name in ("vectors", "is_staged")),
         ("parallel", c_void_p),
     ]
-
-
-@cache
-def _parallel() -> int | None:
-    """The entry to torch's own OpenMP. A second pool would compete with its idle, spinning threads."""
-    try:
-        return ctypes.cast(ctypes.CDLL(torch._C.__file__).GOMP_parallel, c_void_p).value
-    except (OSError, AttributeError):
-        return None
 
 
 def _aligned(numbers: int) -> np.ndarray:
@@ -67,7 +57,7 @@ class Native:
         self._leapfrog.argtypes, self._leapfrog.restype = [c_void_p, c_void_p, c_long, c_long, c_long], None
         tables = program.numbers.ctypes.data, program.indices.ctypes.data
         block = ctypes.cast(own.block, c_void_p)
-        self._fields = _Program(block, *tables, None, program.vectors, len(stages) > 1, _parallel())
+        self._fields = _Program(block, *tables, None, program.vectors, len(stages) > 1, parallel_entry())
         self._bytes, self._count, self._most = 8 * self._lanes * program.vectors, 0, 2**31
         if not self._workspaces(1):
             raise MemoryError
@@ -86,9 +76,9 @@ class Native:
 
     def _threads(self, size: int, work: float) -> tuple[int, int]:
         """Those that so many draws of this work repay, and those of torch's pool."""
-        if size * work < 2 * THREAD_WORK or not self._fields.parallel or os.getpid() != _PROCESS:
+        if size * work < 2 * THREAD_WORK:
             return 1, 1
-        pool = torch.get_num_threads()
+        pool = pool_size()
         return min(pool, -(-size // self._lanes), int(size * work / THREAD_WORK)), pool
 
     def leapfrog(self, mass: InverseMass, phase: Phase, step_sizes: Tensor, steps: int) -> None:
