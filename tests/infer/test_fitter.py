@@ -361,6 +361,23 @@ def test_a_fit_on_minibatches_ends_on_all_the_data_or_has_not_converged(monkeypa
     assert not result.converged and "minibatches" in result.history.doubt
 
 
+@pytest.mark.slow
+def test_forward_kl_where_the_model_rules_out_some_of_the_guides_draws():
+    def model():
+        pyro.sample("b", dist.Uniform(0.0, pyro.sample("a", dist.Beta(10.0, 2.0))))
+
+    def guide():
+        for name in "ab":
+            shapes = pyro.param(
+                f"{name}.shapes", torch.tensor([20.0, 20.0 if name == "a" else 200.0]), constraints.positive
+            )
+            pyro.sample(name, dist.Beta(*shapes))
+
+    result = fit(model, guide, "forward_kl")
+    assert result.converged and not result.history.skipped and result.diagnostics.num_zero_weights
+    assert pyro.param("a.shapes").tolist() == pytest.approx([10, 2], rel=0.2)
+
+
 def test_forward_kl_finds_a_mode_that_the_guides_weights_never_show():
     modes = dist.MixtureSameFamily(
         dist.Categorical(torch.ones(2)), dist.Normal(torch.tensor([-4.0, 4.0]), 0.5)

@@ -351,7 +351,10 @@ def _with_density(draws: Columns, density: FlatDensity) -> Columns:
     if points.requires_grad:
         linear = (points * gradients).sum(1)
         log_probs = log_probs + (linear - linear.detach())
-    return draws._replace(values=draws.values | {LOG_WEIGHT: draws.values[LOG_WEIGHT] + log_probs})
+    log_weights = draws.values[LOG_WEIGHT] + log_probs
+    if not log_weights.isfinite().all():  # a draw outside the model's support has no point
+        log_weights = log_weights.masked_fill(points.isnan().any(1), -math.inf)
+    return draws._replace(values=draws.values | {LOG_WEIGHT: log_weights})
 
 
 def _has_components(site: Site) -> bool:

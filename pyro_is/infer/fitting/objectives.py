@@ -153,7 +153,7 @@ class Weighted(Loss):
         logits = power * relative + (self._log_square(draws, relative) if self.f else 0)
         loss = forward_kl(fixed) if power == 1 else log_mean_weight(logits)
         shares = tempered(logits, LEAST_ESS_FRACTION).softmax(0)
-        if by_path:  # the doubly reparameterised gradient of Tucker et al. (2019)
+        if by_path and fixed.isfinite().all():  # the doubly reparameterised gradient of Tucker et al. (2019)
             surrogate = -power * shares @ (log_weights + scores)
         else:  # the score has mean zero under the guide, so subtracting 1/size only removes noise
             surrogate = -(shares - 1 / self.size) @ scores
