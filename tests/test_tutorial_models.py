@@ -10,7 +10,7 @@ from benchmarks import tutorials
 from tests.tutorial_models import MODELS
 
 LOOPED = "geometric_program"
-UNSOLVED = pytest.mark.xfail(reason="flagged as unreliable: the chains pass too seldom between unlike modes")
+EVALUATIONS = 1_500_000  # about the 30 seconds that `benchmarks.tutorials` allows the slowest of them
 
 
 def assert_agree(estimate, reference, max_mcse):
@@ -68,14 +68,12 @@ def test_every_inference_class(name):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pyro_is.ReliabilityWarning")
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[UNSOLVED] * (name == "hmm_coupled")) for name in tutorials.MODELS]
-)
+@pytest.mark.parametrize("name", tutorials.MODELS)
 def test_the_models_of_pyros_examples(name):
     """What does not depend on the labels is reliable, and covers the value that made the data."""
     model, quantity, truth = tutorials.load(name)
     result = pyro_is.AdaptiveSampler(
-        model, tutorials.TARGET_ESS, seed=0, max_evaluations=600_000, progress=False
+        model, tutorials.TARGET_ESS, seed=0, max_evaluations=EVALUATIONS, progress=False
     ).run()
     estimate = result.expectation(quantity)
     sd = float(result.expectation(lambda draw: (quantity(draw) - estimate.value) ** 2)) ** 0.5

@@ -132,7 +132,7 @@ class WarmUp:
             return ""
         parts = [f"{len(tuning.chains.points)} chains", f"{tuning.steps:.0f} steps of {tuning.step_size:.2g}"]
         parts += [f"jumps between {len(self.jumps.mixture.weights)} modes"] if self.jumps else []
-        parts += [f"hops between {len(self._hops.locs)} modes"] if self._hops else []
+        parts += [f"hops between {len(self._hops.medians)} modes"] if self._hops else []
         parts += [str(self.symmetries)] if self.symmetries else []
         return ", ".join(parts)
 

@@ -14,6 +14,7 @@ from pyro_is.adaptation.proposals.student_mixture import Mixture
 from pyro_is.adaptation.thresholds import GOOD
 
 SEPARATE = 3.0  # the gap between two chains' means, over the sum of their standard deviations
+DECILE = 1.28  # as a normal score
 
 
 class Jumps(NamedTuple):
@@ -44,13 +45,16 @@ class Jumps(NamedTuple):
 
 
 class Hops(NamedTuple):
-    """A chain goes to the same place in another mode, by a shift and a change of scale of each coordinate.
+    """A chain goes to the same place in another mode: each of some `coordinates` keeps its normal score.
 
-    Unlike a fresh draw, that keeps working where many coordinates differ between the modes.
+    Unlike a fresh draw, that keeps working where many coordinates differ between the modes. The margins have
+    a scale on each side of their median, all `(modes, coordinates)`, since a mode's tails can differ by far.
     """
 
-    locs: Tensor
-    scales: Tensor
+    coordinates: Tensor
+    medians: Tensor
+    lower_scales: Tensor
+    upper_scales: Tensor
 
     @staticmethod
     def between(points: Tensor) -> "Hops | None":
@@ -63,22 +67,29 @@ class Hops(NamedTuple):
                 labels[(labels < 0) & (gaps < SEPARATE)], count = count, count + 1
         if not 1 < count <= len(means) / 2:
             return None
-        moments = (torch.std_mean(points[:, labels == label], (0, 1)) for label in range(count))
-        scales, locs = map(torch.stack, zip(*moments, strict=True))
+        levels = torch.special.ndtr(points.new_tensor([-DECILE, 0.0, DECILE]))
+        found = [points[:, labels == label].flatten(0, 1).quantile(levels, 0) for label in range(count)]
+        lower, medians, upper = torch.stack(found, 1)
+        scales = torch.stack([medians - lower, upper - medians]).clamp(min=1e-150) / DECILE
         # Differences that may be noise would only lower the acceptance.
-        gaps = ((locs - locs[0]).abs() / (scales + scales[0])).amax(0)
-        scales = torch.where(gaps > 1, scales, scales.mean(0)).clamp(min=1e-150)
-        return Hops(torch.where(gaps > 1 / 4, locs, locs[0]), scales)
+        gaps = ((medians - medians[0]).abs() / (scales + scales[:, :1]).mean(0)).amax(0)
+        differs = (gaps > 1 / 4).nonzero()[:, 0]
+        scales = torch.where(gaps > 1, scales, scales.mean(1, keepdim=True))
+        return Hops(differs, medians[:, differs], *scales[..., differs])
 
     def __call__(self, chains: Chains, evaluate: Evaluate) -> Chains:
-        here = self._mode_of(chains.points)
-        there = (here + torch.randint_like(here, 1, len(self.locs))) % len(self.locs)
-        ratios = self.scales[there] / self.scales[here]
-        points = self.locs[there] + ratios * (chains.points - self.locs[here])
+        here, scores, log_slopes = self._scores(chains.points[:, self.coordinates])
+        there = (here + torch.randint_like(here, 1, len(self.medians))) % len(self.medians)
+        scales = torch.where(scores < 0, self.lower_scales[there], self.upper_scales[there])
+        points = chains.points.index_copy(1, self.coordinates, moved := self.medians[there] + scales * scores)
         new = Chains(points, *evaluate(points))
-        log_ratios = new.log_probs - chains.log_probs + ratios.log().sum(1)
-        return metropolis(new, chains, log_ratios.masked_fill(self._mode_of(points) != there, -torch.inf))[0]
+        log_ratios = new.log_probs - chains.log_probs + scales.log().sum(1) - log_slopes
+        return metropolis(new, chains, log_ratios.masked_fill(self._scores(moved)[0] != there, -torch.inf))[0]
 
-    def _mode_of(self, points: Tensor) -> Tensor:
-        distances = ((points[:, None] - self.locs) / self.scales).square().sum(2)
-        return (distances / 2 + self.scales.log().sum(1)).argmin(1)
+    def _scores(self, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Each row's mode, its scores there, and the log of their scales. A mode has a t's tails."""
+        offsets, rows = values[:, None] - self.medians, torch.arange(len(values))
+        scales = torch.where(offsets < 0, self.lower_scales, self.upper_scales)
+        scores, log_slopes = offsets / scales, scales.log().sum(2)
+        modes = (2 * (scores.square() / 3).log1p().sum(2) + log_slopes).argmin(1)
+        return modes, scores[rows, modes], log_slopes[rows, modes]
