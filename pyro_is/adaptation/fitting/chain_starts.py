@@ -31,6 +31,7 @@ COSTLY = 2e5  # the work of a gradient, from which one batch of chains is all th
 DESCENTS = 3
 FIRST_WINDOWS = ((12, 16), (14, 32), (18, 64))  # iterations, and the most steps in each
 WINDOW, GROWTH, MOST_WINDOWS = 30, 1.5, 9
+FEWEST_WITH_HOPS = 4  # windows, after which chains that stay apart are taken to be in their modes
 SETTLED = 0.6  # the share of a coordinate's variance that may lie between the chains, over a window
 INFORMED = 4.0  # the posterior's precision over the prior's, from which a site is better centred
 
@@ -122,7 +123,8 @@ class WarmUp:
             window, is_replaced = self._learn_from(window)
             self._rescalings = Rescalings.of(self.density, window.states.points.flatten(0, 1))
             diverges = window.divergent > 2 * TOLERATED_DIVERGENCES and population.be_more_cautious()
-            is_unsettled = is_replaced or diverges or (_between(window) > SETTLED and not self.jumps)
+            may_differ = self.jumps or (self._hops and index >= FEWEST_WITH_HOPS - 1)
+            is_unsettled = is_replaced or diverges or (_between(window) > SETTLED and not may_differ)
             if not is_unsettled or (now := budget.spent()) + (1 + GROWTH) * (now - before) > until:
                 break
         population.tune(WINDOW)
@@ -159,8 +161,9 @@ class WarmUp:
         found = [
             density.coordinates.converted(x.points[:MOST_CHAINS], x.density.coordinates) for x in self._leads
         ]
-        sources = found + [dispersed] * (not (found and self._searched))
-        sources = [x for x in (_without_worst(density, each) for each in sources) if len(x)] or [dispersed]
+        sources = [x for x in (_without_worst(density, each) for each in [*found, dispersed]) if len(x)] or [
+            dispersed
+        ]
         return torch.stack([x[torch.arange(count) % len(x)] for x in sources], 1).flatten(0, 1)[:count]
 
     def _descend(self) -> None:
@@ -257,6 +260,9 @@ class WarmUp:
     def _learn_from(self, window: Window, replaces: bool = True) -> tuple[Window, bool]:
         """Refit the metric, and put copies of other chains in place of the stragglers. Were there any?"""
         population, masses = self._population, _masses(window)
+        if self.symmetries and self.symmetries.is_near:  # a chain may lie in a light copy of a heavy mode
+            points, log_probs, _ = select(window.states, -1)
+            masses = masses + (self.symmetries.log_total(points) - log_probs).nan_to_num(0.0, 0.0, 0.0)
         margin = NEGLIGIBLE + 2 * math.sqrt(self.density.dim)
         kept = (masses >= masses.topk(2).values[1] - margin).nonzero()[:, 0]
         if self.symmetries:
@@ -276,7 +282,7 @@ class WarmUp:
         """Relabel the chains alike, so that one metric suits them all."""
         assert self.symmetries is not None
         population, points = self._population, window.states.points
-        moved = self.symmetries.canonical(torch.cat([points, population.chains.points[None]]).flatten(0, 1))
+        moved = self.symmetries.aligned(torch.cat([points, population.chains.points[None]])).flatten(0, 1)
         states = Chains(
             *(x.unflatten(0, (len(points) + 1, -1)) for x in (moved, *self.density.with_gradient(moved)))
         )

@@ -114,6 +114,21 @@ class Symmetries:
             rows = part.applied(rows, part.nearest(rows, self.reference, signs))
         return self.layout.contracted(rows)
 
+    def aligned(self, points: Tensor) -> Tensor:
+        """The canonical images of chains `(draws, chains, D)`, unless a near copy has far more mass.
+
+        The canonical copy of an unlike mode can be so light that the moves would empty it.
+        """
+        found = self.canonical(points.flatten(0, 1))
+        if not self.is_near:
+            return found.reshape(points.shape)
+        images, heights = (x.unflatten(0, points.shape[:2]) for x in self._orbits(found))
+        tops, heaviest = heights.mean(0).max(1)
+        is_light = self.density.log_prob(found).reshape(points.shape[:2]).mean(0) < tops - VALLEY
+        return images[:, torch.arange(len(tops)), heaviest].where(
+            is_light[:, None], found.reshape(points.shape)
+        )
+
     def is_canonical(self, points: Tensor) -> Tensor:
         return torch.isclose(self.canonical(points), points, 1e-6, 1e-6).all(1)
 
