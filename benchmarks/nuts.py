@@ -66,12 +66,9 @@ def best_mass_matrix(numpyro, name):
     return peers.Rates(max(dense.whole, diagonal.whole), max(dense.compiled, diagonal.compiled))
 
 
-def median_of_seeds(numpyro, name):
-    runs, accept = [numpyro(name, 0)], 0.8
-    if runs[0].divergences >= DIVERGENT:
-        runs = [numpyro(name, 0, target_accept_prob=(accept := 0.95))]
-    runs += [numpyro(name, seed, target_accept_prob=accept) for seed in SEEDS[1:]]
-    return peers.Rates(*map(statistics.median, zip(*runs, strict=True)))
+def without_divergences(numpyro, name):
+    rates = numpyro(name, 0)
+    return rates if rates.divergences < DIVERGENT else numpyro(name, 0, target_accept_prob=0.95)
 
 
 def _table(names, run, numpyro_rates):
@@ -116,7 +113,7 @@ def small(names):
 
 def large(names):
     """Large posteriors, beside NUTS."""
-    _beside_nuts([name for name in names if name in structured.MODELS], median_of_seeds)
+    _beside_nuts([name for name in names if name in structured.MODELS], without_divergences)
 
 
 def _hierarchy(family, groups, dtype):
@@ -150,7 +147,7 @@ def groups(_):
                         _hierarchy, family, size, dtype
                     ).result()
                 theirs = (
-                    median_of_seeds(numpyro, (family, size))
+                    without_divergences(numpyro, (family, size))
                     if (size, dtype) == (1000, torch.float64)
                     else None
                 )
