@@ -1,6 +1,7 @@
 """Runs of other packages' NUTS. Each gives the smallest ESS of a posterior mean for each second."""
 
 import multiprocessing
+import os
 from functools import partial
 from typing import NamedTuple
 
@@ -79,6 +80,13 @@ def nutpie_rates(name):
     return Rates(*np.max(found, axis=0))
 
 
+def _on_one_core():
+    """XLA has no switch that keeps all of its work to one thread."""
+    set_up()
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, [max(os.sched_getaffinity(0))])
+
+
 class Process:
     """A peer in a process of its own, so that a call can be given up. Its first imports are not timed."""
 
@@ -88,7 +96,7 @@ class Process:
     def __call__(self, *args, limit=None, **options):
         """None if it takes over `limit` seconds."""
         if self.pool is None:
-            self.pool = multiprocessing.get_context("spawn").Pool(1, set_up)
+            self.pool = multiprocessing.get_context("spawn").Pool(1, _on_one_core)
             self.pool.apply(self.rates, (self.first,))
         try:
             return self.pool.apply_async(self.rates, args, options).get(limit)
