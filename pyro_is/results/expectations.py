@@ -19,6 +19,7 @@ from pyro_is.weights.estimators import Column
 
 METHODS = ("snis", "psis", "truncated", "standard")
 FEW_VALUES = 32
+BOUNDED = 6.0  # standard deviations, within which all the draws of a quantity without tails lie
 LIKELY = 0.9  # from this probability, w f shows little but the weights' own tail
 
 
@@ -85,7 +86,7 @@ class Estimator:
         if method == "standard":
             moments = estimators.standard(self.log_weights, f, variance)
             count, products = torch.full_like(plain, math.inf), self.raw * f
-            may_widen = torch.zeros_like(undefined)
+            may_widen, span = torch.zeros_like(undefined), torch.zeros_like(plain)
         else:
             moments = estimators.self_normalised(used, f, variance)
             if used is not self.raw:
@@ -97,7 +98,10 @@ class Estimator:
             # The tail that decides a probability near 1 is that of its complement.
             is_probability = (lowest >= 0) & (highest <= 1)
             is_likely = is_probability & (moments.value > LIKELY)
-            may_widen = is_probability if self.provenance.advice and self.provenance.stages else is_likely
+            spread = (terms * (f - moments.value[:, None])).sum(1).sqrt()
+            is_bounded = is_probability | (highest - lowest < BOUNDED * spread)
+            may_widen = is_bounded if self.provenance.advice and self.provenance.stages else is_likely
+            span = torch.where(is_probability, 1.0, highest - lowest)
             products = self.raw * (torch.where(is_likely[:, None], 1 - f, f) if is_likely.any() else f)
         own_k = pareto.two_tailed_pareto_k(products)
         if self.provenance.mixing:
@@ -120,9 +124,9 @@ class Estimator:
             moments = moments._replace(mcse=moments.mcse + widening)
             own_k, count = own_k.masked_fill(is_stepped, -math.inf), count.masked_fill(is_stepped, math.inf)
         # Sound weights leave about 1 / ESS of the mass unseen, whatever their tail on a rare outcome. That
-        # serves as a probability's error, unless a guide may have been aimed at a far smaller one.
+        # bounds the error of a bounded quantity, unless a guide may have been aimed at a far smaller one.
         is_widened = may_widen & (own_k > verdict.raw_limit(rows.shape[1]))
-        moments = moments._replace(mcse=moments.mcse + is_widened / self.ess)
+        moments = moments._replace(mcse=moments.mcse + span.where(is_widened, 0.0) / self.ess)
         own_k = own_k.masked_fill(is_widened, -math.inf)
         table = torch.stack(Column(moments, own_k, constant, count).fields())
         table[1:, undefined], table[0, undefined] = math.nan, plain[undefined]
