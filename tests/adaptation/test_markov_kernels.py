@@ -102,8 +102,10 @@ def test_jumps_in_some_coordinates():
 def test_hops_between_the_places_of_chains():
     density, start = LogGamma(2), LogGamma(2).sample(SIZE)
     places = torch.tensor([[0.3, 0.0], [0.3, 0.0], [1.3, 0.0], [1.3, 0.0]])
-    assert Hops.between(places + torch.randn(50, 4, 2)) is None
-    hops = Hops.between(places + torch.randn(50, 4, 2) * torch.tensor([0.08, 0.08, 0.06, 0.06])[:, None])
+    assert Hops.between(places + torch.randn(50, 4, 2), 4) is None
+    apart = places + torch.randn(50, 4, 2) * torch.tensor([0.08, 0.08, 0.06, 0.06])[:, None]
+    assert Hops.between(apart, 3) is None
+    hops = Hops.between(apart, 4)
     chains = Chains(start, *density.with_gradient(start))
     for _ in range(11):
         chains = hops(chains, density.with_gradient)

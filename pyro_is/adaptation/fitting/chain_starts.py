@@ -28,7 +28,7 @@ from pyro_is.runs.budget import Budget
 
 MOST_CHAINS = 64
 COSTLY = 2e5  # the work of a gradient, from which one batch of chains is all that is afforded
-DESCENTS = 3
+MOST_DESCENTS = 10  # while most chains are behind the best, and some could catch up within as many
 FIRST_WINDOWS = ((12, 16), (14, 32), (18, 64))  # iterations, and the most steps in each
 WINDOW, GROWTH, MOST_WINDOWS = 30, 1.5, 9
 FEWEST_WITH_HOPS = 4  # windows, after which chains that stay apart are taken to be in their modes
@@ -119,7 +119,7 @@ class WarmUp:
         self._refit_jumps()
         for index in range(MOST_WINDOWS):
             before, window = budget.spent(), population.tune(round(WINDOW * GROWTH**index))
-            self._hops = Hops.between(window.states.points) or self._hops
+            self._hops = Hops.between(window.states.points, len(self.lineages.unique())) or self._hops
             window, is_replaced = self._learn_from(window)
             self._rescalings = Rescalings.of(self.density, window.states.points.flatten(0, 1))
             diverges = window.divergent > 2 * TOLERATED_DIVERGENCES and population.be_more_cautious()
@@ -142,6 +142,11 @@ class WarmUp:
     def _population(self) -> Population:
         assert self.population is not None
         return self.population
+
+    @property
+    def _margin(self) -> float:
+        """Nats below another chain's mass, beyond which a chain is a straggler."""
+        return NEGLIGIBLE + 2 * math.sqrt(self.density.dim)
 
     def _start(self, points: Tensor) -> None:
         self.density.expect_gradients(points, 10**5)
@@ -168,8 +173,16 @@ class WarmUp:
 
     def _descend(self) -> None:
         """A chain that is still on its way may be bound for another mode, so none is replaced at first."""
-        for _ in range(DESCENTS - 1):
-            window, _ = self._learn_from(self._population.descend(), replaces=False)
+        window, _ = self._learn_from(self._population.descend(), replaces=False)
+        for _ in range(MOST_DESCENTS - 1):
+            before, (window, _) = (
+                _masses(window),
+                self._learn_from(self._population.descend(), replaces=False),
+            )
+            gaps, gains = (masses := _masses(window)).max() - masses, masses - before
+            is_behind = gaps > self._margin
+            if is_behind.double().mean() <= 1 / 2 or not (is_behind & (MOST_DESCENTS * gains > gaps)).any():
+                break
         best = window.states.points[-1, _masses(window).topk(2).indices]
         self.symmetries = (
             Symmetries.of(
@@ -263,8 +276,7 @@ class WarmUp:
         if self.symmetries and self.symmetries.is_near:  # a chain may lie in a light copy of a heavy mode
             points, log_probs, _ = select(window.states, -1)
             masses = masses + (self.symmetries.log_total(points) - log_probs).nan_to_num(0.0, 0.0, 0.0)
-        margin = NEGLIGIBLE + 2 * math.sqrt(self.density.dim)
-        kept = (masses >= masses.topk(2).values[1] - margin).nonzero()[:, 0]
+        kept = (masses >= masses.topk(2).values[1] - self._margin).nonzero()[:, 0]
         if self.symmetries:
             window = self._in_one_copy(window, kept)
         population.refit(

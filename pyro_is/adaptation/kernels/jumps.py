@@ -57,15 +57,18 @@ class Hops(NamedTuple):
     upper_scales: Tensor
 
     @staticmethod
-    def between(points: Tensor) -> "Hops | None":
-        """The modes in which chains `(draws, chains, D)` lie; None for one, or if most chains lie alone."""
+    def between(points: Tensor, starts: int) -> "Hops | None":
+        """The modes in which chains `(draws, chains, D)` lie, which descend from so many `starts`.
+
+        None for one mode, or if most starts have led to one of their own: then many more are unseen.
+        """
         spreads, means = torch.std_mean(points, 0)
         labels, count = torch.full((len(means),), -1), 0
         for chain in range(len(means)):
             if labels[chain] < 0:
                 gaps = ((means - means[chain]).abs() / (spreads + spreads[chain])).nan_to_num(0.0).amax(1)
                 labels[(labels < 0) & (gaps < SEPARATE)], count = count, count + 1
-        if not 1 < count <= len(means) / 2:
+        if not 1 < count <= starts / 2:
             return None
         levels = torch.special.ndtr(points.new_tensor([-DECILE, 0.0, DECILE]))
         found = [points[:, labels == label].flatten(0, 1).quantile(levels, 0) for label in range(count)]
