@@ -8,6 +8,7 @@
 import argparse
 import json
 import statistics
+from importlib.util import find_spec
 from pathlib import Path
 from typing import NamedTuple
 
@@ -87,7 +88,10 @@ def _table(names, run, numpyro_rates):
             f"{found.sd:.0%}",
         ]
         cells += [f"{found.seconds:.2f}", f"{found.rate:,.0f}"]
-        theirs = numpyro_rates(numpyro, name), nutpie(name) if name in WITH_NUTPIE else None
+        theirs = (
+            numpyro_rates(numpyro, name),
+            nutpie(name) if name in WITH_NUTPIE and find_spec("nutpie") else None,
+        )
         for rates, listed in zip(theirs, ratios.values(), strict=True):
             listed += [[found.rate / rate for rate in rates[:2]]] if rates else []
             cells += [f"{ratio:.1f}" for ratio in listed[-1]] if rates else ["", ""]

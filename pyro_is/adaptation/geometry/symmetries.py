@@ -198,16 +198,18 @@ class _Tests:
 
     def near(self) -> tuple[Finite, ...]:
         """A small group whose images are all separate modes. The parts with the most copies come first."""
-        ranked, group = list[tuple[int, float, Finite]](), list[Finite]()
+        ranked, group = list[tuple[int, int, float, Finite]](), list[Finite]()
         by_gap = (guess for _, guess in sorted(self._likely, key=lambda each: each[0]))
         for guess in islice((x for x in by_gap if not isinstance(x, Rotations)), MOST_GUESSES // 2):
             there, parts_modes = self._changes(guess)
-            if parts_modes and there[: self.typical].abs().amax(1).median() < IRRELEVANT:
-                # What only happens to be near at this mode is far from it at random points.
-                ranked.append((-guess.copies, float(there[self.typical :].abs().mean()), guess))
-        for *_, guess in sorted(ranked, key=lambda each: each[:2]):
-            if self._are_apart(larger := [*group, self._pinned(guess)]):
-                group = larger
+            is_near = parts_modes and there[: self.typical].abs().amax(1).median() < IRRELEVANT
+            if (guess := self._pinned(guess)).images < guess.copies or is_near:
+                # What only happens to be near at this mode has no exact part, and is far at random points.
+                ranked.append((-guess.copies, guess.images, float(there[self.typical :].abs().mean()), guess))
+        for *_, guess in sorted(ranked, key=lambda each: each[:3]):
+            is_certain = not group and guess.images < min(guess.copies, MOST_NEAR_IMAGES)
+            if is_certain or self._are_apart([*group, guess]):
+                group.append(guess)
         while len(group) > 1 and not _is_group(group, self.layout.size):
             group.pop()
         return tuple(group)
@@ -217,7 +219,7 @@ class _Tests:
         """The guesses that change the density little at the first point, with that change."""
         rest, likely = guesses(self.layout), list[tuple[float, Symmetry]]()
         while some := list(islice(rest, max(8, MOST_ELEMENTS // self.layout.size))):
-            images = torch.cat([guess.applied(self.rows[:1], guess.generators[:1]) for guess in some])
+            images = torch.cat([guess.applied(self.rows[:1], _probe(guess)) for guess in some])
             gaps = (self._heights(images) - self.log_probs[0]).abs().tolist()
             likely += [(gap, guess) for gap, guess in zip(gaps, some, strict=True) if gap < IRRELEVANT]
         return likely
@@ -235,12 +237,13 @@ class _Tests:
         return there, bool((there.clamp(max=0) - halfway)[: self.typical].amax(1).median() > VALLEY)
 
     def _pinned(self, guess: Finite) -> Finite:
-        """With the label that alone breaks the symmetry, if there is one."""
+        """With the label that alone breaks the symmetry, if the others' permutations are separate modes."""
         if isinstance(guess, Labels) and (count := len(guess.members)) > 2:
             for label in range(count):
                 elements, others = torch.arange(count).repeat(2, 1), torch.arange(count) != label
                 elements[:, others] = elements[0, others][generators_of(count - 1)]
-                if (self._changes(guess, elements)[0].abs() < self.rounding[:, None]).all():
+                there, parts_modes = self._changes(guess, elements)
+                if parts_modes and (there.abs() < self.rounding[:, None]).all():
                     return guess._replace(pinned=label)
         return guess
 
@@ -254,6 +257,13 @@ class _Tests:
         images = images[(images != first).any(1)]
         there, halfway = self._heights(torch.cat([images, images.lerp(first, 0.5)])).chunk(2)
         return bool((there.clamp(max=self.log_probs[0]) - halfway > NEGLIGIBLE).all())
+
+
+def _probe(guess: Symmetry) -> Tensor:
+    """One element. Of three labels or more it keeps the first, which a model's start may single out."""
+    if isinstance(guess, Labels) and (count := len(guess.members)) > 2:
+        return torch.cat([torch.zeros(1, dtype=torch.long), 1 + generators_of(count - 1)[0]])[None]
+    return guess.generators[:1]
 
 
 def _images(parts: Sequence[Finite], rows: Tensor) -> Tensor:
