@@ -112,6 +112,18 @@ def test_the_vector_functions_over_the_whole_range():
     torch.testing.assert_close(found[-1][:, 0], x**1.7, rtol=1e-12, atol=1e-300, equal_nan=True)
 
 
+def test_the_sums_for_several_change_points_share_the_rows_between_them():
+    def sums(days):
+        def function(x):
+            before, after = (DATA - x[INDEX]).cos(), (DATA - x[INDEX] * x[0]).sin()
+            return torch.where(torch.arange(200) < days[:, None], before, after).sum(1)
+
+        return compare(function, POINTS, ["torch", *IN_C])
+
+    # Summed one by one, each further day would cost its 200 rows.
+    assert sums(torch.arange(5, 200, 10)).work < sums(torch.tensor([100])).work + 19 * 200 / 2
+
+
 def test_terms_add_up_and_read_only_their_own_inputs():
     def function(x):
         squares = (DATA - x[INDEX]).abs().sum() / x[12].exp()

@@ -18,6 +18,7 @@ from pyro_is.batching.fusion.ids import (
     LONG,
     Ids,
     Spaced,
+    companions,
     distinct_rows,
     highest,
     lowest,
@@ -268,6 +269,10 @@ class Graph:
             return Array(self, result)
         if op == "sum" and source.max() <= 0:
             return self.array(np.bincount(into, self.values(source), size))
+        if op == "sum" and size > 1 and len(source) >= FEWEST_SHARED and (shared := companions(source, into)):
+            summands, kinds, kept = shared  # as the rows between two candidates for a change point
+            parts = self.reduce(op, summands, kinds, highest(kinds) + 1).ids
+            return self.reduce(op, parts[kept[kept >= 0]], into[kept >= 0], size)
         if (order := self._order_of([source, -into])) is not None:
             rows, places = order
             source, into = source[rows], into[rows]

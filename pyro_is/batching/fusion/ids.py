@@ -93,3 +93,22 @@ def repeated_lines(lines: Ids) -> tuple[Ids, Ids] | None:
         return None
     order = np.argsort(lines[rows, 0], kind="stable")
     return rows[order], np.argsort(order)[kinds]
+
+
+def companions(source: Ids, into: Ids) -> tuple[Ids, Ids, Ids] | None:
+    """Summands that go into the same sums, if adding those up first would at least halve the work.
+
+    Gives the distinct summands, their kinds, and for each entry its kind if it is to be kept, or else -1.
+    """
+    if (low := lowest(source)) <= 0 or 4 * (highest(source) - low) > len(source):
+        return None
+    # Random marks of 32 bits, whose sums are exact in float64. Two of them rule out a match by chance.
+    marks = np.random.default_rng(0).integers(1, 2**32, (2, highest(into) + 1))
+    digests = [np.bincount(source - low, each[into]) for each in marks]
+    present = np.flatnonzero(digests[0])
+    firsts, kinds = distinct_rows([np.unique(each[present], return_inverse=True)[1] for each in digests])
+    kept = np.full(len(digests[0]), -1)
+    kept[present[firsts]] = kinds[firsts]
+    kept = kept[source - low]
+    is_shorter = 2 * (len(present) + np.count_nonzero(kept >= 0)) <= len(source)
+    return (present + low, kinds, kept) if is_shorter else None
