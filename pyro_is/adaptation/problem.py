@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from pyro_is.adaptation.thresholds import FEW_DIMENSIONS, LARGEST_DENSE, LEAST_EFFORT, LOOPED_WORK
+from pyro_is.adaptation.thresholds import FEW_DIMENSIONS, LARGEST_DENSE, LEAST_EFFORT, LOOPED_WORK, TRIAL_SIZE
 from pyro_is.density.enumeration import StructureVaries
 from pyro_is.density.flat_density import FlatDensity
 from pyro_is.density.latent_space import LatentSpace
@@ -110,15 +110,20 @@ class Problem:
         """They take some evaluations to find, and may raise `StructureVaries`."""
         assert isinstance(centred := self.density, FlatDensity)
         # Also shows which sites are hierarchical.
-        starts, noncentred = centred.coordinates.starting_points(self.guide, 8), centred
+        starts = centred.coordinates.starting_points(self.guide, 8)
         centred.prepare(starts)
-        if centred.hierarchical:
-            self.densities.append(noncentred := centred.noncentred_twin())
+        if (noncentred := centred.noncentred_twin()) is not centred:
+            self.densities.append(noncentred)
         # The one that the first method uses, since the other may never need a tape.
         first = noncentred if self.dim <= FEW_DIMENSIONS else centred
         is_smooth = _has_true_gradient(first, starts)
         effort = min(1.0, max(LEAST_EFFORT, math.sqrt(CHEAP_WORK / work_of(first))))
         return Traits(centred, noncentred, starts, is_smooth, first.batched.looped, effort)
+
+
+def cheap_batch(density: FlatDensity) -> int:
+    """A number of evaluations that costs little."""
+    return min(16 * TRIAL_SIZE, 2 * density.chunk_size + 100)
 
 
 def work_of(density: FlatDensity) -> float:

@@ -1,9 +1,8 @@
 """Running a model at a point in unconstrained coordinates, centred or not."""
 
 import math
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
-from functools import partial
 from typing import Any
 
 import pyro.distributions as dist
@@ -12,9 +11,10 @@ from torch import Tensor
 from torch.distributions import Transform
 from torch.distributions.transforms import AffineTransform, ComposeTransform
 
-from pyro_is.batching.batched import Batched, run_once
+from pyro_is.batching.batched import Batched
 from pyro_is.batching.sampling import sample
-from pyro_is.density.enumeration import StructureVaries
+from pyro_is.density.dilations import Dilation
+from pyro_is.density.enumeration import StructureVaries, Summing, with_table
 from pyro_is.density.latent_space import LatentSpace, bijection
 from pyro_is.density.shares import is_shares, log_jacobian_of, log_shares, value_of
 from pyro_is.internals import is_batched
@@ -31,11 +31,17 @@ class Coordinates:
     """A model's continuous latents, read from one vector in float64.
 
     The `noncentred` sites are measured from their prior's location in units of its scale, which straightens
-    the funnels of hierarchical models.
+    the funnels of hierarchical models. `dilations` do so for other sites; a point passes through the last one
+    first.
     """
 
-    def __init__(self, space: LatentSpace, noncentred: frozenset[str] = frozenset()) -> None:
-        self.space, self.noncentred = space, noncentred
+    def __init__(
+        self,
+        space: LatentSpace,
+        noncentred: frozenset[str] = frozenset(),
+        dilations: tuple[Dilation, ...] = (),
+    ) -> None:
+        self.space, self.noncentred, self.dilations = space, noncentred, dilations
         self.hierarchical: set[str] = set()  # sites whose prior's location or scale depends on other latents
         dtypes = {site.value.dtype for site in space.prototype.values()} | {torch.get_default_dtype()}
         self.precision: Callable[[], AbstractContextManager[None]] = (
@@ -50,12 +56,10 @@ class Coordinates:
         With `stored`, a Beta or Dirichlet has the value that its own dtype can hold, and is scored there.
         The run ends at the site `last`, if that is given.
         """
-        log_parts = {}
+        log_parts, log_jacobians = {}, dict[str, Tensor]()
+        point, log_spreads = self._spread(row[""])
         sizes = [block.shape.numel() for block in self.space.blocks.values()]
-        pieces, log_jacobians = (
-            dict(zip(self.space.blocks, row[""].split(sizes) if sizes else (), strict=True)),
-            {},
-        )
+        pieces = dict(zip(self.space.blocks, point.split(sizes) if sizes else (), strict=True))
 
         def supply(name: str, fn: Any) -> Tensor | None:
             if name not in self.space.prototype or fn.shape() != self.space.prototype[name].fn.shape():
@@ -91,21 +95,33 @@ class Coordinates:
             x.is_latent and name not in sites for name, x in self.space.prototype.items()
         ):
             raise StructureVaries
+        if log_spreads:
+            first = next(iter(log_jacobians))
+            log_jacobians[first] = log_jacobians[first] + sum(log_spreads)
         for name, logs in log_parts.items():
             sites[name].log_parts = None if stored else logs
         return sites, log_jacobians
 
-    def with_latent_priors(self, names: Collection[str], labels: Mapping[str, Tensor]) -> frozenset[str]:
-        """Those of these sites whose prior follows from the point: `vmap` may batch a constant one too."""
-        point = torch.zeros(self.space.dim, dtype=torch.float64, requires_grad=True)
-        last = next(reversed(self.space.blocks))
-        with torch.enable_grad():
-            sites = run_once(partial(self.trace, last=last), {"": point, **labels})[0]
-            return frozenset(
-                name
-                for name in names
-                if any(x.requires_grad for x in _spread_parameters(unwrap(sites[name].fn)))
-            )
+    def noncentrable(self, discrete: Summing) -> frozenset[str]:
+        """The hierarchical sites whose prior follows from the point, whatever the discrete sites are.
+
+        Where there are such, `vmap` also batches a prior that reads only them, or nothing at all.
+        """
+        if not (names := frozenset(self.hierarchical)) or not discrete.table:
+            return names
+
+        def parameters(row: Mapping[str, Tensor]) -> dict[str, Tensor]:
+            sites = self.trace(row, last=next(reversed(self.space.blocks)))[0]
+            return {
+                x: torch.cat([y.flatten() for y in _spread_parameters(unwrap(sites[x].fn))]) for x in names
+            }
+
+        generator = torch.Generator().manual_seed(0)
+        points = torch.randn(2, self.space.dim, dtype=torch.float64, generator=generator)
+        with torch.no_grad():
+            found = Batched(parameters, None)(with_table(discrete.table, discrete.size, points)).values
+        tables = {name: found[name].unflatten(0, (2, -1)).nan_to_num(0.0) for name in names}
+        return frozenset(name for name, x in tables.items() if (x == x[:, :1]).all() and (x[0] != x[1]).any())
 
     def starting_points(self, proposal: Proposal, size: int) -> Tensor:
         """Draws of a proposal as points. Priors fill in what it leaves out, and improper ones give NaN."""
@@ -134,27 +150,39 @@ class Coordinates:
             return {"": torch.cat([parts[name].flatten().double() for name in self.space.blocks])}
 
         with torch.no_grad():
-            return Batched(one_draw, None)({}, size).values[""]
+            return self._gathered(Batched(one_draw, None)({}, size).values[""])
 
     def converted(self, points: Tensor, source: "Coordinates") -> Tensor:
         """Points in other coordinates of the same space, in these."""
 
         def one_point(row: Mapping[str, Tensor]) -> dict[str, Tensor]:
             sites, changed = source.trace(row)[0], self.noncentred ^ source.noncentred
+            point = source._spread(row[""])[0]
             with self.precision():
                 parts = [
                     self._transform(name, sites[name].fn).inv(sites[name].value).flatten()
                     if name in changed
-                    else row[""][block.span]
+                    else point[block.span]
                     for name, block in self.space.blocks.items()
                 ]
             return {"": torch.cat(parts)}
 
-        return (
-            points
-            if self.noncentred == source.noncentred
-            else Batched(one_point, None)({"": points}).values[""]
-        )
+        if self.noncentred == source.noncentred:
+            return self._gathered(source._spread(points)[0])
+        return self._gathered(Batched(one_point, None)({"": points}).values[""])
+
+    def _spread(self, points: Tensor) -> tuple[Tensor, list[Tensor]]:
+        """By the dilations, with their log Jacobians."""
+        log_jacobians = []
+        for dilation in reversed(self.dilations):
+            points, log_jacobian = dilation(points)
+            log_jacobians.append(log_jacobian)
+        return points, log_jacobians
+
+    def _gathered(self, points: Tensor) -> Tensor:
+        for dilation in self.dilations:
+            points = dilation.inverse(points)
+        return points
 
     def _transform(self, name: str, fn: Any) -> Transform:
         transform, affine = bijection(name, fn), self._standardising(name, fn)

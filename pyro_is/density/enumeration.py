@@ -50,10 +50,6 @@ class Summing(ABC):
         """Find the table at these points. Raises `StructureVaries` unless it reproduces the model there."""
 
     @abstractmethod
-    def is_read_by(self, name: str) -> bool:
-        """Whether a site's density may depend on the discrete sites."""
-
-    @abstractmethod
     def marginal(self, parts: Tensor) -> Tensor:
         """The log joint with the discrete sites summed out."""
 
@@ -92,9 +88,6 @@ class Enumeration(Summing):
     def prepare(self, evaluate: Evaluate, points: Tensor) -> None:
         if self.table:  # every state is run, so only the sites themselves can differ
             evaluate(with_table(self.table, self.size, points[:1]))
-
-    def is_read_by(self, name: str) -> bool:
-        return bool(self.table)
 
     def marginal(self, parts: Tensor) -> Tensor:
         return parts[:, 0, 0] if self.size == 1 else parts[..., 0].logsumexp(1)

@@ -81,18 +81,12 @@ class FlatDensity:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_latest": None, "_kernels": {}}
 
-    @property
-    def hierarchical(self) -> frozenset[str]:
-        """The sites that can be non-centred: their prior reads continuous latents, and no discrete one."""
-        found = frozenset(
-            name for name in self.coordinates.hierarchical if not self.discrete.is_read_by(name)
-        )
-        labels = {name: column[0] for name, column in self.discrete.table.items()}
-        return self.coordinates.with_latent_priors(found, labels) if found and labels else found
-
     def noncentred_twin(self) -> "FlatDensity":
-        """The same model with its hierarchical sites non-centred."""
-        coordinates = Coordinates(self.space, self.hierarchical)
+        """The same model with its hierarchical sites non-centred; this density itself if it has none."""
+        sites = self.coordinates.noncentrable(self.discrete)
+        return self.in_coordinates(Coordinates(self.space, sites)) if sites else self
+
+    def in_coordinates(self, coordinates: Coordinates) -> "FlatDensity":
         return FlatDensity(coordinates, self.discrete, self.compile)
 
     def raw_log_prob(self, points: Tensor) -> Tensor:

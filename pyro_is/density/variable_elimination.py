@@ -65,9 +65,6 @@ class VariableElimination(Summing):
                 return self._prepare(evaluate, points.repeat(4, 1), len(points), MEMORY)
         return self._prepare(evaluate, points.repeat(2, 1), len(points), len(self._sites))
 
-    def is_read_by(self, name: str) -> bool:
-        return any(term.scope for term in self._terms.get(name, ()))
-
     def marginal(self, parts: Tensor) -> Tensor:
         return add_terms([self._without_labels(parts), self._sum.total(parts.flatten(1).T)])
 

@@ -7,7 +7,9 @@ import torch
 
 from benchmarks import exact
 from pyro_is import AdaptiveSampler, ReliabilityWarning, Target, WeightedSamples
-from pyro_is.adaptation.fitting.warm_up import fitted_metric
+from pyro_is.adaptation.fitting.chain_starts import _masses
+from pyro_is.adaptation.fitting.warm_up import Window, fitted_metric
+from pyro_is.adaptation.kernels.hamiltonian import Chains
 from tests.truth import assert_estimates
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -69,3 +71,26 @@ def test_a_funnel_that_cannot_be_non_centred_is_flagged():
 
     with pytest.warns(ReliabilityWarning):
         assert not AdaptiveSampler(model, seed=0, max_evaluations=400_000).run().diagnostics.reliable
+
+
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 5))])
+def test_group_effects_do_not_hide_a_frequency_whose_sign_is_free(seed):
+    groups, times = torch.arange(240) % 60, 30 * torch.rand(240)
+    y = (2.3 * times).cos() + 0.5 * torch.randn(60)[groups] + 0.5 * torch.randn(240)
+
+    def model():
+        rate, scale = pyro.sample("rate", dist.Normal(0.0, 3.0)), pyro.sample("scale", dist.HalfNormal(1.0))
+        effects = pyro.sample("effects", dist.Normal(0.0, scale).expand([60]).to_event(1))
+        pyro.sample("y", dist.Normal((rate * times).cos() + effects[groups], 0.5).to_event(1), obs=y)
+
+    result = AdaptiveSampler(model, method="chains", target_ess=500, seed=seed).run()
+    assert_estimates(result.expectation(lambda draw: draw["rate"] > 0), 0.5, 0.05)
+    assert ((result.samples["rate"].abs() - 2.3).abs() < 0.03).all()  # ten sds
+
+
+def test_chains_on_the_flat_sides_of_laplace_densities_are_ranked_by_their_height():
+    """One chain moves about the mode of 100 such densities; the other creeps at a point far from it."""
+    points = torch.stack([dist.Laplace(0.0, 1.0).sample((6, 100)), 2 + 1e-3 * torch.randn(6, 100)], 1)
+    states = Chains(points, -points.abs().sum(2), -points.sign() - 1e-6 * points)
+    near, far = _masses(Window(states, torch.ones(2), 0.0))
+    assert near > far + 50

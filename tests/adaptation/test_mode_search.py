@@ -9,9 +9,11 @@ import pytest
 import torch
 from pyro.distributions import constraints
 
-from benchmarks import evidence_problems, generated
+from benchmarks import evidence_problems, exact, generated
 from pyro_is import AdaptiveSampler, ReliabilityWarning, Target
 from pyro_is.adaptation.fitting import mode_search
+from pyro_is.adaptation.geometry.modes import Modes
+from tests.adaptation.densities import problem_of
 from tests.truth import assert_estimates
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -135,3 +137,21 @@ def test_a_beta_hierarchy_does_not_settle_where_its_shares_underflow(seed):
     assert_estimates(
         AdaptiveSampler(model, seed=seed).run().log_evidence, heights.logsumexp(0) + math.log(1e-3), 0.03
     )
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("method", ["importance", "chains"])
+def test_modes_of_unlike_widths_two_of_which_nearly_mirror_each_other(method, seed):
+    result = AdaptiveSampler(exact.four_modes(4)[0], method=method, seed=seed).run()
+    assert_estimates(result.expectation("x"), [0.55, 7.6] * 2, 0.4)
+
+
+def test_a_point_that_only_a_narrow_mode_explains_counts_as_finding_it():
+    density = problem_of(exact.four_modes(2)[0])[0].density
+    points = torch.tensor([[-12.0, -9.0], [-10.0, 14.0], [11.0, -13.0], [15.0, 10.0]])
+    factors = torch.tensor([1.0, 0.3, 1.5, 0.6])[:, None, None] * torch.eye(2)
+    known = Modes(points, density.log_prob(points), factors, torch.ones(4))
+    starts, found = mode_search._unexplained_starts(density, known, 4000, 5)
+    assert not len(starts) and found.hits.tolist() == [6.0] * 4
+    starts, _ = mode_search._unexplained_starts(density, known.select(torch.tensor([0, 2, 3])), 4000, 5)
+    assert len(starts) and (torch.cdist(starts, points).argmin(1) == 1).all()

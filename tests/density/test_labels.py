@@ -300,6 +300,18 @@ def test_a_site_that_reads_a_label_or_no_latent_stays_centred():
     assert density.noncentred_twin().coordinates.noncentred == {"spread"}
 
 
+def test_groups_beside_a_change_point_can_be_non_centred():
+    def model():
+        day, scale = pyro.sample("day", dist.Categorical(torch.ones(5))), effect().exp()
+        levels = pyro.sample("levels", dist.Normal(0.0, scale).expand([5]).to_event(1))
+        pyro.sample("after", dist.Normal(day * scale, 1.0))
+        pyro.sample("y", dist.Normal(levels + (torch.arange(5) > day), 1.0).to_event(1), obs=torch.ones(5))
+
+    density = FlatDensity.of(LatentSpace(Target(model), (), {}))
+    density.prepare(torch.randn(4, density.dim))
+    assert density.noncentred_twin().coordinates.noncentred == {"levels"}
+
+
 def abundance(y, rate):
     def model():
         p = effect().sigmoid()

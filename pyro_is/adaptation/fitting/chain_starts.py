@@ -1,6 +1,7 @@
 """Warming up Hamiltonian chains: where they start, the modes that they find, and their coordinates."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -11,6 +12,8 @@ from pyro_is.adaptation.fitting.chain_runs import LANES, TOLERATED_DIVERGENCES
 from pyro_is.adaptation.fitting.mode_search import Landscape, candidate_points, find_modes, rugged_coordinates
 from pyro_is.adaptation.fitting.trials import MOST_OPINIONS
 from pyro_is.adaptation.fitting.warm_up import Population, Window
+from pyro_is.adaptation.geometry.funnels import dilations_for
+from pyro_is.adaptation.geometry.line_scans import scan
 from pyro_is.adaptation.geometry.modes import Modes
 from pyro_is.adaptation.geometry.slices import Slice, smallest_sites
 from pyro_is.adaptation.geometry.symmetries import Symmetries
@@ -20,8 +23,15 @@ from pyro_is.adaptation.kernels.metropolis import metropolis, select
 from pyro_is.adaptation.kernels.rescalings import Rescalings
 from pyro_is.adaptation.kernels.tempered import Students
 from pyro_is.adaptation.outcome import Leads
-from pyro_is.adaptation.problem import Problem, work_of
-from pyro_is.adaptation.thresholds import IRRELEVANT, MATERIAL, MOST_ELEMENTS, NEGLIGIBLE, PARTICLES
+from pyro_is.adaptation.problem import Problem, cheap_batch, work_of
+from pyro_is.adaptation.thresholds import (
+    IRRELEVANT,
+    MATERIAL,
+    MOST_ELEMENTS,
+    NEGLIGIBLE,
+    PARTICLES,
+    TRIAL_SIZE,
+)
 from pyro_is.density.coordinates import Coordinates
 from pyro_is.density.flat_density import FlatDensity
 from pyro_is.runs.budget import Budget
@@ -33,6 +43,8 @@ FIRST_WINDOWS = ((12, 16), (14, 32), (18, 64))  # iterations, and the most steps
 WINDOW, GROWTH, MOST_WINDOWS = 30, 1.5, 9
 FEWEST_WITH_HOPS = 4  # windows, after which chains that stay apart are taken to be in their modes
 SETTLED = 0.6  # the share of a coordinate's variance that may lie between the chains, over a window
+FEW_COPIES = 4  # of each mode, which a search can afford to find one by one
+MOST_STRAIGHTENINGS = 2  # each takes a new tape and kernel
 INFORMED = 4.0  # the posterior's precision over the prior's, from which a site is better centred
 
 
@@ -111,16 +123,19 @@ class WarmUp:
         self._start(self._starts())
         self._descend()
         for index, (iterations, most_steps) in enumerate(FIRST_WINDOWS):
-            self._learn_from(window := self._population.tune(iterations, most_steps))
-            is_tied = self.jumps and len(self.jumps.coordinates) == self.problem.dim  # to these coordinates
-            if index == 1 and not is_tied and self._recentred(window):
+            window, _ = self._learn_from(self._population.tune(iterations, most_steps))
+            if index == 1 and not self._is_tied and self._recentred(window):
                 self._learn_from(self._population.descend())
+        straightenings = int(self._straightened(window))
         population, budget = self._population, self.budget
         self._refit_jumps()
         for index in range(MOST_WINDOWS):
             before, window = budget.spent(), population.tune(round(WINDOW * GROWTH**index))
             self._hops = Hops.between(window.states.points, len(self.lineages.unique())) or self._hops
             window, is_replaced = self._learn_from(window)
+            if straightenings < MOST_STRAIGHTENINGS and self._straightened(window):
+                straightenings, self._rescalings = straightenings + 1, None
+                continue
             self._rescalings = Rescalings.of(self.density, window.states.points.flatten(0, 1))
             diverges = window.divergent > 2 * TOLERATED_DIVERGENCES and population.be_more_cautious()
             may_differ = self.jumps or (self._hops and index >= FEWEST_WITH_HOPS - 1)
@@ -135,6 +150,7 @@ class WarmUp:
         parts = [f"{len(tuning.chains.points)} chains", f"{tuning.steps:.0f} steps of {tuning.step_size:.2g}"]
         parts += [f"jumps between {len(self.jumps.mixture.weights)} modes"] if self.jumps else []
         parts += [f"hops between {len(self._hops.medians)} modes"] if self._hops else []
+        parts += ["a straightened funnel"] if self.density.coordinates.dilations else []
         parts += [str(self.symmetries)] if self.symmetries else []
         return ", ".join(parts)
 
@@ -142,6 +158,11 @@ class WarmUp:
     def _population(self) -> Population:
         assert self.population is not None
         return self.population
+
+    @property
+    def _is_tied(self) -> bool:
+        """Whether the jumps hold in the present coordinates only."""
+        return bool(self.jumps and len(self.jumps.coordinates) == self.problem.dim)
 
     @property
     def _margin(self) -> float:
@@ -219,13 +240,7 @@ class WarmUp:
             self._population.chains,
             _masses(window).argsort(descending=True),
         )
-        count, space, best = len(order), density.space, chains.points[order[0]]
-        symmetric = [
-            space.blocks[name].span for name in (self.symmetries.parting().sites if self.symmetries else ())
-        ]
-        small = [
-            index for index in smallest_sites(space) if not any(x.start <= index < x.stop for x in symmetric)
-        ]
+        count, best, small = len(order), chains.points[order[0]], self._searchable()
         check = Check(Topic.SEARCH, True, f"{count} chains started far apart.")
         if not small or (self.jumps and not self._modes):
             return check, False
@@ -240,23 +255,44 @@ class WarmUp:
             :, coordinates := torch.tensor(small)
         ]
         bases = torch.cat([chains.points[order[:2]][:, coordinates], spread[:2]])
-        if not len(rugged := rugged_coordinates(Slice(density, best, coordinates), bases, spread)):
-            finding = f"{count} chains started far apart, and no global parameter has a second peak along it."
-            return check._replace(finding=finding), False
+        rugged = rugged_coordinates(Slice(density, best, coordinates), bases, spread)
         is_whole = len(small) == density.dim and not self._searched
+        finding = f"{count} chains started far apart, and no global parameter has a second peak along it."
+        if not len(rugged) and not is_whole:
+            return check._replace(finding=finding), False
         coordinates, spread = (coordinates, spread) if is_whole else (coordinates[rugged], spread[:, rugged])
         globals_, effort = Slice(density, best, coordinates), self.problem.traits.effort
-        landscape = Landscape(globals_, candidates, effort, evaluation_work=work_of(density) / 4)
+        landscape = Landscape(
+            globals_, candidates, effort, True, cheap_batch(density) * is_whole, work_of(density) / 4
+        )
         modes, _, found = find_modes(landscape, self.budget)
         if modes is None:
             return check, False
+        if not len(rugged) and len(modes.with_mass(IRRELEVANT).points) == 1:
+            return check._replace(finding=finding), False
+        if is_whole and self.symmetries and self.symmetries.is_near:
+            self.symmetries = None  # whose sum over the images holds only for chains that stay in one copy
+        is_first = self._modes is None
         self._modes = modes.with_mass(IRRELEVANT), coordinates, Students.about(spread[: len(spread) // 2])
         starts = globals_.completed(self._modes[0].points[: count // 2])
+        if is_first and len(small) < density.dim:
+            starts = torch.cat([_pooled_peaks(globals_, small, spread)[: count // 4], starts])[: count // 2]
         points = chains.points.index_copy(0, order[-len(starts) :], starts)
         self._population.chains = Chains(points, *density.with_gradient(points))
         self._refit_jumps(self._modes[0])
         # Starts that cannot come to rest, as in a funnel, leave the search to the chains.
         return (found if found.topic is Topic.MODES or found == CUT_SHORT or found.passed else check), True
+
+    def _searchable(self) -> list[int]:
+        """The coordinates of the small sites, less those whose copies are better left to their symmetry."""
+        space, small = self.density.space, smallest_sites(self.density.space)
+        if not self.symmetries:
+            return small
+        parting = self.symmetries.parting()
+        is_partly_near = parting.is_near and len(small) < space.dim
+        spared = parting.sites if self._searched or is_partly_near or parting.copies > FEW_COPIES else ()
+        spans = [space.blocks[name].span for name in spared]
+        return [index for index in small if not any(span.start <= index < span.stop for span in spans)]
 
     def _refit_jumps(self, modes: Modes | None = None) -> None:
         """By default to the modes given a chain's present state, since those move with it."""
@@ -294,10 +330,8 @@ class WarmUp:
         """Relabel the chains alike, so that one metric suits them all."""
         assert self.symmetries is not None
         population, points = self._population, window.states.points
-        moved = self.symmetries.aligned(torch.cat([points, population.chains.points[None]])).flatten(0, 1)
-        states = Chains(
-            *(x.unflatten(0, (len(points) + 1, -1)) for x in (moved, *self.density.with_gradient(moved)))
-        )
+        moved = self.symmetries.aligned(torch.cat([points, population.chains.points[None]]))
+        states = _states_at(self.density, moved)
         population.chains = select(states, -1)
         self.symmetries = self.symmetries.about(states.points[:, kept].flatten(0, 1))
         return window._replace(states=select(states, slice(-1)))
@@ -316,15 +350,48 @@ class WarmUp:
             return False
         density = self.problem.traits.centred
         if kept:
-            self.problem.densities.append(
-                density := FlatDensity(Coordinates(old.space, kept), old.discrete, old.compile)
-            )
+            self.problem.densities.append(density := old.in_coordinates(Coordinates(old.space, kept)))
         points = density.coordinates.converted(self._population.chains.points, old.coordinates)
         density.expect_gradients(points, 10**5)
         symmetries = Symmetries.of(density, points[:4], or_near=True) if self.symmetries else None
         population = Population(density.with_gradient, points, density.leapfrog)
         self.density, self.population, self.symmetries = density, population, symmetries or None
         return True
+
+    def _straightened(self, window: Window) -> bool:
+        """Go on in coordinates without the funnels that a window shows, if it shows any."""
+        old, (points, _, gradients) = self.density.coordinates, (x.flatten(0, 1) for x in window.states)
+        fixed = self.symmetries.sites if self.symmetries else ()
+        if self._is_tied or not (found := dilations_for(old.space, points, gradients, fixed)):
+            return False
+        density = self.density.in_coordinates(
+            Coordinates(old.space, old.noncentred, (*old.dilations, *found))
+        )
+        self.problem.densities.append(density)
+        points = torch.cat([window.states.points, self._population.chains.points[None]])
+        moved = density.coordinates.converted(points.flatten(0, 1), old)
+        density.expect_gradients(moved[-points.shape[1] :], 10**5)
+        states, population = _states_at(density, moved.reshape(points.shape)), self._population
+        population.kernel = Hamiltonian(density.with_gradient, population.kernel.metric, density.leapfrog)
+        self.density, population.chains, self._hops = density, select(states, -1), None
+        self.symmetries = replace(self.symmetries, density=density) if self.symmetries else None
+        self._learn_from(window._replace(states=select(states, slice(-1))))
+        return True
+
+
+def _pooled_peaks(globals_: Slice, small: list[int], spread: Tensor) -> Tensor:
+    """With the large sites at zero. Those have adapted to the chain's own mode, and may hide a better one."""
+    point = torch.zeros_like(globals_.point)
+    point[small] = globals_.point[small]
+    pooled, lines = Slice(globals_.density, point, globals_.coordinates), torch.arange(globals_.dim)
+    peaks = scan(pooled, point[None, pooled.coordinates], lines, spread, TRIAL_SIZE // len(lines))[0]
+    return pooled.completed(peaks)
+
+
+def _states_at(density: FlatDensity, points: Tensor) -> Chains:
+    """Of points `(draws, chains, D)`."""
+    found = density.with_gradient(points.flatten(0, 1))
+    return Chains(points, *(x.unflatten(0, points.shape[:2]) for x in found))
 
 
 def _without_worst(density: FlatDensity, points: Tensor) -> Tensor:
@@ -342,9 +409,11 @@ def _masses(window: Window) -> Tensor:
     points, log_probs, gradients = window.states
     squares, dim = gradients.square().mean(0).clamp(1e-12, 1e300), points.shape[2]
     variances = points.std(0) / gradients.std(0)
-    # The mean log of a χ² is -1.27.
-    variances = torch.where((variances > 0) & variances.isfinite(), variances, math.exp(-1.27) / squares)
+    fallback = math.exp(-1.27) / squares  # the mean log of a χ² is -1.27
+    variances = torch.where((variances > 0) & variances.isfinite(), variances, fallback)
     to_the_mode = (variances * squares).sum(1).clamp(max=dim) / 2
+    # A slope that hardly changes, as on the side of a Laplace density, says nothing of the width.
+    variances = variances.where(variances * squares < 5**2, fallback)
     masses = (log_probs.mean(0) + to_the_mode + variances.log().sum(1) / 2).nan_to_num(-math.inf)
     is_far_above = masses > masses.median() + NEGLIGIBLE + 4 * math.sqrt(dim)
     return masses.masked_fill((window.acceptance < 0.02) & ~is_far_above, -math.inf)

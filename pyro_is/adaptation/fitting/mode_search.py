@@ -35,6 +35,8 @@ CANDIDATES_PER_START = 20
 TEMPERING_STEPS = 20
 NEIGHBOURS = 6  # about a candidate, which a local peak must top
 MOST_ROUNDS = 40
+FRUITLESS_ROUNDS = 4  # that end a search which has found modes of unlike widths
+EXCESS = 0.02  # the share of its expected drop that a density must lack, for a point to be unexplained
 SEARCH_WORK = 1.2e8  # for gradients and their Hessians; eight times as much while the result is in doubt
 
 
@@ -112,9 +114,16 @@ def _is_restless(modes: Modes) -> bool:
     return not modes.hits[modes.log_importances > -MATERIAL].any()
 
 
+def _have_unlike_widths(modes: Modes) -> bool:
+    """Then a heavy mode may have a far smaller basin than any that was found."""
+    modes = modes.with_mass()
+    log_volumes = (modes.log_masses - modes.log_probs)[modes.hits > 0]
+    return len(log_volumes) > 1 and bool(log_volumes.max() - log_volumes.min() > 1)
+
+
 def find_modes(landscape: Landscape, budget: Budget, known: Modes | None = None) -> Found:
     """Rounds of ever more candidates, from the most promising of which an ascent starts."""
-    rounds, dim = _Rounds(landscape, budget, known), landscape.density.dim
+    rounds, dim, most, fruitless = _Rounds(landscape, budget, known), landscape.density.dim, 0, 0
     for round_ in range(MOST_ROUNDS):
         with nullcontext() if rounds.found is None else budget.while_adapting():
             rounds.search()
@@ -122,11 +131,11 @@ def find_modes(landscape: Landscape, budget: Budget, known: Modes | None = None)
             is_costly = rounds.is_costly(8 if (unseen := unseen_share(found)) > DOUBTFUL else 1)
             # On a long bent ridge no start ever comes to rest.
             may_rest = _is_restless(found) and not round_ and dim <= FEW_DIMENSIONS / 2
-            if (
-                is_costly
-                or rounds.has_too_many
-                or (unseen < UNSEEN + 2 * _dropped_share(found) and not may_rest)
-            ):
+            is_complete = unseen < UNSEEN + 2 * _dropped_share(found) and not may_rest
+            count = len(found.with_mass().points)
+            fruitless, most = (0, count) if count > most else (fruitless + 1, most)
+            may_hide = fruitless < FRUITLESS_ROUNDS and _have_unlike_widths(found)
+            if is_costly or rounds.has_too_many or (is_complete and not may_hide):
                 break
         if not budget.may_adapt() or (found is None and round_ >= MOST_ROUNDS // 5):
             break
@@ -184,8 +193,9 @@ class _Rounds:
             # A scan that is fine enough leaves nothing to chance, so two of them settle a mode.
             hits.append(torch.full_like(peaks[:, 0], -math.log(UNSEEN) / 2 if self._is_resolved else 1.0))
         if size := self._affordable(self._landscape.batch):
-            starts.append(_unexplained_starts(self._density, found, size, count // 4))
-            hits.append(torch.ones_like(starts[-1][:, 0]))
+            unexplained, self.found = _unexplained_starts(self._density, found, size, count // 4)
+            starts.append(unexplained)
+            hits.append(torch.ones_like(unexplained[:, 0]))
         if len(points := torch.cat(starts)):
             self._climb(points, torch.cat(hits))
 
@@ -294,18 +304,28 @@ def _local_peaks(candidates: Tensor, log_probs: Tensor) -> Tensor:
     return points[1:][(gaps.lt_(nearest_higher).sum(1) > NEIGHBOURS)[1:]]
 
 
-def _unexplained_starts(density: Density, found: Modes, size: int, count: int) -> Tensor:
-    """Points where the density is far higher than the known modes explain, as it is near a narrow mode."""
-    known = found.select(found.log_masses.argsort(descending=True)[:MOST_MODES])
+def _unexplained_starts(density: Density, found: Modes, size: int, count: int) -> tuple[Tensor, Modes]:
+    """Points where the density is far higher than the known modes explain, as it is near a narrow mode.
+
+    A point that only one mode explains would have been a start had that been unknown, so it counts as a hit.
+    """
+    known = found.select(heaviest := found.log_masses.argsort(descending=True)[:MOST_MODES])
     reach = known.points.abs().amax(0) + 1
     noise = torch.randn(size, density.dim, dtype=torch.float32, device=reach.device)
     candidates = noise.mul_(noise.new_empty(size, 1).uniform_(0.4, 1.2)).to(reach).mul_(reach)
-    top, expected = known.log_probs.max() + 5, torch.full_like(candidates[:, 0], math.inf)
-    for at, peak, whiten in zip(known.points, known.log_probs, known.whiteners, strict=True):
-        squares = torch.addmm(-whiten @ at[:, None], whiten, candidates.T).square_().sum(0)
-        expected = expected.minimum(squares.div_(2).add_(top - peak))
-    fall = (top - density.log_prob(candidates)).div_(expected).nan_to_num_(math.inf, math.inf, math.inf)
-    rows = (fall < 0.98).nonzero()[:, 0]
-    starts = candidates[rows[fall[rows].topk(min(count, len(rows)), largest=False).indices]]
+    top, nearest = known.log_probs.max() + 5, torch.zeros(size, dtype=torch.long, device=reach.device)
+    expected = second = torch.full_like(candidates[:, 0], math.inf)  # the two least drops below the top
+    for index, whiten in enumerate(known.whiteners):
+        squares = torch.addmm(-whiten @ known.points[index, :, None], whiten, candidates.T).square_().sum(0)
+        drop = squares.div_(2).add_(top - known.log_probs[index])
+        nearest.masked_fill_(drop < expected, index)
+        expected, second = expected.minimum(drop), second.minimum(expected.maximum(drop))
+    drop = top - density.log_prob(candidates)
+    excess = (1 - drop / expected).nan_to_num_(-math.inf, -math.inf, -math.inf)
+    is_hit = (excess.abs() < EXCESS) & (1 - drop / second > EXCESS) & second.isfinite()
+    hits = nearest[is_hit].bincount(minlength=len(heaviest)).clamp(max=count) * (known.hits > 0)
+    rows = (excess > EXCESS).nonzero()[:, 0]
+    starts = candidates[rows[excess[rows].topk(min(count, len(rows))).indices]]
     # A known mode's own heavy tail is no find: from there the density only rises on the way to that mode.
-    return starts[~rises_to(density, starts, known.points[0])] if len(starts) else starts
+    starts = starts[~rises_to(density, starts, known.points[0])] if len(starts) else starts
+    return starts, found._replace(hits=found.hits.index_add(0, heaviest, hits.to(found.hits)))

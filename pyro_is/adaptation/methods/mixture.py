@@ -23,7 +23,7 @@ from pyro_is.adaptation.kernels.metropolis import concatenate
 from pyro_is.adaptation.kernels.tempered import Particles
 from pyro_is.adaptation.maps.bijections import IDENTITY
 from pyro_is.adaptation.outcome import Earlier, Leads, Method, Outcome
-from pyro_is.adaptation.problem import Problem
+from pyro_is.adaptation.problem import Problem, cheap_batch
 from pyro_is.adaptation.proposals.points import MixtureProposal
 from pyro_is.adaptation.proposals.student_mixture import Mixture, floored
 from pyro_is.adaptation.thresholds import (
@@ -234,7 +234,7 @@ class _Fitting:
     def _at_modes(self) -> Fit | None:
         density, traits, budget = self.density, self.traits, self.budget
         candidates = partial(candidate_points, density, self.problem.guide)
-        batch = min(16 * TRIAL_SIZE, 2 * density.chunk_size + 100)
+        batch = cheap_batch(density)
         landscape = _SymmetricLandscape(
             density, candidates, traits.effort, traits.is_smooth, batch, has_chains=self.problem.has_chains
         )

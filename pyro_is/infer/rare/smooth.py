@@ -127,7 +127,8 @@ def _prior(problem: Problem) -> tuple[FlatDensity, Tensor, Map]:
     """With axes from the Hessian, whose correlations are exactly zero for independent latents."""
     assert isinstance(centred := problem.density, FlatDensity)
     centred.prepare(centred.coordinates.starting_points(problem.guide, 8))  # shows the hierarchical sites
-    problem.densities.append(density := centred.noncentred_twin())
+    if (density := centred.noncentred_twin()) is not centred:
+        problem.densities.append(density)
     points = density.coordinates.starting_points(problem.guide, PARTICLES)
     points = points[points.isfinite().all(1)]
     centre = points.median(0).values
