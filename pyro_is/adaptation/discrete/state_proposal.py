@@ -118,7 +118,8 @@ class StateProposal(PointProposal):
         return Trial.of(self, white, defined(batch.log_weights))
 
     def __str__(self) -> str:
-        return f"{len(self.table.keys):,} states in the table"
+        count = len(self.table.keys)
+        return f"{count:,} state{'s' * (count != 1)} in the table"
 
     def _completed(self, size: int) -> tuple[Batch, Tensor]:
         drawn = self.table.fitted(self.density, self.sample_states(size))

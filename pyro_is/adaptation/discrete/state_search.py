@@ -25,6 +25,7 @@ from pyro_is.adaptation.thresholds import (
     LARGEST_DENSE,
     LEAST_EFFORT,
     MATERIAL,
+    NOISE,
     PARTICLES,
     TRIAL_SIZE,
     UNREACHED,
@@ -35,10 +36,9 @@ from pyro_is.weights.ess import effective_sample_size, tempered
 from pyro_is.weights.resampling import resample_indices
 
 TEMPERATURES, LAST_SWEEPS = 40, 6
-CLIMBERS = (
-    8  # of a round; twice as many states are hosts of rivals, and four times as many get Newton's starts
-)
+CLIMBERS = 8  # of a round; twice as many states host rivals, and four times as many get Newton's starts
 FORCED = 20  # elements of the heaviest state, without each of which it is climbed from again
+MOST_FITTED = 1.25 * LARGEST_DENSE  # continuous coordinates
 SUMMED_WORK = 1e10
 ALWAYS_SUMMED, MOST_SUMMED = 5000, 2**21  # states
 TABLE_SHARES = 0.1, 0.7  # the least and the most, of the draws
@@ -99,12 +99,24 @@ class StateSearch:
     def is_exhaustive(self) -> bool:
         return bool(self.trial and self.trial.candidate.is_exhaustive)
 
+    def is_hopeless(self) -> bool:
+        """Whether a normal approximation fails even at one state, that of the best start."""
+        if self.density.free > MOST_FITTED:
+            return True
+        with self.budget.stage("Trying one state") as outcome:
+            table = self._fitted(self.particles.points[self.particles.log_probs.argmax(), None]).joined()
+            if not table.log_masses.isfinite().any():
+                return False
+            trial = try_out(StateProposal(self.density, table), self.budget, self._scaled(TRIAL_SIZE / 4))
+            outcome.append(str(trial))
+        return trial.ess_fraction < 2 * NOISE
+
     def run(self) -> None:
         density, budget, can_sum = self.density, self.budget, self._can_sum
         if density.free or not can_sum:
             with budget.enforced(budget.spent() + 1.5 * GRACE, GRACE), budget.stage("Tempering particles"):
                 self._temper(self._scaled(PARTICLES / 3 if can_sum else PARTICLES))
-        if density.free > 1.25 * LARGEST_DENSE:
+        if density.free > MOST_FITTED:
             return
         best = self.particles.points[self.particles.log_probs.argmax(), None]
         self._table = self._fitted(

@@ -180,8 +180,8 @@ def why_not_discrete(problem: Problem, earlier: Earlier) -> str | None:
 
 def run_discrete(problem: Problem, earlier: Earlier, budget: Budget) -> Outcome:
     """From the prior's margins. The search of the states shows how much mass there is to reach."""
-    if (search := states.searched(problem, budget)) is None:
-        return Outcome(failure="no starting point had any density")
+    if isinstance(search := states.searched(problem, budget), str):
+        return Outcome(failure=search)
     outcome = _annealed(AnnealedProposal(search.density, ()), search.first_kernel, search.checks, budget)
     if outcome.trial and search.trial and search.trial.is_usable:
         error = math.sqrt(

@@ -101,13 +101,16 @@ def why_not(problem: Problem, earlier: Earlier) -> str | None:
     return None if has_failed else "the discrete latents are summed out"
 
 
-def searched(problem: Problem, budget: Budget) -> StateSearch | None:
-    """None if no point with any density is found."""
+def searched(problem: Problem, budget: Budget) -> StateSearch | str:
+    """The search, or why there was none."""
     budget.densities.append(density := JointDensity(problem.space, problem.request.compile))
     if (starts := _starts(density, problem.guide, budget)) is None:
-        return None
+        return "no starting point had any density"
     search = StateSearch(density, *starts, budget)
     with budget.enforced(ADAPTING, GRACE):
+        is_first = problem.request.method == "auto" and problem.dim and _is_table(problem)
+        if is_first and search.is_hopeless() and problem.has_chains:
+            return "no normal approximation fits the continuous latents, given a state"
         search.run()
     return search
 
@@ -134,8 +137,8 @@ class _Searched(Outcome):
 
 
 def run(problem: Problem, earlier: Earlier, budget: Budget) -> Outcome:
-    if (search := searched(problem, budget)) is None:
-        return Outcome(failure="no starting point had any density")
+    if isinstance(search := searched(problem, budget), str):
+        return Outcome(failure=search)
     route = (
         f"importance sampling over {'every discrete state' if search.is_exhaustive else 'searched states'}"
     )
@@ -173,8 +176,9 @@ def why_not_chains(problem: Problem, earlier: Earlier) -> str | None:
 def run_chains(problem: Problem, earlier: Earlier, budget: Budget) -> Outcome:
     """Chains from all the mass that the search found. Its proposal gives the evidence."""
     first = earlier.get(IMPORTANCE.name)
-    if (search := first.search if isinstance(first, _Searched) else searched(problem, budget)) is None:
-        return Outcome(failure="no starting point had any density")
+    search = first.search if isinstance(first, _Searched) and first.search else searched(problem, budget)
+    if isinstance(search, str):
+        return Outcome(failure=search)
     sources, evidence = [search.particles.points, *[search.strays] * bool(len(search.strays))], None
     doubts = tuple(check.finding for check in search.checks if not check.passed)
     with budget.stage("Warming up chains"):

@@ -236,3 +236,22 @@ def test_a_search_that_the_budget_ends_says_so():
     with pytest.warns(ReliabilityWarning, match="budget"):
         result = run(coupled_coins, max_evaluations=20_000)
     assert sum(stage.evaluations for stage in result.stages) < 22_000
+
+
+def test_a_table_of_states_gives_way_to_chains_where_no_normal_fits_even_one_state():
+    y = 0.5 * torch.randn(60) + 2 * (torch.arange(60) >= 20)
+
+    def model():
+        day, scale = (
+            pyro.sample("day", dist.Categorical(torch.ones(60))),
+            pyro.sample("scale", dist.LogNormal(-2, 1)),
+        )
+        noise = pyro.sample("noise", dist.Normal(0.0, scale).expand([60]).to_event(1))
+        pyro.sample("y", dist.Normal(noise + 2 * (torch.arange(60) >= day), 0.5).to_event(1), obs=y)
+
+    grid, days = torch.linspace(-8, 3, 300), torch.arange(60)
+    spreads, shifts = (0.25 + grid.exp() ** 2).sqrt()[:, None, None], 2.0 * (days >= days[:, None])
+    heights = dist.Normal(shifts, spreads).log_prob(y).sum(2).logsumexp(1) + dist.Normal(-2, 1).log_prob(grid)
+    result = run(model, target_ess=500)
+    assert_estimates(result.expectation(lambda draw: draw["scale"].log()), heights.softmax(0) @ grid, 0.05)
+    assert "Tempering particles" not in [stage.name for stage in result.stages]
