@@ -9,6 +9,7 @@ import torch
 
 from pyro_is import AdaptiveSampler
 from pyro_is.adaptation.geometry.line_scans import peaks
+from pyro_is.adaptation.methods import nested
 from tests.truth import assert_estimates
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -151,3 +152,16 @@ def test_a_series_that_may_turn_either_way_in_a_gap():
 def test_peaks_need_a_valley():
     values = torch.tensor([[0.0, 3, 1, 5, 4.99, 4.995, 0, -math.inf, -7], [0.0, 1, 2, 3, 3, 3, 2, 1, 0]])
     assert [row.nonzero()[:, 0].tolist() for row in peaks(values)] == [[1, 3, 8], [3]]
+
+
+def test_a_nested_proposal_that_loses_a_mirror_image_gives_way_to_chains(monkeypatch):
+    def with_one_mode(integral, found):
+        return integral, found._replace(modes=found.modes.select(torch.tensor([0])), locals=found.locals[:1])
+
+    monkeypatch.setattr(nested, "_reweighed", with_one_mode)
+    x, grid = torch.randn(4, 60), torch.linspace(-6, 6, 4001)
+    model, heights = curve_with_intercepts(lambda root: root**2 * x, dist.Normal(0.0, 2.0), 4 * x, grid, x)
+    result = run(model)
+    assert any("symmetric copies of a mode" in stage.outcome for stage in result.stages)
+    assert_estimates(result.expectation(lambda draw: draw["parameter"] > 0), 0.5, 0.05)
+    assert_estimates(result.log_evidence, heights.logsumexp(0), 0.1)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from pyro_is.adaptation.checks import CUT_SHORT, Check, Topic
 from pyro_is.adaptation.fitting.mode_search import (
+    UNSEEN,
     Landscape,
     candidate_points,
     find_modes,
@@ -104,11 +105,15 @@ class _Given(NamedTuple):
 
 
 class MarginalModes(NamedTuple):
-    """The modes with mass, the locals' modes at each, and whether the search found them all."""
+    """The modes with mass, the locals' modes at each, and whether the search found them all.
+
+    `images` are those of one mode under the density's symmetries, if it has any.
+    """
 
     modes: Modes
     locals: list[LocalModes]
     check: Check
+    images: Modes
 
 
 class MarginalSearch(Landscape):
@@ -130,15 +135,16 @@ class MarginalSearch(Landscape):
         ones, fits = torch.ones_like(outer[:, 0]), self.marginal.family.at(0.1 * inner.clamp(-1, 1))
         if not len((modes := self._ascended(outer, fits, ones, budget)).points):
             return None
+        images = modes.select(torch.zeros(0, dtype=torch.long))
         with budget.while_adapting():
             if self._found_better_locals(budget):
                 modes = self._best._replace(hits=ones[:1] * FIRST_STARTS / 2)
-            modes = concatenate(modes, self._images(budget)).merged(APART)
+            modes = concatenate(modes, images := self._images(budget)).merged(APART)
             if not self.too_many:
                 modes, check = self._completed(modes, outer, budget)
         modes = (modes if check != CUT_SHORT else self._best).with_mass()
         count = len(modes.points) if len(modes.points) <= MOST_MODES else 1
-        return MarginalModes(modes, [self._locals_at(point) for point in modes.points[:count]], check)
+        return MarginalModes(modes, [self._locals_at(point) for point in modes.points[:count]], check, images)
 
     def _starts(self, count: int) -> tuple[Tensor, Tensor]:
         """Near the origin, and at draws of the starting guide or the prior."""
@@ -263,7 +269,7 @@ class MarginalSearch(Landscape):
         return self._best is not first
 
     def _images(self, budget: Budget) -> Modes:
-        """Of the highest mode, under the density's symmetries. They are as certain as it is."""
+        """Of the highest mode, under the density's symmetries. Given it, the others are certain."""
         nested, best, family = self.nested, self._best, self.marginal.family
         outer = best.points + torch.randn_like(best.points.expand(3, -1)) @ best.factors[0].T
         inner = self.marginal.fit[:, : nested.size]
@@ -274,4 +280,6 @@ class MarginalSearch(Landscape):
             return best.select(torch.zeros(1, dtype=torch.bool))
         outer, inner = nested.split(symmetries.images(nested.points(outer[:1], inner[:1])[0]))
         fits = family.at(inner) if nested.is_reordering else self.marginal.fit
-        return self._ascended(outer, fits, best.hits.new_full((len(outer),), FIRST_STARTS / 2), budget)
+        hits = best.hits.new_full((len(outer),), -math.log(UNSEEN))
+        hits[(outer - best.points).norm(dim=1).argmin()] = FIRST_STARTS / 2
+        return self._ascended(outer, fits, hits, budget)

@@ -153,10 +153,22 @@ def _with_proposal(outcome: Outcome, families: list[Family], found: MarginalMode
         integral, variance = _with_best_rule(integral, found.modes)
         if variance < -math.log(USABLE):
             trial = _refitted(_first_proposal(integral, family, found, variance), budget, math.exp(-variance))
+            if _lacks_a_copy(trial, found.images):
+                return replace(outcome, failure="no proposal fits all the symmetric copies of a mode")
             route, settles = "nested importance sampling", (Topic.MODES,) * found.check.passed
             return replace(outcome, route=route, trial=trial, settles=settles, failure=None)
         outcome = replace(outcome, failure="no Gaussian fits the groups well enough")
     return outcome
+
+
+def _lacks_a_copy(trial: Trial[NestedProposal], images: Modes) -> bool:
+    """Copies have equal mass, so weights that are far from even among them show a poor fit to some."""
+    if len(images.points) < 2:
+        return False
+    outer, units = trial.candidate.map.inverse(trial.draws)[0], images.factors.norm(dim=2).mean(0)
+    nearest = torch.cdist(outer / units, images.points / units).nan_to_num(0.0).argmin(1)
+    shares = nearest.bincount(trial.log_weights.softmax(0), len(images.points))
+    return bool(shares.min() < shares.mean() / 2)
 
 
 def _reweighed(integral: NestedIntegral, found: MarginalModes) -> tuple[NestedIntegral, MarginalModes]:
@@ -225,7 +237,9 @@ def _first_proposal(
     fits = torch.stack([each.fits[0] for each in found.locals])
     moved = _means(integral, marginal, modes, fits, variance)
     if len(fits) > 1:
-        return NestedProposal(density, integral, Mixture.of_modes(moved))
+        # These heights are noisy, so they drop no mode.
+        masses = moved.log_masses.nan_to_num(-1e300, neginf=-1e300).softmax(0)
+        return NestedProposal(density, integral, Mixture.of_masses(masses, moved.points, moved.factors))
     factor, peak = modes.factors[0], Ascent(modes.points, modes.log_probs, modes.points, fits)
     margins = Margins.profiled(marginal.objective, peak, factor)
     margins = Margins(margins.table + (moved.points[0] - margins.means)[:, None])
