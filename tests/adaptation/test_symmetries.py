@@ -195,8 +195,9 @@ def test_what_no_rotation_changes_is_reliable_and_the_evidence_says_why_it_is_mi
 
 
 @pytest.mark.parametrize("seed", range(2))
-def test_an_unlike_mode_keeps_its_mass_though_its_nearest_copy_is_light(seed):
-    """Two mirrored pairs of normals, which a tilt shifts and reweighs."""
+@pytest.mark.parametrize(("others", "means"), [(1, "jumps between"), (50, "2 nearly symmetric copies")])
+def test_an_unlike_mode_keeps_its_mass_though_its_nearest_copy_is_light(seed, others, means):
+    """Two mirrored pairs of normals, which a tilt shifts and reweighs. A small model is searched whole."""
     centres, tilt = (
         torch.tensor([[4.0, 2.0], [-4.0, 9.0], [-4.0, -2.0], [4.0, -9.0]]),
         torch.tensor([3.0, 0.0]),
@@ -204,10 +205,11 @@ def test_an_unlike_mode_keeps_its_mass_though_its_nearest_copy_is_light(seed):
 
     def model():
         x = pyro.sample("x", dist.Normal(torch.zeros(2), 6.0).to_event(1).mask(False))
+        pyro.sample("others", dist.Gumbel(torch.arange(others) + 1.0, 1.0).to_event(1))
         scales = torch.tensor([0.2, 0.3, 0.2, 0.3])[:, None]
         pyro.factor("modes", dist.Normal(centres, scales).log_prob(x).sum(1).logsumexp(0) + tilt @ x)
 
     masses = centres @ tilt + (3 * torch.tensor([0.2, 0.3, 0.2, 0.3])) ** 2 / 2
     result = AdaptiveSampler(model, 1000, method="chains", seed=seed).run()
-    assert "2 nearly symmetric copies" in str(result.stages)
+    assert means in str(result.stages)
     assert_estimates(result.expectation(lambda draw: draw["x"][1] > 0), masses.softmax(0)[:2].sum(), 0.03)
