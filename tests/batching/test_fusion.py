@@ -124,6 +124,20 @@ def test_the_sums_for_several_change_points_share_the_rows_between_them():
     assert sums(torch.arange(5, 200, 10)).work < sums(torch.tensor([100])).work + 19 * 200 / 2
 
 
+def test_matrices_that_a_stack_repeats_are_factorised_once():
+    gaps = (torch.arange(12.0) - torch.arange(12.0)[:, None]).abs()
+
+    def stacked(kinds):
+        def function(x):
+            factors = torch.linalg.cholesky((-gaps * x.exp()[kinds, None, None]).exp() + torch.eye(12))
+            solved = torch.linalg.solve_triangular(factors, x[INDEX[:12], None], upper=False)
+            return (factors.mT @ factors @ solved).sum((1, 2)) * torch.arange(len(kinds))
+
+        return compare(function, POINTS, ["torch", *IN_C])
+
+    assert stacked(torch.tensor([3, 1, 1, 3] * 5)).work < 2 * stacked(torch.tensor([1, 3])).work
+
+
 def test_terms_add_up_and_read_only_their_own_inputs():
     def function(x):
         squares = (DATA - x[INDEX]).abs().sum() / x[12].exp()

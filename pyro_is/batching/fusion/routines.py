@@ -2,14 +2,14 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from pyro_is.batching.fusion.graph import Array, Unfusable
-from pyro_is.batching.fusion.ids import Ids
+from pyro_is.batching.fusion.ids import Ids, repeated_lines
 from pyro_is.batching.fusion.structure import MOST_READ
 
 SHORT = 8  # an axis up to this length is written out, which keeps its structure visible
@@ -234,6 +234,15 @@ def _stacked(*arrays: Array) -> tuple[tuple[int, ...], list[Array]]:
     return batch, [Array(x.graph, np.broadcast_to(x.ids, batch + x.ids.shape[-2:])) for x in arrays]
 
 
+def _once_each(routine: Callable[[int], Dense], count: int, *stacks: Array) -> Ids:
+    """A routine's results for stacks of `count` matrices, which a discrete site's states may only repeat."""
+    lines = [x.ids.reshape(count, -1) for x in stacks]
+    if count == 1 or not (repeated := repeated_lines(np.concatenate(lines, 1))):
+        return routine(count).applied(*stacks).ids
+    rows, kinds = repeated
+    return routine(len(rows)).applied(*(Array(stacks[0].graph, x[rows]) for x in lines)).ids[kinds]
+
+
 def matmul(a: Array | np.ndarray, b: Array | np.ndarray) -> Array:
     """Of matrices, or of stacks of them; one may be an array of numbers."""
     if isinstance(a, Array) and isinstance(b, np.ndarray):
@@ -253,8 +262,8 @@ def matmul(a: Array | np.ndarray, b: Array | np.ndarray) -> Array:
     is_thin = rows * columns == 1 or (left.is_constant and columns == 1)
     if is_thin or rows * inner * columns < SMALL_PRODUCT:
         return (left[..., None] * b[..., None, :, :]).reduce("sum", (left.ids.ndim - 1,))[..., 0, :]
-    found = Product(math.prod(batch), rows, inner, columns).applied(left, b)
-    return Array(graph, found.ids.reshape(*batch, rows, columns))
+    found = _once_each(lambda count: Product(count, rows, inner, columns), math.prod(batch), left, b)
+    return Array(graph, found.reshape(*batch, rows, columns))
 
 
 def _fixed_product(matrix: np.ndarray, operand: Array) -> Array:
@@ -290,15 +299,15 @@ def solve_triangular(
         numbers = torch.from_numpy(graph.values(a.ids))
         identity = torch.eye(rows, dtype=torch.float64, device="cpu")
         return matmul(torch.linalg.solve_triangular(numbers, identity, upper=False).numpy(), b)
-    found = Substitution(math.prod(batch), rows, b.ids.shape[-1]).applied(factor, b)
-    return Array(graph, found.ids.reshape(b.ids.shape))
+    found = _once_each(lambda count: Substitution(count, rows, b.ids.shape[-1]), math.prod(batch), factor, b)
+    return Array(graph, found.reshape(b.ids.shape))
 
 
 def cholesky(a: Array, *, upper: bool = False, check_errors: bool = False) -> list[Array]:
     """The factor, and the order of the first minor that is not positive definite, or zero."""
     graph, rows = a.graph, a.ids.shape[-1]
     triangle = (transposed(a) if upper else a)[(..., *np.tril_indices(rows))]
-    found = Cholesky(a.ids.size // rows**2, rows).applied(triangle)
-    factor = Array(graph, found.ids.reshape(a.ids.shape))
+    found = _once_each(lambda count: Cholesky(count, rows), a.ids.size // rows**2, triangle)
+    factor = Array(graph, found.reshape(a.ids.shape))
     sound = graph.apply("lt", 0, factor[..., range(rows), range(rows)]).reduce("sum", (a.ids.ndim - 2,))
     return [transposed(factor) if upper else factor, sound.apply("eq", rows).where(0, sound + 1)]
