@@ -262,8 +262,8 @@ def matmul(a: Array | np.ndarray, b: Array | np.ndarray) -> Array:
     is_thin = rows * columns == 1 or (left.is_constant and columns == 1)
     if is_thin or rows * inner * columns < SMALL_PRODUCT:
         return (left[..., None] * b[..., None, :, :]).reduce("sum", (left.ids.ndim - 1,))[..., 0, :]
-    found = _once_each(lambda count: Product(count, rows, inner, columns), math.prod(batch), left, b)
-    return Array(graph, found.reshape(*batch, rows, columns))
+    ids = _once_each(lambda count: Product(count, rows, inner, columns), math.prod(batch), left, b)
+    return Array(graph, ids.reshape(*batch, rows, columns))
 
 
 def _fixed_product(matrix: np.ndarray, operand: Array) -> Array:
