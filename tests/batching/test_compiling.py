@@ -6,7 +6,7 @@ import sys
 import pytest
 import torch
 
-from pyro_is.batching.fusion import compiling
+from pyro_is.batching.fusion import compiling, kernels, loops
 from pyro_is.batching.fusion.graph import Graph, Unfusable
 from pyro_is.batching.fusion.kernels import Kernel
 
@@ -63,6 +63,34 @@ def test_a_compiler_may_refuse_the_native_target(own_cache, monkeypatch, tmp_pat
     text = f'case "$*" in *-march=native*) exit 1;; esac\nexec {shlex.join(compiling.compiler())} "$@"'
     monkeypatch.setenv("CC", str(script(tmp_path / "fussy", text)))
     assert compiling.library_of(SOURCE).answer() == 42
+
+
+@needs_compiler
+@pytest.mark.parametrize("stride", [2, 4, 8])
+def test_a_loop_that_reads_with_a_stride_is_not_optimised_away(stride):
+    point, points = Graph().input(17 * stride), torch.linspace(-1, 0, 17 * stride, dtype=torch.float64)
+    sums = [ratio := point[::stride].apply("exp")]
+    for _ in range(10):
+        sums.append(sums[-1] * ratio + 1.0)
+    kernel = Kernel([point], sums)
+    kernel.specialise()
+    powers = (points[::stride, None] * torch.tensor([*range(10), 11])).exp()
+    torch.testing.assert_close(kernel(points[None])[-1][0], powers.sum(1))
+
+
+@needs_compiler
+def test_loops_that_were_compiled_wrongly_give_way_to_bytecode(monkeypatch):
+    def faulty(*arguments):
+        sound = loops.program(*arguments)
+        return sound._replace(source=sound.source.replace("+=", "-="))
+
+    monkeypatch.setattr(kernels, "program", faulty)
+    point, points = Graph().input(2), torch.tensor([[3.0, 4.0]], dtype=torch.float64)
+    kernel = Kernel([point], [(point * point).total()])
+    assert kernel(points)[0].item() == 25
+    kernel.specialise()
+    assert kernel(2 * points)[0].item() == 100
+    assert kernel.build() and "wrong values" in kernel.obstacle
 
 
 @needs_shell

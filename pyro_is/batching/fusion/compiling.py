@@ -17,7 +17,12 @@ import torch
 from pyro_is.batching.checkpoints import checkpoint
 from pyro_is.batching.fusion.graph import Unfusable
 
-FLAGS = "-O1 -fexpensive-optimizations -ffp-contract=fast -fno-math-errno -w -shared -fPIC -pipe"
+# GCC 12 may count a loop's addresses from zero, take them for null, and then drop the function as useless.
+NULL_IS_AN_ADDRESS = "-fno-delete-null-pointer-checks"
+FLAGS = (
+    f"-O1 -fexpensive-optimizations -ffp-contract=fast -fno-math-errno {NULL_IS_AN_ADDRESS} "
+    "-w -shared -fPIC -pipe"
+)
 TARGETS = ("-march=native",), ()  # tried in this order: some of Apple's compilers refuse the first
 MOST_CACHED = 1000  # libraries, of some 20 kB each
 

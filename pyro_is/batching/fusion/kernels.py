@@ -18,6 +18,7 @@ from pyro_is.batching.fusion.loops import program
 from pyro_is.batching.fusion.native import Native
 from pyro_is.batching.fusion.primitives import PRIMITIVES
 from pyro_is.batching.fusion.unrolling import unrolled
+from pyro_is.batching.tracing.traced import CHECKED_DRAWS, are_close
 
 SPECIALISING_WORK, SPECIALISING_NODE_WORK = 3e9, 4e6  # multiplications in the time that compiling takes
 BYTECODE_WORK = 3000  # the same for each element of each node, to write it as bytecode and give it memory
@@ -27,9 +28,9 @@ class Kernel:
     """A function from float64 matrices with a row for each draw to such matrices.
 
     `work` is the cost of one draw, in multiplications, and `calls` has the routines that torch runs for it.
-    With `native` it runs in C: as bytecode, or once `specialise` has been called, as loops of its own. Where
-    it cannot, `obstacle` says why. A log density's kernel may name the `slopes` behind its gradient, so that
-    leapfrog steps can skip the rest.
+    With `native` it runs in C: as bytecode, or once `specialise` has been called, as loops of its own, which
+    must repeat the bytecode's first results. Where it cannot, `obstacle` says why. A log density's kernel may
+    name the `slopes` behind its gradient, so that leapfrog steps can skip the rest.
     """
 
     def __init__(
@@ -53,6 +54,7 @@ class Kernel:
         self.obstacle: str | None = None
         self._native = native
         self._run: Native | Interpreter | None = None
+        self._first_call: list[list[Tensor]] = []  # some rows of its inputs, and of its outputs
         self._compiling_work = SPECIALISING_WORK + SPECIALISING_NODE_WORK * len(self.nodes)
         self.is_specialised = BYTECODE_WORK * sum(node.length for node in self.nodes) >= self._compiling_work
 
@@ -87,7 +89,13 @@ class Kernel:
         nodes, outputs = self._planned(found[:count])
         for_value = set(nodes).difference(self.graph.needed_for(*found[count:])) if self._slopes else set()
         stages = stages_of(self.inputs, nodes, outputs)
-        return Native(program(self.graph, stages, for_value), stages, self.work)
+        run = Native(program(self.graph, stages, for_value), stages, self.work)
+        if self._first_call:
+            inputs, expected = self._first_call
+            run(inputs, results := [torch.empty_like(x) for x in expected])
+            if not are_close(dict(enumerate(results)), dict(enumerate(expected)), len(inputs[0]), True):
+                raise Unfusable("the C compiler's code gives wrong values")
+        return run
 
     def _compiled(self) -> Native | None:
         for form in (self._as_loops, self._as_bytecode) if self.is_specialised else (self._as_bytecode,):
@@ -117,6 +125,8 @@ class Kernel:
         outputs = [arrays[0].new_empty((size, len(ids))) for ids in self.outputs]
         if size:
             self._run(arrays, outputs)
+            if not (self._first_call or self.is_specialised):
+                self._first_call = [[x[:CHECKED_DRAWS].clone() for x in part] for part in (arrays, outputs)]
         return outputs
 
     def leapfrog(self, mass: InverseMass, start: Phase, step_sizes: Tensor, steps: int) -> Phase | None:

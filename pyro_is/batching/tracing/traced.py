@@ -153,7 +153,13 @@ def agree(
     for function in (candidate, reference):
         with torch.random.fork_rng():
             results.append(function({key: value.clone() for key, value in rows.items()}, size))
-    found, expected = results
+    return are_close(results[0], results[1], size, single)
+
+
+def are_close(
+    found: Mapping[Any, Tensor], expected: Mapping[Any, Tensor], size: int, single: bool = False
+) -> bool:
+    """The test of `agree`, on results with so many rows."""
     single = single or any(value.dtype == torch.float32 for value in expected.values())
     for key, value in expected.items():
         ours, theirs = (x.detach().double().reshape(size, -1) for x in (found[key], value))
