@@ -34,7 +34,8 @@ class Traits(NamedTuple):
     """Of a model's continuous latents, with the discrete ones summed out.
 
     Attributes:
-        centred, noncentred: the density as written, and with its hierarchical sites non-centred.
+        centred, noncentred: the density as written, and with its hierarchical sites non-centred. Both map
+            their points into any bounds that the model sets on single coordinates.
         starts: a few draws of the starting guide or the prior, as points of `centred`.
         is_smooth: whether the gradient matches the density.
         effort: the share of their usual size that searches and trials get, by the cost of an evaluation.
@@ -112,13 +113,23 @@ class Problem:
         # Also shows which sites are hierarchical.
         starts = centred.coordinates.starting_points(self.guide, 8)
         centred.prepare(starts)
-        if (noncentred := centred.noncentred_twin()) is not centred:
-            self.densities.append(noncentred)
-        # The one that the first method uses, since the other may never need a tape.
-        first = noncentred if self.dim <= FEW_DIMENSIONS else centred
+        noncentred, first = self._twins_of(centred)
+        if self.request.may_use_graph and not _is_alive(first, starts).all():
+            if (boxed := centred.boxed_twin(starts)) is not centred:
+                self.densities.append(boxed)
+                centred, starts = boxed, boxed.coordinates.converted(starts, centred.coordinates)
+                noncentred, first = self._twins_of(centred)
+            centred.is_confined = noncentred.is_confined = not _is_alive(first, starts).any()
+            starts = centred.repaired(starts)
         is_smooth = _has_true_gradient(first, starts)
         effort = min(1.0, max(LEAST_EFFORT, math.sqrt(CHEAP_WORK / work_of(first))))
         return Traits(centred, noncentred, starts, is_smooth, first.batched.looped, effort)
+
+    def _twins_of(self, centred: FlatDensity) -> tuple[FlatDensity, FlatDensity]:
+        """The non-centred one, and the one that the first method uses. The other may never need a tape."""
+        if (noncentred := centred.noncentred_twin()) is not centred:
+            self.densities.append(noncentred)
+        return noncentred, noncentred if self.dim <= FEW_DIMENSIONS else centred
 
 
 def cheap_batch(density: FlatDensity) -> int:
@@ -135,6 +146,10 @@ def reason_of(error: StructureVaries) -> str:
     """Its message as a clause."""
     message = str(error).rstrip(".") or "the model's latents differ between runs"
     return message[0].lower() + message[1:]
+
+
+def _is_alive(density: FlatDensity, starts: Tensor) -> Tensor:
+    return density.log_prob(starts.nan_to_num(0.0, 0.0, 0.0)).isfinite()
 
 
 def _has_true_gradient(density: FlatDensity, points: Tensor) -> bool:

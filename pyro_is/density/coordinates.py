@@ -13,6 +13,7 @@ from torch.distributions.transforms import AffineTransform, ComposeTransform
 
 from pyro_is.batching.batched import Batched
 from pyro_is.batching.sampling import sample
+from pyro_is.density.constraints import Box
 from pyro_is.density.dilations import Dilation
 from pyro_is.density.enumeration import StructureVaries, Summing, with_table
 from pyro_is.density.latent_space import LatentSpace, bijection
@@ -32,7 +33,7 @@ class Coordinates:
 
     The `noncentred` sites are measured from their prior's location in units of its scale, which straightens
     the funnels of hierarchical models. `dilations` do so for other sites; a point passes through the last one
-    first.
+    first, and at last into any `box`, whose sites stay centred.
     """
 
     def __init__(
@@ -40,8 +41,9 @@ class Coordinates:
         space: LatentSpace,
         noncentred: frozenset[str] = frozenset(),
         dilations: tuple[Dilation, ...] = (),
+        box: Box | None = None,
     ) -> None:
-        self.space, self.noncentred, self.dilations = space, noncentred, dilations
+        self.space, self.noncentred, self.dilations, self.box = space, noncentred, dilations, box
         self.hierarchical: set[str] = set()  # sites whose prior's location or scale depends on other latents
         dtypes = {site.value.dtype for site in space.prototype.values()} | {torch.get_default_dtype()}
         self.precision: Callable[[], AbstractContextManager[None]] = (
@@ -107,7 +109,9 @@ class Coordinates:
 
         Where there are such, `vmap` also batches a prior that reads only them, or nothing at all.
         """
-        if not (names := frozenset(self.hierarchical)) or not discrete.table:
+        spans = {name: self.space.blocks[name].span for name in self.hierarchical}
+        names = frozenset(x for x in spans if not (self.box and self.box.is_bounded[spans[x]].any()))
+        if not names or not discrete.table:
             return names
 
         def parameters(row: Mapping[str, Tensor]) -> dict[str, Tensor]:
@@ -171,17 +175,21 @@ class Coordinates:
             return self._gathered(source._spread(points)[0])
         return self._gathered(Batched(one_point, None)({"": points}).values[""])
 
+    @property
+    def _maps(self) -> list[Box | Dilation]:
+        return [self.box, *self.dilations] if self.box else list(self.dilations)
+
     def _spread(self, points: Tensor) -> tuple[Tensor, list[Tensor]]:
-        """By the dilations, with their log Jacobians."""
+        """By the dilations and into the box, with the log Jacobians."""
         log_jacobians = []
-        for dilation in reversed(self.dilations):
-            points, log_jacobian = dilation(points)
+        for each in reversed(self._maps):
+            points, log_jacobian = each(points)
             log_jacobians.append(log_jacobian)
         return points, log_jacobians
 
     def _gathered(self, points: Tensor) -> Tensor:
-        for dilation in self.dilations:
-            points = dilation.inverse(points)
+        for each in self._maps:
+            points = each.inverse(points)
         return points
 
     def _transform(self, name: str, fn: Any) -> Transform:

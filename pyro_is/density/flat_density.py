@@ -2,6 +2,7 @@
 
 import weakref
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from contextvars import ContextVar
 from functools import cached_property, partial
 from typing import Any
@@ -11,12 +12,15 @@ from torch import Tensor
 
 from pyro_is.batching.batched import LOOP_CHUNK, Batched
 from pyro_is.batching.checkpoints import checkpoint
+from pyro_is.batching.fusion.graph import Unfusable
 from pyro_is.batching.fusion.leapfrog import InverseMass, Phase
 from pyro_is.batching.fusion.taped import WORTH_A_KERNEL, TapeKernel
 from pyro_is.batching.tracing.recording import SMALLER
 from pyro_is.batching.tracing.traced import STEP_WORK, Traced
+from pyro_is.density.constraints import Box, Repair
 from pyro_is.density.coordinates import Coordinates
 from pyro_is.density.counts import check_bound, prepare_counts
+from pyro_is.density.dilations import Dilation
 from pyro_is.density.discrete import check_sites_agree, summation_of
 from pyro_is.density.enumeration import StructureVaries, Summing, check_structure, table_parts, with_table
 from pyro_is.density.fused import LOWERING_CALLS, PRODUCT_WORK, Fusion, differentiate
@@ -43,13 +47,14 @@ ELSEWHERE: ContextVar[Callable[..., dict[str, Tensor]] | None] = ContextVar("els
 class FlatDensity:
     """The log density of a model's unconstrained latents, with the `discrete` ones summed out.
 
-    Points are `(N, dim)`; where the density is undefined it is -inf.
+    Points are `(N, dim)`; where the density is undefined it is -inf. It `is_confined` if that is nearly
+    everywhere.
     """
 
     def __init__(self, coordinates: Coordinates, discrete: Summing, compile: bool | str = False) -> None:
         self.coordinates, self.space, self.discrete = coordinates, coordinates.space, discrete
         self.dim, self.compile = self.space.dim, compile
-        self.evaluations = 0
+        self.evaluations, self.is_confined = 0, False
         self._latest: tuple[Callable[[], Tensor | None], Tensor] | None = None
         self._kernels: dict[Batched, TapeKernel | None] = {}
         self._tables = Traced(self._by_combination)
@@ -84,10 +89,34 @@ class FlatDensity:
     def noncentred_twin(self) -> "FlatDensity":
         """The same model with its hierarchical sites non-centred; this density itself if it has none."""
         sites = self.coordinates.noncentrable(self.discrete)
-        return self.in_coordinates(Coordinates(self.space, sites)) if sites else self
+        return self.in_coordinates(sites) if sites else self
 
-    def in_coordinates(self, coordinates: Coordinates) -> "FlatDensity":
+    def boxed_twin(self, points: Tensor) -> "FlatDensity":
+        """With a map into the bounds on single coordinates that these points break; itself if none is."""
+        box = Box.of(expression, self.space, points) if (expression := self.fusion.expression) else None
+        if box is None:
+            return self
+        coordinates = Coordinates(self.space, box=box)
+        coordinates.hierarchical = self.coordinates.hierarchical
         return FlatDensity(coordinates, self.discrete, self.compile)
+
+    def in_coordinates(
+        self, noncentred: frozenset[str], dilations: tuple[Dilation, ...] = ()
+    ) -> "FlatDensity":
+        coordinates = Coordinates(self.space, noncentred, dilations, self.coordinates.box)
+        twin = FlatDensity(coordinates, self.discrete, self.compile)
+        twin.is_confined = self.is_confined
+        return twin
+
+    def repaired(self, points: Tensor) -> Tensor:
+        """Starting points, moved into the constraints of a density that `is_confined`."""
+        return self._repair(points) if self.is_confined and self._repair else points
+
+    @cached_property
+    def _repair(self) -> Repair | None:
+        with suppress(Unfusable):
+            return Repair(expression) if (expression := self.fusion.expression) else None
+        return None
 
     def raw_log_prob(self, points: Tensor) -> Tensor:
         """The log density, which may be NaN or +inf."""

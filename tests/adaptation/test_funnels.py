@@ -7,7 +7,6 @@ import torch
 
 from pyro_is import AdaptiveSampler, Target
 from pyro_is.adaptation.geometry.funnels import dilations_for
-from pyro_is.density.coordinates import Coordinates
 from pyro_is.density.dilations import Dilation
 from pyro_is.density.flat_density import FlatDensity
 from pyro_is.density.latent_space import LatentSpace
@@ -40,7 +39,7 @@ def test_dilated_coordinates_have_the_same_density_but_for_their_jacobian():
         Dilation(slice(1, 7), torch.randn(6), 0, -1.0, 0.7),
         Dilation(slice(0, 3), torch.ones(3), 5, 0.3, -0.4),
     )
-    dilated = plain.in_coordinates(Coordinates(plain.space, frozenset(), dilations))
+    dilated = plain.in_coordinates(frozenset(), dilations)
     moved = plain.coordinates.converted(points, dilated.coordinates)
     torch.testing.assert_close(dilated.coordinates.converted(moved, plain.coordinates), points)
     jacobians = torch.vmap(torch.func.jacrev(lambda x: dilations[0](dilations[1](x)[0])[0]))(points)

@@ -32,7 +32,6 @@ from pyro_is.adaptation.thresholds import (
     PARTICLES,
     TRIAL_SIZE,
 )
-from pyro_is.density.coordinates import Coordinates
 from pyro_is.density.flat_density import FlatDensity
 from pyro_is.runs.budget import Budget
 
@@ -184,6 +183,7 @@ class WarmUp:
         batches = min(max(2, round(3 * call / (each + 20 * density.dim) / LANES)), MOST_CHAINS // LANES)
         count = LANES * (1 if each > COSTLY else batches)
         dispersed = torch.stack([near, torch.where(drawn.isfinite(), drawn, near)], 1).flatten(0, 1)
+        dispersed = density.repaired(dispersed)
         found = [
             density.coordinates.converted(x.points[:MOST_CHAINS], x.density.coordinates) for x in self._leads
         ]
@@ -350,7 +350,7 @@ class WarmUp:
             return False
         density = self.problem.traits.centred
         if kept:
-            self.problem.densities.append(density := old.in_coordinates(Coordinates(old.space, kept)))
+            self.problem.densities.append(density := old.in_coordinates(kept))
         points = density.coordinates.converted(self._population.chains.points, old.coordinates)
         density.expect_gradients(points, 10**5)
         symmetries = Symmetries.of(density, points[:4], or_near=True) if self.symmetries else None
@@ -364,9 +364,7 @@ class WarmUp:
         fixed = self.symmetries.sites if self.symmetries else ()
         if self._is_tied or not (found := dilations_for(old.space, points, gradients, fixed)):
             return False
-        density = self.density.in_coordinates(
-            Coordinates(old.space, old.noncentred, (*old.dilations, *found))
-        )
+        density = self.density.in_coordinates(old.noncentred, (*old.dilations, *found))
         self.problem.densities.append(density)
         points = torch.cat([window.states.points, self._population.chains.points[None]])
         moved = density.coordinates.converted(points.flatten(0, 1), old)
