@@ -305,3 +305,15 @@ def test_a_proposal_that_is_far_too_wide_is_told_so(dim, scale):
     with pytest.warns(ReliabilityWarning, match="too wide") as caught:
         sampler.run()
     assert "light" not in str(caught[0].message)
+
+
+def test_a_shifted_margin_is_not_put_down_to_correlations():
+    shapes = 2 + dist.Poisson(3.0).sample((300,))
+
+    def program(shapes):
+        with pyro.plate("groups", 300):
+            pyro.sample("rate", dist.Gamma(shapes, 2.0))
+
+    shifted = shapes.index_fill(0, torch.tensor(7), 15.0)
+    report = pyro_is.check_guide(lambda: program(shapes), lambda: program(shifted), seed=0)
+    assert list(report.faulty) == ["rate"] and not report.remedies

@@ -187,7 +187,9 @@ class Examination:
             if start and not self.deadline.has_passed and draws.log_weights.isfinite().all():
                 causes = self._trained(draws, reference, faulty, findings.kl)
             with self.deadline.share(0.8).kept(), suppress(PyroISError):
-                found += self._other_families(reference if findings.doubt is None else None)
+                # Without training, a gain may be that of mere margins, which need no other family.
+                if start or findings.correlations:
+                    found += self._other_families(reference if findings.doubt is None else None)
         except KeyboardInterrupt:
             self.deadline.interrupt()
         finally:
