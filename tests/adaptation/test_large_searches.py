@@ -165,3 +165,39 @@ def test_a_nested_proposal_that_loses_a_mirror_image_gives_way_to_chains(monkeyp
     assert any("symmetric copies of a mode" in stage.outcome for stage in result.stages)
     assert_estimates(result.expectation(lambda draw: draw["parameter"] > 0), 0.5, 0.05)
     assert_estimates(result.log_evidence, heights.logsumexp(0), 0.1)
+
+
+def test_a_dip_in_a_walk_with_many_faint_rivals():
+    """They hold little of the mass, but lie far away, and so hold most of the variance."""
+    days = torch.arange(300.0)
+
+    def dip(centre):
+        return -1.1 * (-(((days - centre) / 2) ** 2)).exp()
+
+    y = (0.1 * torch.randn(300)).cumsum(0) + dip(70.0) + 0.8 * dip(211.0) + 0.3 * torch.randn(300)
+
+    def model():
+        centre = pyro.sample("centre", dist.Uniform(0.0, 300.0))
+        with pyro.plate("days", 300):
+            walk = pyro.sample("step", dist.Normal(0.0, 0.1)).cumsum(-1)
+            pyro.sample("y", dist.Normal(walk + dip(centre), 0.3), obs=y)
+
+    noise = dist.MultivariateNormal(0 * y, 0.01 * (days.minimum(days[:, None]) + 1) + 0.09 * torch.eye(300))
+    grid = torch.arange(0.025, 300, 0.05)
+    shares, result = noise.log_prob(y - dip(grid[:, None])).softmax(0), run(model)
+    assert result.provenance.method == "nested importance sampling"
+    assert_estimates(
+        result.expectation("centre"), shares @ grid, 0.1 * (shares @ (grid - shares @ grid) ** 2).sqrt()
+    )
+
+
+@slow
+@pytest.mark.parametrize("seed", range(4))
+def test_chains_go_on_until_they_have_been_to_a_light_far_mode(seed):
+    def model():
+        x = pyro.sample("x", dist.Uniform(-40.0, 110.0))
+        pyro.sample("rest", dist.Normal(x / 1000, 1.0).expand([50]).to_event(1))
+        near, far = (dist.Normal(centre, 0.3).log_prob(x) for centre in (0.0, 100.0))
+        pyro.factor("modes", torch.logaddexp(near, far + math.log(3e-4)))
+
+    assert_estimates(run(model, seed, method="chains").expectation("x"), 0.03, 0.1)

@@ -9,6 +9,7 @@ import torch
 
 from benchmarks import exact, grouped
 from pyro_is import AdaptiveSampler, ImportanceSampler
+from pyro_is.adaptation.proposals import block_gaussians
 from pyro_is.adaptation.proposals.lattices import lattice_draws
 from tests.truth import assert_estimates
 
@@ -170,3 +171,26 @@ def test_without_compiling(float64):
     problem = grouped.Hierarchy.simulated("poisson", 50, seed=2)
     compiled, plain = (nested(problem.model, compile=compile) for compile in ("auto", False))
     torch.testing.assert_close(compiled.log_weights, plain.log_weights, atol=1e-5, rtol=0)
+
+
+@pytest.mark.usefixtures("float64")
+@pytest.mark.parametrize("fits_fail", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_scale_that_may_be_tiny(fits_fail, monkeypatch):
+    """Where the groups' fits cannot follow the scale, the weights hide that part of the mass."""
+    y = torch.randn(300)
+
+    def model():
+        scale = pyro.sample("scale", dist.LogNormal(-4.0, 3.0))
+        with pyro.plate("groups", 300):
+            pyro.sample("y", dist.Normal(pyro.sample("effect", dist.Normal(0.0, scale)), 1.0), obs=y)
+
+    if fits_fail:
+        monkeypatch.setattr(block_gaussians, "UNCHANGED", 0.0)
+    grid = torch.arange(-25, 1, 0.01)
+    heights = dist.Normal(0.0, (1 + (2 * grid[:, None]).exp()).sqrt()).log_prob(y).sum(1)
+    shares = (heights + dist.Normal(-4.0, 3.0).log_prob(grid)).softmax(0)
+    result = AdaptiveSampler(model, 2000, seed=0).run()
+    assert ("nested" in result.provenance.method) != fits_fail
+    assert_estimates(
+        result.expectation(lambda draw: draw["scale"].log() < -10), shares[grid < -10].sum(), 0.006
+    )

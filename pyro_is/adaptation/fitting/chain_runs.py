@@ -11,10 +11,12 @@ from torch import Tensor
 from pyro_is.adaptation.checks import Check, Topic
 from pyro_is.adaptation.delegation import BLOCK_WORK, delegated
 from pyro_is.adaptation.geometry.symmetries import Symmetries
+from pyro_is.adaptation.kernels.jumps import Jumps
 from pyro_is.adaptation.kernels.metropolis import concatenate, select
 from pyro_is.adaptation.problem import Request
 from pyro_is.adaptation.thresholds import LARGEST_DENSE, NOISE, TRIAL_SIZE
 from pyro_is.density.flat_density import FlatDensity
+from pyro_is.errors import names
 from pyro_is.results.verdict import CHAIN_ESS, drift_limit, r_hat_limit
 from pyro_is.runs.budget import GRACE, Budget
 from pyro_is.weights.convergence import SHORTEST_CHAIN, convergence, relative_efficiency, suspects
@@ -77,13 +79,23 @@ def _is_unsettled(values: Tensor, elements: int) -> bool:
 
 
 class ChainRun:
-    """Chains on a density, with their `draws` since the tuning last changed."""
+    """Chains on a density, with their `draws` since the tuning last changed.
 
-    def __init__(self, density: FlatDensity, state: Any, symmetries: Symmetries | None = None) -> None:
+    They must have been to all the modes that matter among those which their `jumps` know.
+    """
+
+    def __init__(
+        self,
+        density: FlatDensity,
+        state: Any,
+        symmetries: Symmetries | None = None,
+        jumps: Jumps | None = None,
+    ) -> None:
         self.density, self.state, self.symmetries = density, state, symmetries or None
         self.count, self.draws = len(state.points), list[States]()
         self.transitions, self.divergences, self.ess, self._thinning = 0, 0, 0.0, 1
         self._apart: str | None = None
+        self._jumps, self._unvisited = jumps, list[str]()
         self._is_unsettled = False
 
     def sample(
@@ -101,7 +113,8 @@ class ChainRun:
                     self.draws, self.transitions, self.divergences, self._thinning = [], 0, 0, 1
                     return False
                 done, self.ess = self.transitions // self.count, self._least_ess()
-                is_unmixed = bool(self._apart) or self._is_unsettled
+                self._unvisited = self._sites_with_unvisited_modes()
+                is_unmixed = bool(self._apart or self._unvisited) or self._is_unsettled
                 is_sound = self.ess > CHAIN_ESS and not is_unmixed
                 is_hopeless = done >= HOPELESS_ITERATIONS and (self.ess < 2 * self.count or is_unmixed)
                 if budget.spent() > until:
@@ -173,6 +186,11 @@ class ChainRun:
                 f"Some chains stay far from the others at '{self._apart}', as in separate modes whose shares "
                 "are then unknown. Try a larger budget, or priors that rule out some of the modes."
             )
+        elif self._unvisited:
+            doubt = (
+                f"The chains were too seldom in a light mode that holds much of the variance of "
+                f"{names(self._unvisited)}. Try a larger budget, or priors that rule out that mode."
+            )
         elif divergent > MOST_DIVERGENCES:
             doubt = (
                 f"{divergent:.1%} of the chains' trajectories diverged, so they may miss a narrow part of "
@@ -182,6 +200,21 @@ class ChainRun:
         else:
             return (Check(Topic.DRAWS, True, "No chain stays apart, and few transitions or none diverged."),)
         return (Check(Topic.DRAWS, False, doubt),)
+
+    def _sites_with_unvisited_modes(self) -> list[str]:
+        if not self._jumps:
+            return []
+        some = self.draws[:: math.ceil(len(self.draws) * self.count / (TRIAL_SIZE / 2))]
+        places = self._jumps.coordinates
+        squares = self._jumps.declined_squares(*concatenate(*some), self.density.with_gradient)[places]
+        short = places[squares > torch.cat([draw.points[:, places] for draw in self.draws]).var(0)]
+        blocks = self.density.space.blocks.items()
+        copied = self.symmetries.sites if self.symmetries else ()  # whose draws are kept to one copy
+        return [
+            name
+            for name, block in blocks
+            if name not in copied and ((block.span.start <= short) & (short < block.span.stop)).any()
+        ]
 
     def _least_ess(self) -> float:
         """Of any coordinate's mean. It also notes what that does not show.

@@ -35,7 +35,8 @@ from pyro_is.density.fused import MULTIPLICATION_WORK
 from pyro_is.runs.budget import Budget
 
 FIRST_STARTS = 6
-MOST_MODES = 12  # that a nested proposal holds, and the rounds in which the locals may find better ones
+FEW_MODES = 12  # that are kept whatever their mass, and the rounds in which the locals may find better ones
+MOST_MODES = 48  # that a nested proposal holds
 
 
 class Marginal:
@@ -143,6 +144,8 @@ class MarginalSearch(Landscape):
             if not self.too_many:
                 modes, check = self._completed(modes, outer, budget)
         modes = (modes if check != CUT_SHORT else self._best).with_mass()
+        tails = modes.log_importances.exp().flip(0).cumsum(0).flip(0)
+        modes = modes.select((tails > UNSEEN) | (torch.arange(len(tails)) < FEW_MODES))
         count = len(modes.points) if len(modes.points) <= MOST_MODES else 1
         return MarginalModes(modes, [self._locals_at(point) for point in modes.points[:count]], check, images)
 
@@ -260,7 +263,7 @@ class MarginalSearch(Landscape):
     def _found_better_locals(self, budget: Budget) -> bool:
         """Move each group to its heaviest mode and climb again, for as long as that gains."""
         first = self._best
-        for _ in range(MOST_MODES):
+        for _ in range(FEW_MODES):
             best = self._best
             if (found := self._locals_at(best.points[0])).gain > 1:
                 self._ascended(best.points, found.fits[:1], best.hits, budget)
@@ -275,8 +278,8 @@ class MarginalSearch(Landscape):
         inner = self.marginal.fit[:, : nested.size]
         inner = inner + family.scales(self.marginal.fit) * torch.randn_like(inner.expand(3, -1))
         symmetries = Symmetries.of(nested.density, nested.points(outer, inner)).parting()
-        self.too_many = symmetries if symmetries.copies > MOST_MODES else None
-        if not 1 < symmetries.copies <= MOST_MODES:
+        self.too_many = symmetries if symmetries.copies > FEW_MODES else None
+        if not 1 < symmetries.copies <= FEW_MODES:
             return best.select(torch.zeros(1, dtype=torch.bool))
         outer, inner = nested.split(symmetries.images(nested.points(outer[:1], inner[:1])[0]))
         fits = family.at(inner) if nested.is_reordering else self.marginal.fit

@@ -37,7 +37,8 @@ NEIGHBOURS = 6  # about a candidate, which a local peak must top
 MOST_ROUNDS = 40
 FRUITLESS_ROUNDS = 4  # that end a search which has found modes of unlike widths
 EXCESS = 0.02  # the share of its expected drop that a density must lack, for a point to be unexplained
-SEARCH_WORK = 1.2e8  # for gradients and their Hessians; eight times as much while the result is in doubt
+SEARCH_WORK = 1.2e8  # for gradients and their Hessians, and a multiple of it while the result is in doubt
+MUCH = 0.3  # the unseen share from which a search is far from its end
 
 
 @dataclass
@@ -94,7 +95,7 @@ def judged(modes: Modes, has_ended: bool = True) -> Check:
     """Whether these are all the modes. Starts that came to rest nowhere have not shown that."""
     unseen, count = unseen_share(modes), int((modes.hits > 0).sum())
     if unseen > DOUBTFUL and count > 1:
-        share = f"about {unseen:.0%}" if unseen < 0.3 else "much"
+        share = f"about {unseen:.0%}" if unseen < MUCH else "much"
         finding = (
             f"The search for modes ended while {share} of the mass may still be unseen. Allow a larger "
             "budget, give priors that rule out some of the modes, or pass a guide= that draws near them."
@@ -128,7 +129,8 @@ def find_modes(landscape: Landscape, budget: Budget, known: Modes | None = None)
         with nullcontext() if rounds.found is None else budget.while_adapting():
             rounds.search()
         if (found := rounds.found) is not None:
-            is_costly = rounds.is_costly(8 if (unseen := unseen_share(found)) > DOUBTFUL else 1)
+            unseen = unseen_share(found)
+            is_costly = rounds.is_costly(1 if unseen <= DOUBTFUL else 32 if unseen < MUCH else 8)
             # On a long bent ridge no start ever comes to rest.
             may_rest = _is_restless(found) and not round_ and dim <= FEW_DIMENSIONS / 2
             is_complete = unseen < UNSEEN + 2 * _dropped_share(found) and not may_rest
@@ -281,7 +283,7 @@ def candidate_points(density: FlatDensity, guide: Proposal, size: int) -> Tensor
     )
     spread = 10 ** (2.5 * torch.rand_like(drawn[:, :1]) - 0.5)
     drawn = torch.where(drawn.isfinite(), drawn, spread * torch.randn_like(drawn))
-    return torch.cat([drawn, spread.sqrt() * torch.randn_like(drawn)])
+    return density.repaired(torch.cat([drawn, spread.sqrt() * torch.randn_like(drawn)]))
 
 
 def _by_rank(candidates: Tensor, log_probs: Tensor, count: int, is_first: bool) -> Tensor:

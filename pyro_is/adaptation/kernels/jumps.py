@@ -37,11 +37,24 @@ class Jumps(NamedTuple):
         return Jumps(margin.joined(anywhere, GOOD), coordinates[differs])
 
     def __call__(self, chains: Chains, evaluate: Evaluate) -> Chains:
-        drawn = self.mixture.sample(len(chains.points))
-        points = chains.points.index_copy(1, self.coordinates, drawn)
-        new = Chains(points, *evaluate(points))
-        before, after = self.mixture.log_prob(torch.cat([chains.points[:, self.coordinates], drawn])).chunk(2)
-        return metropolis(new, chains, new.log_probs - after - chains.log_probs + before)[0]
+        new, log_ratios = self._proposed(chains.points, chains.log_probs, evaluate)
+        return metropolis(new, chains, log_ratios)[0]
+
+    def declined_squares(self, points: Tensor, log_probs: Tensor, evaluate: Evaluate) -> Tensor:
+        """For each coordinate, the mean of α (1 − α) Δ², over jumps Δ with the chance α from these draws.
+
+        Draws of the whole posterior keep this under their variance. So more shows a far mode that chains
+        enter too seldom, however small its chance.
+        """
+        new, log_ratios = self._proposed(points, log_probs, evaluate)
+        chances = log_ratios.nan_to_num(-torch.inf, neginf=-torch.inf).clamp(max=0).exp()
+        return (chances * (1 - chances)) @ (new.points - points).square().nan_to_num(0.0, 0.0) / len(points)
+
+    def _proposed(self, points: Tensor, log_probs: Tensor, evaluate: Evaluate) -> tuple[Chains, Tensor]:
+        moved = points.index_copy(1, self.coordinates, drawn := self.mixture.sample(len(points)))
+        new = Chains(moved, *evaluate(moved))
+        before, after = self.mixture.log_prob(torch.cat([points[:, self.coordinates], drawn])).chunk(2)
+        return new, new.log_probs - after - log_probs + before
 
 
 class Hops(NamedTuple):

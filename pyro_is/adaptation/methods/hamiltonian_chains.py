@@ -58,7 +58,7 @@ def run(problem: Problem, earlier: Earlier, budget: Budget) -> Outcome:
     if (population := warm_up.population) is None or not population.chains.log_probs.isfinite().all():
         return Outcome(failure="no starting point had any density" if population else "the budget ended")
     chains, start = (
-        ChainRun(warm_up.density, population.chains, warm_up.symmetries),
+        ChainRun(warm_up.density, population.chains, warm_up.symmetries, warm_up.jumps),
         (budget.spent(), budget.evaluations),
     )
     with budget.stage("Running chains") as text:

@@ -29,12 +29,23 @@ from pyro_is.adaptation.proposals.nested import Interpolant, NestedIntegral
 from pyro_is.adaptation.proposals.nested_guide import BlockProposal
 from pyro_is.adaptation.proposals.points import Batch, PointProposal
 from pyro_is.adaptation.proposals.student_mixture import Mixture
-from pyro_is.adaptation.thresholds import FEW_DIMENSIONS, GOOD, GOOD_K, NEGLIGIBLE, NOISE, TRIAL_SIZE, USABLE
+from pyro_is.adaptation.thresholds import (
+    DOUBTFUL,
+    FEW_DIMENSIONS,
+    GOOD,
+    GOOD_K,
+    MATERIAL,
+    NEGLIGIBLE,
+    NOISE,
+    TRIAL_SIZE,
+    USABLE,
+)
 from pyro_is.density.fused import MULTIPLICATION_WORK
 from pyro_is.runs.budget import ADAPTING, BEFORE_CHAINS, GRACE, Budget
 from pyro_is.weights.arrays import defined
 
 VARIANCE_POINTS = 12  # of the globals, at which a rule's variance is estimated
+SECOND_LOOKS = 24  # at draws without weight
 OVERHEAD = 4  # evaluations of the density that each draw costs besides its rule
 TRIAL_WORK = 2e8
 FEW_GLOBALS = 12  # up to which a mixture is split; with more, the weights have a long tail
@@ -155,6 +166,9 @@ def _with_proposal(outcome: Outcome, families: list[Family], found: MarginalMode
             trial = _refitted(_first_proposal(integral, family, found, variance), budget, math.exp(-variance))
             if _lacks_a_copy(trial, found.images):
                 return replace(outcome, failure="no proposal fits all the symmetric copies of a mode")
+            if _lost_share(trial) > DOUBTFUL / 2:
+                outcome = replace(outcome, failure="the groups' fits fail in a part of the globals' mass")
+                continue
             route, settles = "nested importance sampling", (Topic.MODES,) * found.check.passed
             return replace(outcome, route=route, trial=trial, settles=settles, failure=None)
         outcome = replace(outcome, failure="no Gaussian fits the groups well enough")
@@ -169,6 +183,21 @@ def _lacks_a_copy(trial: Trial[NestedProposal], images: Modes) -> bool:
     nearest = torch.cdist(outer / units, images.points / units).nan_to_num(0.0).argmin(1)
     shares = nearest.bincount(trial.log_weights.softmax(0), len(images.points))
     return bool(shares.min() < shares.mean() / 2)
+
+
+def _lost_share(trial: Trial[NestedProposal]) -> float:
+    """The mass at draws that had next to no weight, and have some once their groups are fitted thoroughly.
+
+    A poor fit leaves the weight unbiased, but nearly always far too low, which no diagnostic of weights sees.
+    """
+    proposal, rows = trial.candidate, (trial.log_weights < trial.log_evidence - MATERIAL).nonzero()[:, 0]
+    if (share := len(rows) / trial.size) < DOUBTFUL / 10:
+        return 0.0
+    outer, log_jacobians = proposal.map.inverse(scores := trial.draws[rows[:SECOND_LOOKS]])
+    log_densities = proposal.mixture.log_prob(scores) - log_jacobians
+    log_weights = proposal.integral.refitted_log_prob(outer) - log_densities - trial.log_evidence
+    # One lucky estimate is no finding.
+    return share * float(defined(log_weights).clamp(max=1).exp().sort().values[:-1].sum()) / len(scores)
 
 
 def _reweighed(integral: NestedIntegral, found: MarginalModes) -> tuple[NestedIntegral, MarginalModes]:

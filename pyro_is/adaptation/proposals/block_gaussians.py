@@ -18,6 +18,7 @@ from pyro_is.weights.arrays import defined, normals
 
 UNDAMPED_STEPS = 2
 CURVATURE_RANGE = 1 / 25, 1e4  # relative to the present fit, within one step
+UNCHANGED = 1e-3  # a relative change of the curvature
 COUNTS = (3, 4, 5, 6, 8, 13, 21, 34, 55, 89)
 
 
@@ -140,6 +141,8 @@ class BlockGaussians:
                 3 * (lengths + new.square().sum((1, 2)).sqrt()[:, None]),
                 move.norm(dim=1, keepdim=True),
             )
+            if step:  # a curvature that the last move left unchanged shows a parabola, which can be trusted
+                radius = radius.masked_fill(excess.abs().amax(1, keepdim=True) < UNCHANGED, math.inf)
             moved = locs + move * (radius / length).clamp(max=1).nan_to_num(0.0)
             old_scales, scales = (part.diagonal(dim1=1, dim2=2).log() for part in (factors, new))
             bounds = defined(self._weights @ terms + old_scales.sum(2))[:, None]

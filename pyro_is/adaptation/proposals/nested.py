@@ -86,6 +86,11 @@ class NestedIntegral:
         """A fresh estimate at each point."""
         return defined(torch.cat([rest + means.sum(1) for _, rest, _, means in self._batches(outer)]))
 
+    def refitted_log_prob(self, outer: Tensor) -> Tensor:
+        """The same from fits that have converged at each point."""
+        batches = self._batches(outer, is_thorough=True)
+        return defined(torch.cat([rest + means.sum(1) for _, rest, _, means in batches]))
+
     def variance(self, outer: Tensor) -> float:
         """Of `log_prob`, on average over these points: half the squared gaps between two estimates."""
         first, second = (torch.cat([batch[-1] for batch in self._batches(outer)]) for _ in range(2))
@@ -105,10 +110,14 @@ class NestedIntegral:
         inner, log_estimates, sums = map(torch.cat, zip(*found, strict=True))
         return inner, log_estimates, sums
 
-    def _batches(self, outer: Tensor) -> Iterator[tuple[Tensor, Tensor, tuple[Tensor, Tensor], Tensor]]:
+    def _batches(
+        self, outer: Tensor, is_thorough: bool = False
+    ) -> Iterator[tuple[Tensor, Tensor, tuple[Tensor, Tensor], Tensor]]:
         """The locals, f, each local draw's f_g and relative weight, and the log mean weights."""
         for part in outer.split(batch_size(self.nested.size * max(4, self.rule.draws))):
             fits, rough = self.predicted(part)
+            if is_thorough:
+                fits, rough = self.conditionals.fitted(part, fits), torch.zeros_like(rough)
             inner, log_densities = self.conditionals.draw(part, fits, self.rule, rough)
             rest, terms = self.nested.by_group(part, inner)
             log_weights = (terms - log_densities).nan_to_num_(-math.inf, -math.inf, -math.inf)
