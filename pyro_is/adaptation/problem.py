@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from pyro_is.adaptation.thresholds import FEW_DIMENSIONS, LARGEST_DENSE, LEAST_EFFORT, LOOPED_WORK, TRIAL_SIZE
+from pyro_is.batching.fusion.threads import threads_for_kernels
 from pyro_is.density.enumeration import StructureVaries
 from pyro_is.density.flat_density import FlatDensity
 from pyro_is.density.latent_space import LatentSpace
@@ -107,6 +108,7 @@ class Problem:
         return any(each.traced.tape for each in fusions) and not any(each.notice for each in fusions)
 
     @cached_property
+    @threads_for_kernels()  # the tape's constants must not depend on the number of threads
     def traits(self) -> Traits:
         """They take some evaluations to find, and may raise `StructureVaries`."""
         assert isinstance(centred := self.density, FlatDensity)

@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.distributions import constraints
 
 from pyro_is.batching.batched import LOOP_CHUNK, Batched
 from pyro_is.batching.checkpoints import checkpoint
@@ -31,7 +32,7 @@ from pyro_is.density.variable_elimination import VariableElimination
 from pyro_is.errors import names
 from pyro_is.programs.audit import has_hidden_randomness, telling_rows
 from pyro_is.programs.sites import Site, kept_values
-from pyro_is.programs.supports import has_atom
+from pyro_is.programs.supports import base_constraint, has_atom, support_of
 from pyro_is.programs.target import add_terms, log_joint
 from pyro_is.weights.arrays import defined
 
@@ -233,7 +234,7 @@ class FlatDensity:
             )
             rest, sites = found.pop(""), self.space.prototype
             found |= labels
-            found = {name: found[name].to(x.dtype) for name, x in kept_values(sites).items()}
+            found = {name: _narrowed(found[name], sites[name]) for name in kept_values(sites)}
             if self._needs_scoring:
                 return found, rest
             if joint is None:
@@ -363,3 +364,12 @@ class FlatDensity:
         return {"": rest} | {
             name: x for name, x in kept_values(sites).items() if name not in self.discrete.table
         }
+
+
+def _narrowed(values: Tensor, site: Site) -> Tensor:
+    """In the site's own dtype, in which a positive latent must not round to zero."""
+    found = values.to(site.value.dtype)
+    is_positive = base_constraint(support_of(site.fn)) in (constraints.positive, constraints.nonnegative)
+    if found.dtype == values.dtype or not (site.is_latent and is_positive and found.is_floating_point()):
+        return found
+    return found.masked_fill((found == 0) & (values > 0), torch.finfo(found.dtype).tiny)

@@ -94,3 +94,10 @@ def test_chains_on_the_flat_sides_of_laplace_densities_are_ranked_by_their_heigh
     states = Chains(points, -points.abs().sum(2), -points.sign() - 1e-6 * points)
     near, far = _masses(Window(states, torch.ones(2), 0.0))
     assert near > far + 50
+
+
+def test_a_slope_that_never_changed_is_no_sign_of_an_infinite_width():
+    """The first coordinate is Laplace, and its chains have stayed on one side."""
+    points = torch.randn(10, 8, 3, dtype=torch.float64)
+    gradients = -points.index_fill(2, torch.tensor(0), 1.0)
+    assert 1 < fitted_metric(points, gradients).scale[0] < 20

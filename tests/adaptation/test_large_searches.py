@@ -201,3 +201,20 @@ def test_chains_go_on_until_they_have_been_to_a_light_far_mode(seed):
         pyro.factor("modes", torch.logaddexp(near, far + math.log(3e-4)))
 
     assert_estimates(run(model, seed, method="chains").expectation("x"), 0.03, 0.1)
+
+
+@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=slow), pytest.param(2, marks=slow)])
+def test_a_light_mode_at_which_the_groups_all_but_vanish(seed):
+    """The prior favours a tiny scale and the data a large one. Fits that suit the one fail at the other."""
+    y, prior, grid = torch.randn(60), dist.Normal(-6.0, 1.2), torch.arange(-13, 2, 0.01)
+    y *= 1.62 / y.square().mean().sqrt()
+
+    def model():
+        scale = pyro.sample("log_scale", prior).exp()
+        with pyro.plate("groups", 60):
+            pyro.sample("y", dist.Normal(pyro.sample("effect", dist.Normal(0.0, scale)), 1.0), obs=y)
+
+    heights = dist.Normal(0.0, (1 + (2 * grid[:, None]).exp()).sqrt()).log_prob(y).sum(1) + prior.log_prob(
+        grid
+    )
+    assert_estimates(run(model, seed).expectation("log_scale"), heights.softmax(0) @ grid, 0.02)

@@ -304,3 +304,12 @@ def test_reference_posteriors(name, load_problem):
     for site, truth in problem.reference.items():
         assert ((result.mean(site) - truth["mean"]).abs() < 0.1 * truth["sd"]).all()
         assert ((result.std(site) / truth["sd"] - 1).abs() < 0.15).all()
+
+
+def test_a_positive_float32_draw_does_not_round_to_zero():
+    def model():
+        pyro.sample("scale", dist.LogNormal(-80.0, 15.0))
+
+    with pyro.validation_enabled(False):
+        result = AdaptiveSampler(model, seed=0).run()
+    assert (result.samples["scale"][result.weights > 0] > 0).all()

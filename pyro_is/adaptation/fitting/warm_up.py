@@ -15,12 +15,14 @@ from pyro_is.adaptation.kernels.hamiltonian import Chains, Evaluate, Hamiltonian
 from pyro_is.adaptation.kernels.metropolis import adapted
 from pyro_is.adaptation.maps.linear import Linear
 from pyro_is.adaptation.thresholds import MOST_ELEMENTS, TRIAL_SIZE
+from pyro_is.weights.arrays import normals
 
 ACCEPTANCES = (0.8, 0.9, 0.95, 0.98, 0.99, 0.997)  # to aim for; the next is taken while trajectories diverge
 MOST_STEPS = 512  # of a trajectory, on average
 LENGTHS = sorted({round(1.4**power) for power in range(21)})  # at which jumps are measured
 OVERHEAD = 4  # of a transition and of judging its draw, in leapfrog steps
 LARGEST_FULL = 100  # dimensions, up to which the metric is a full matrix
+LEAST_CHANGE = 0.01  # of a slope over a window, as a share of the slope
 NOTABLE = 1.6  # the ratio of variances from which a direction of a larger one gets its own
 
 
@@ -110,7 +112,9 @@ def fitted_metric(points: Tensor, gradients: Tensor) -> Linear:
     points, gradients = (
         x[:: math.ceil(2 * x.numel() / MOST_ELEMENTS)].flatten(0, 1) for x in (points, gradients)
     )
-    gradients, (size, dim) = gradients - gradients.mean(0), points.shape
+    slopes, (size, dim) = gradients.mean(0), points.shape
+    # A slope that has not changed, as on one side of a Laplace density, would pass for an infinite width.
+    gradients = (gradients - slopes).addcmul_(slopes, normals(gradients), value=LEAST_CHANGE)
     lengths = gradients.norm(dim=1, keepdim=True)
     gradients = gradients * (5 * lengths.median() / lengths).clamp(max=1).nan_to_num(1.0)
     if dim <= LARGEST_FULL:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from pyro_is.adaptation.checks import Topic
 from pyro_is.adaptation.fitting.marginal_search import MOST_MODES, Marginal, MarginalModes, MarginalSearch
+from pyro_is.adaptation.fitting.mode_search import UNSEEN
 from pyro_is.adaptation.fitting.trials import Trial, improve, try_out
 from pyro_is.adaptation.geometry.modes import Modes
 from pyro_is.adaptation.geometry.nested_density import NestedDensity
@@ -242,17 +243,26 @@ def _integral(family: Family, found: MarginalModes) -> NestedIntegral:
 
 
 def _with_best_rule(integral: NestedIntegral, modes: Modes) -> tuple[NestedIntegral, float]:
-    """The rule with the least cost of an effective draw, cost × exp(variance), and its variance."""
+    """The rule with the least cost of an effective draw, cost × exp(variance), and its variance.
+
+    It must suit the lesser modes too, whose mass it would hide otherwise.
+    """
     count = VARIANCE_POINTS * (1 if integral.nested.count > 30 else 4)
-    outer = modes.points[0] + modes.points.new_empty(count, integral.dim).normal_() @ modes.factors[0].T
+    lesser = (modes.log_importances[1:] > math.log(UNSEEN)).nonzero()[:, 0] + 1
+    owners = [lesser.new_zeros(count), lesser.repeat(math.ceil(count / max(1, len(lesser))))]
+    places = [
+        modes.points[x] + (modes.factors[x] @ torch.randn_like(modes.points[x])[..., None])[..., 0]
+        for x in filter(len, owners)
+    ]
     best, rules = (math.inf, integral, math.inf), integral.conditionals.rules
     # One draw has a Gaussian's tails, which only Gaussian groups allow.
-    if Rule(1, True) in rules and replace(integral, rule=Rule(1, True)).variance(outer[:4]) > 1e-4:
+    few = torch.cat([outer[:4] for outer in places])
+    if Rule(1, True) in rules and replace(integral, rule=Rule(1, True)).variance(few) > 1e-4:
         rules = {rule: cost for rule, cost in rules.items() if rule.draws > 1}
     for rule in sorted(rules, key=rules.__getitem__):
         if (log_cost := math.log(rules[rule] + OVERHEAD)) > best[0]:
             break
-        variance = (tried := replace(integral, rule=rule)).variance(outer)
+        variance = max(map((tried := replace(integral, rule=rule)).variance, places))
         if (score := log_cost + 2 * variance) < best[0]:  # variance brings heavy tails, so it counts double
             best = score, tried, variance
     return best[1:]
