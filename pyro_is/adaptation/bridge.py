@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from pyro_is.adaptation.maps.gaussianising import fit_gaussianiser
+from pyro_is.adaptation.maps.linear import RANK
 from pyro_is.adaptation.thresholds import MOST_ELEMENTS
 from pyro_is.results.estimate import Estimate
 from pyro_is.weights.arrays import defined, normals
@@ -22,7 +23,11 @@ METHOD = "bridge sampling"
 TOO_LATE = "The run ended before the evidence was estimated. Allow a larger budget."
 FEWEST_DRAWS = 40
 PROPOSALS_PER_DRAW = 2
+# Of draws, one fitted and one scored: a gradient, and two densities for each of the draw and its proposals.
+COST_OF_A_PAIR = 3 + 2 * PROPOSALS_PER_DRAW
 MOST_PROPOSALS_PER_DRAW = 16  # where the overlap is poor, more draws of the normal still help
+MOST_PRODUCTS = 5 * 10**9  # those draws times the entries of the map's matrix: about a second
+DENSE_WORK = 2  # of a dense map, over the cube of the dimension
 LEAST_OVERLAP = 25  # effective draws of each side where the other has its mass
 SMALL_ERROR = 0.03
 PILOTED = 2**23  # elements to evaluate, from which an eighth of the work goes first
@@ -36,18 +41,23 @@ def bridge_sampling(
     *,
     gradient: Callable[[Tensor], Tensor] | None = None,
     max_evaluations: int = 200_000,
+    work: float = 1e10,
 ) -> Estimate:
     """log ∫ exp(`log_prob`), from `points` `(chains, draws, D)` of that density. It uses the random state.
 
     `log_prob` and its `gradient` take `(N, D)` in float64. The gradient only improves the map, by far in many
-    dimensions. Together they see at most `max_evaluations` points: beyond that the chains are thinned.
+    dimensions. Together they see at most `max_evaluations` points: beyond that the chains are thinned. A
+    dense map of many dimensions is tried if it costs under `work`, in units of about a nanosecond.
     """
     used = min(max_evaluations, 4 * points.shape[:2].numel())
-    if gradient and used * points.shape[2] > PILOTED:
-        pilot, gap = _bridged(log_prob, points, gradient, used // 8)
+    dim, fitted = points.shape[2], min(points.shape[:2].numel() // 2, max_evaluations // COST_OF_A_PAIR)
+    may_be_dense = gradient is not None and 3 * dim <= 2 * fitted and DENSE_WORK * dim**3 <= work
+    # A pilot has too few draws to show what a dense map could do.
+    if gradient and used * dim > PILOTED and not may_be_dense:
+        pilot, gap = _bridged(log_prob, points, gradient, used // 8, False)
         if gap > HOPELESS:
             return pilot
-    return _bridged(log_prob, points, gradient, max_evaluations)[0]
+    return _bridged(log_prob, points, gradient, max_evaluations, may_be_dense)[0]
 
 
 def _bridged(
@@ -55,10 +65,10 @@ def _bridged(
     points: Tensor,
     gradient: Callable[[Tensor], Tensor] | None,
     max_evaluations: int,
+    may_be_dense: bool,
 ) -> tuple[Estimate, float]:
     """Also the gap between the two sides' typical log ratios: about their symmetrised KL divergence."""
-    # Each pair of draws costs a gradient, and two densities for each of the draw and its proposals.
-    most = max_evaluations // (3 + 2 * PROPOSALS_PER_DRAW)
+    most = max_evaluations // COST_OF_A_PAIR
     fitted, scored = (_thinned(half, most) for half in _halves(points))
     fitted = _thinned(fitted, max(1000, 2 * MOST_ELEMENTS // points.shape[2])).flatten(0, 1).double()
     (chains, length, dim), size = scored.shape, scored.shape[:2].numel()
@@ -66,7 +76,7 @@ def _bridged(
         return _estimate(
             points, f"Bridge sampling needs at least {FEWEST_DRAWS} draws, and the budget for them."
         ), 0.0
-    warp = fit_gaussianiser(fitted, gradient(fitted) if gradient else None)
+    warp = fit_gaussianiser(fitted, gradient(fitted) if gradient else None, may_be_dense)
     step = max(1, MOST_ELEMENTS // 4 // dim)
 
     def log_ratios(scores: Tensor) -> Tensor:
@@ -85,7 +95,8 @@ def _bridged(
     design, others = Design.of_chains(chains, length), proposed(PROPOSALS_PER_DRAW * size)
     value, variances, overlap = _optimal_bridge(own, others, design)
     left = (max_evaluations - len(fitted)) // 2 - size - len(others)
-    more = min(left, MOST_PROPOSALS_PER_DRAW * size - len(others))
+    width = dim if may_be_dense else min(dim, 2 * RANK)
+    more = min(left, MOST_PROPOSALS_PER_DRAW * size - len(others), MOST_PRODUCTS // (dim * width))
     may_suffice = overlap * (1 + more / len(others)) >= LEAST_OVERLAP
     if sum(variances) > SMALL_ERROR**2 and more > 0 and may_suffice:
         value, variances, overlap = _optimal_bridge(own, torch.cat([others, proposed(more)]), design)

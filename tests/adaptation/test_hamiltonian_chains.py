@@ -42,6 +42,20 @@ def test_crossed_effects_whether_the_data_say_little_or_much(spread):
     assert abs(result.log_evidence.value - log_z) < 4 * result.log_evidence.mcse < 2
 
 
+@pytest.mark.slow
+def test_the_evidence_of_hundreds_of_correlated_effects():
+    first, second = torch.randint(500, (2, 1000))
+    design = torch.eye(500)[first] - torch.eye(500)[second]
+    marginal = dist.MultivariateNormal(torch.zeros(1000), design @ design.T + torch.eye(1000))
+    y = marginal.sample()
+
+    def model():
+        skill = pyro.sample("skill", dist.Normal(0.0, 1.0).expand([500]).to_event(1))
+        pyro.sample("y", dist.Normal(skill[first] - skill[second], 1.0).to_event(1), obs=y)
+
+    assert_estimates(chained(model).log_evidence, marginal.log_prob(y), 0.05)
+
+
 @pytest.mark.parametrize("dim", [20, 300])
 def test_the_metric_finds_wide_and_narrow_directions(dim):
     axes = torch.linalg.qr(torch.randn(dim, dim)).Q

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,7 +14,8 @@ from pyro_is.batching.checkpoints import checkpoint
 
 MOST_DRIVERS = 6
 SKEW_RATE = 1.7  # the skewness of sinh(asinh z + ε), for normal z, is about this times ε
-Fit = Callable[[Tensor], Map]
+Layers = tuple[Callable[[Tensor], Map], ...]  # each fitted to what those before leave
+Last = Literal["dense", "low rank", "moments"]  # the linear layer: the first two are fitted to the gradients
 
 
 class Skew(NamedTuple):
@@ -69,34 +70,47 @@ class Funnel(NamedTuple):
         return features @ self.means, features[:, : len(self.drivers)] @ self.log_scales
 
 
-def fit_gaussianiser(points: Tensor, gradients: Tensor | None = None) -> Composed:
+def fit_gaussianiser(points: Tensor, gradients: Tensor | None = None, may_be_dense: bool = False) -> Composed:
     """The map that gives the last quarter of the points the most density when fitted to the rest, refitted.
 
-    `gradients` of the log density at the points make the fit exact for a normal distribution.
+    `gradients` of the log density at the points make the fit exact for a normal distribution. In many
+    dimensions it is of low rank, unless it `may_be_dense`.
     """
-    cut, best = 3 * len(points) // 4, (-math.inf, list[Fit](), gradients is not None)
-    choices: list[list[Fit]] = [[], [_fit_skew], [_fit_funnel, _fit_skew]]
-    for fits in choices:
-        for map, by_scores in _fitted(fits, points[:cut], None if gradients is None else gradients[:cut]):
+    cut, losses = 3 * len(points) // 4, dict[tuple[Layers, Last], float]()
+
+    def score(layers: Layers, lasts: Sequence[Last]) -> None:
+        maps = _fitted(layers, lasts, points[:cut], None if gradients is None else gradients[:cut])
+        for last, map in zip(lasts, maps, strict=True):
             scores, log_jacobian = map.forward(points[cut:])
-            if (log_prob := -float((scores.square().sum(1) / 2 + log_jacobian).mean())) > best[0]:
-                best = log_prob, fits, by_scores
-    return next(_fitted(best[1], points, gradients if best[2] else None))[0]
+            losses[layers, last] = float(
+                (scores.square().sum(1) / 2 + log_jacobian).mean().nan_to_num(math.inf)
+            )
+
+    # In many dimensions, moments are too noisy to compete with gradients, and a dense fit is tried only once.
+    lasts: list[Last] = ["dense", "moments"] if points.shape[1] <= LARGEST_DENSE else ["low rank"]
+    for layers in ((), (_fit_skew,), (_fit_funnel, _fit_skew)):
+        score(layers, ["moments"] if gradients is None else lasts)
+    if gradients is not None and "dense" not in lasts and may_be_dense:
+        score(min(losses, key=losses.__getitem__)[0], ["dense"])
+    best, last = min(losses, key=losses.__getitem__)
+    return next(_fitted(best, [last], points, gradients))
 
 
-def _fitted(fits: Sequence[Fit], rows: Tensor, gradients: Tensor | None) -> Iterator[tuple[Composed, bool]]:
-    """These layers and a linear one, with whether that was fitted to the gradients."""
-    checkpoint()
-    layers, is_dense = list[Map](), rows.shape[1] <= LARGEST_DENSE
+def _fitted(
+    fits: Layers, lasts: Sequence[Last], rows: Tensor, gradients: Tensor | None
+) -> Iterator[Composed]:
+    """These layers, with each of the `lasts` after them."""
+    layers = list[Map]()
     for fit in fits:
         layers.append(fit(rows))
         rows = layers[-1].forward(rows)[0]
-    if gradients is not None:
-        slopes = pulled_back(Composed(tuple(layers)), rows, gradients) if layers else gradients
-        yield Composed((*layers, Linear.by_scores(rows, slopes, dense=is_dense))), True
-    # In many dimensions, moments are too noisy to compete with gradients.
-    if gradients is None or is_dense:
-        yield Composed((*layers, Linear.by_moments(rows))), False
+    for last in lasts:
+        checkpoint()
+        if gradients is None or last == "moments":
+            yield Composed((*layers, Linear.by_moments(rows)))
+        else:
+            slopes = pulled_back(Composed(tuple(layers)), rows, gradients) if layers else gradients
+            yield Composed((*layers, Linear.by_scores(rows, slopes, dense=last == "dense")))
 
 
 def _fit_skew(points: Tensor) -> Map:

@@ -22,6 +22,7 @@ ROTATED = (
     "A rotation leaves the density unchanged, and bridge sampling cannot follow it. Fix the rotation, as "
     "triangular loadings do, or compare by loo()."
 )
+LITTLE_WORK = 5e8  # about half a second
 FEWEST_LINEAGES = 3  # of chains that must reach the best mode on their own, where there are others
 
 
@@ -93,6 +94,7 @@ def _evidence(
     affordable /= max(1, symmetries.evaluations / 2) if symmetries else 1
     most = int(min(max(evaluations / 10, 10 * TRIAL_SIZE), affordable, budget.evaluations_left / 2))
     group = symmetries.parting() if symmetries else None
+    work = max(LITTLE_WORK, evaluations * density.fusion.cost(with_gradient=True)[1])  # as the chains took
 
     def log_prob(points: Tensor) -> Tensor:
         if not group:
@@ -104,7 +106,7 @@ def _evidence(
         flat = symmetries.scrambled(points.flatten(0, 1))
         points = (group.canonical(flat) if group else flat).reshape(points.shape)
     return bridge_sampling(
-        log_prob, points, gradient=lambda x: density.with_gradient(x)[1], max_evaluations=most
+        log_prob, points, gradient=lambda x: density.with_gradient(x)[1], max_evaluations=most, work=work
     )
 
 
