@@ -34,6 +34,7 @@ def table(beta=None, **columns):
     return pd.DataFrame({f"beta[{i + 1}]": beta[:, i].numpy() for i in range(3)} | columns)
 
 
+@pytest.mark.filterwarnings("ignore::DeprecationWarning:arviz")  # its own use of pandas
 @pytest.mark.parametrize(
     "layout",
     [
