@@ -83,7 +83,7 @@ def test_the_tutorial_shows_what_its_text_says():
 def test_each_example_of_an_unreliable_result_gives_the_message_in_its_heading():
     text, shown = TEXTS["unreliable.md"], 0
     for block, output in zip(pages.BLOCK.finditer(text), run_page("unreliable.md").outputs, strict=True):
-        if block["output"]:
+        if block["output"] is not None:
             heading = re.findall(r"^### (.*)", text[: block.start()], re.MULTILINE)[-1]
             words = ".*".join(re.escape(part.strip()) for part in heading.split("…"))
             assert re.search(words, " ".join(output.split())), (heading, output)

@@ -3,7 +3,9 @@
 With one on each of many groups, no draw of the prior meets them all, and no trajectory stays within them.
 """
 
+import itertools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -27,18 +29,25 @@ class Box(NamedTuple):
     upper: Tensor
 
     @staticmethod
-    def of(expression: Expression, space: LatentSpace, points: Tensor) -> "Box | None":
-        """Each side of a site that some of these points lie beyond. One far from them would only distort."""
+    def of(
+        expression: Expression, space: LatentSpace, points: Tensor, log_prob: Callable[[Tensor], Tensor]
+    ) -> "Box | None":
+        """Each side of a site that some of these points lie beyond. One far from them would only distort.
+
+        A side beyond which `log_prob` is NaN may be a mistake in the model, which its draws must show.
+        """
         found, ids = Requirements(expression.value), expression.point.ids
-        lower, upper = torch.from_numpy(found.lower[ids]), torch.from_numpy(found.upper[ids])
-        if not (lower < upper).all():
+        box = Box(torch.from_numpy(found.lower[ids]), torch.from_numpy(found.upper[ids]))
+        if not (box.is_bounded.any() and (box.lower < box.upper).all()):
             return None
-        for span in (block.span for block in space.blocks.values()):
-            if not (points[:, span] < lower[span]).any():
-                lower[span] = -math.inf
-            if not (points[:, span] > upper[span]).any():
-                upper[span] = math.inf
-        return box if (box := Box(lower, upper)).is_bounded.any() else None
+        inside = box(box.inverse(points.nan_to_num(0.0, 0.0, 0.0)))[0]
+        sides = (box.lower, -math.inf, points < box.lower), (box.upper, math.inf, points > box.upper)
+        for (ends, none, is_beyond), block in itertools.product(sides, space.blocks.values()):
+            moved = torch.zeros_like(is_beyond)
+            moved[:, block.span] = is_beyond[:, block.span]
+            if not moved.any() or not log_prob(points.where(moved, inside)[moved.any(1)]).isneginf().any():
+                ends[block.span] = none
+        return box if box.is_bounded.any() else None
 
     @property
     def is_bounded(self) -> Tensor:

@@ -94,7 +94,8 @@ class FlatDensity:
 
     def boxed_twin(self, points: Tensor) -> "FlatDensity":
         """With a map into the bounds on single coordinates that these points break; itself if none is."""
-        box = Box.of(expression, self.space, points) if (expression := self.fusion.expression) else None
+        expression = self.fusion.expression
+        box = Box.of(expression, self.space, points, self.raw_log_prob) if expression else None
         if box is None:
             return self
         coordinates = Coordinates(self.space, box=box)

@@ -7,7 +7,7 @@ import pyro.distributions as dist
 import pytest
 import torch
 
-from pyro_is import AdaptiveSampler, Target
+from pyro_is import AdaptiveSampler, ReliabilityWarning, Target
 from pyro_is.batching.fusion.intervals import Requirements
 from pyro_is.density.constraints import Box, Repair
 from pyro_is.density.flat_density import FlatDensity
@@ -161,3 +161,11 @@ def test_a_constraint_that_no_draw_of_the_prior_meets():
     result, standard = AdaptiveSampler(model, 500, seed=0).run(), N(0.0, 2**0.5)
     truth = standard.cdf(torch.tensor(-9.0)) * (2 * standard.cdf(torch.tensor(0.01)) - 1)
     assert_estimates(result.log_evidence, truth.log(), 0.1)
+
+
+def test_a_bound_beyond_which_the_model_is_nan_still_raises_a_doubt():
+    def model():
+        pyro.sample("y", N(pyro.sample("x", N(0.0, 1.0)).sqrt(), 1.0), obs=torch.tensor(0.0))
+
+    with pyro.validation_enabled(False), pytest.warns(ReliabilityWarning, match="NaN"):
+        assert not AdaptiveSampler(model, seed=0).run().diagnostics.reliable

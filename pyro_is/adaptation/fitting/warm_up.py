@@ -15,7 +15,6 @@ from pyro_is.adaptation.kernels.hamiltonian import Chains, Evaluate, Hamiltonian
 from pyro_is.adaptation.kernels.metropolis import adapted
 from pyro_is.adaptation.maps.linear import Linear
 from pyro_is.adaptation.thresholds import MOST_ELEMENTS, TRIAL_SIZE
-from pyro_is.weights.arrays import normals
 
 ACCEPTANCES = (0.8, 0.9, 0.95, 0.98, 0.99, 0.997)  # to aim for; the next is taken while trajectories diverge
 MOST_STEPS = 512  # of a trajectory, on average
@@ -114,7 +113,7 @@ def fitted_metric(points: Tensor, gradients: Tensor) -> Linear:
     )
     slopes, (size, dim) = gradients.mean(0), points.shape
     # A slope that has not changed, as on one side of a Laplace density, would pass for an infinite width.
-    gradients = (gradients - slopes).addcmul_(slopes, normals(gradients), value=LEAST_CHANGE)
+    gradients = gradients - slopes * (1 + LEAST_CHANGE * (-1) ** torch.arange(size).to(slopes))[:, None]
     lengths = gradients.norm(dim=1, keepdim=True)
     gradients = gradients * (5 * lengths.median() / lengths).clamp(max=1).nan_to_num(1.0)
     if dim <= LARGEST_FULL:
