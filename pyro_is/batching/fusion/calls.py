@@ -199,7 +199,7 @@ class Pullback(Routine):
             slopes = partial(torch.autograd.grad, allow_unused=True, materialize_grads=True)
             try:
                 if result.requires_grad:
-                    return torch.cat(slopes(result, varied, adjoint), 1)
+                    return torch.cat(slopes(result, varied, adjoint), 1).detach()
             except RuntimeError as error:  # a model can be sound, and still not differentiable by autograd
                 if "not implemented" not in str(error):
                     raise

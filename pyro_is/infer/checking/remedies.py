@@ -133,7 +133,7 @@ def for_centring(density: FlatDensity, points: Tensor) -> list[Remedy]:
         if pull.requires_grad:
             (change,) = torch.autograd.grad(pull.sum(), points, retain_graph=True, materialize_grads=True)
             parents = (change != 0).any(0)
-            before, after = slopes[:, parents], (slopes + change)[:, parents]
+            before, after = slopes[:, parents], (slopes + change.detach())[:, parents]
             gains[name] = float((_spread(before) / _spread(after)).log().nan_to_num(0.0, 0.0, 0.0).sum())
     return [
         Remedy(f"Non-centre '{name}', with poutine.reparam and LocScaleReparam(centered=0)", gain, False)

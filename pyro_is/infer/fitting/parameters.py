@@ -67,10 +67,6 @@ def gradients_of(surrogate: Tensor, parameters: list[Tensor], retain: bool = Fal
     """Zero for a parameter that this step did not use."""
     if not surrogate.requires_grad:
         return {parameter: torch.zeros_like(parameter) for parameter in parameters}
-    return dict(
-        zip(
-            parameters,
-            torch.autograd.grad(surrogate, parameters, retain_graph=retain, materialize_grads=True),
-            strict=True,
-        )
-    )
+    found = torch.autograd.grad(surrogate, parameters, retain_graph=retain, materialize_grads=True)
+    # In torch 2.9 the zeros themselves require a gradient.
+    return {parameter: gradient.detach() for parameter, gradient in zip(parameters, found, strict=True)}

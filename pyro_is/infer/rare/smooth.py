@@ -162,6 +162,6 @@ def _gradients(function: Callable[[Tensor], Tensor], points: Tensor) -> Tensor:
     with torch.enable_grad():
         leaf = points.detach().requires_grad_()
         try:
-            return torch.autograd.grad(function(leaf).sum(), leaf, materialize_grads=True)[0]
+            return torch.autograd.grad(function(leaf).sum(), leaf, materialize_grads=True)[0].detach()
         except RuntimeError:
             return torch.zeros_like(points)
