@@ -113,6 +113,7 @@ def test_a_function_that_asks_for_an_unknown_site():
 
 
 @pytest.mark.filterwarnings("ignore:torch.cholesky is deprecated")  # users' models still call it
+@pytest.mark.skipif(torch.__version__ >= "2.14", reason="torch.cholesky is removed")
 def test_a_failed_factorisation_is_ours_to_report():
     with pytest.raises(FactorisationError, match="jitter"):
         ImportanceSampler(lambda: torch.cholesky(-torch.eye(2))).run()

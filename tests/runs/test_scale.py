@@ -12,6 +12,8 @@ from pyro_is import AdaptiveSampler, AutoStudentT, ImportanceSampler, LoopWarnin
 from pyro_is.batching.columns import Collector
 from tests.truth import BASE_LOG_Z, assert_estimates, base_guide, base_model
 
+FORKS = pytest.mark.filterwarnings("ignore:.*use of fork")  # from Python 3.12 on
+
 
 def run(model, guide=None, size=20_000, *args, **options):
     return ImportanceSampler(
@@ -90,6 +92,7 @@ def test_too_many_draws_are_refused_at_once():
 
 @pytest.mark.parametrize("method", ["threads", "fork", "spawn"])
 @pytest.mark.slow
+@FORKS
 def test_pools_make_the_same_draws(method):
     model, guide = portable()
     state = torch.get_rng_state()
@@ -104,6 +107,7 @@ def test_pools_make_the_same_draws(method):
     assert_estimates(found.log_evidence, BASE_LOG_Z, 0.005)
 
 
+@FORKS
 def test_an_adapted_proposal_goes_to_other_processes():
     model, _ = portable()
     guide = AdaptiveSampler(model, seed=0).run(torch.tensor(1.0)).proposal
@@ -123,6 +127,7 @@ def dies_once(marker):
     return on_call
 
 
+@FORKS
 def test_a_broken_pool_loses_nothing(tmp_path):
     model, guide = portable()
     with (

@@ -1,4 +1,5 @@
 import math
+import sys
 from types import SimpleNamespace
 
 import numpy as np
@@ -269,3 +270,11 @@ def test_the_data_show_how_a_change_point_is_counted(first):
 def test_a_chain_that_is_passed_twice():
     first, second = table(), table()
     assert "copies" in from_mcmc([first, second, first]).diagnostics.verdict
+
+
+def test_a_netcdf_file_without_a_reader_names_the_extra(tmp_path, monkeypatch):
+    (tmp_path / "fit.nc").write_bytes(b"\x89HDF\r\n\x1a\n")
+    for module in ("netCDF4", "h5netcdf"):
+        monkeypatch.setitem(sys.modules, module, None)
+    with pytest.raises(ImportError, match="h5netcdf, from the extra 'arviz'"):
+        from_mcmc(tmp_path / "fit.nc")

@@ -20,6 +20,8 @@ from pyro_is.batching.fusion.routines import cholesky, matmul, solve_triangular,
 Rule = Callable[..., Any]
 FEWEST_QUOTIENTS = 4  # for each divisor, from which its reciprocal is taken once
 _LARGEST = float(np.finfo(np.float64).max)
+# A value on its bound has the whole slope. From 2.14 on, it has half if the bound is a tensor, else none.
+_CLAMP_KEEPS_TIES = torch.__version__ < "2.14"
 
 
 def _logaddexp(a: Array, b: Array) -> Array:
@@ -48,14 +50,20 @@ def _elu(x: Array, alpha: float = 1, scale: float = 1, input_scale: float = 1) -
 
 
 def _clamp(x: Array, min: Any = None, max: Any = None) -> Array:
-    x = x if min is None else x.apply("clamp_min", min)
-    return x if max is None else x.apply("clamp_max", max)
+    for bound, first_wins, shared in (min, "clamp_min", "maximum"), (max, "clamp_max", "minimum"):
+        if bound is None:
+            continue
+        if _CLAMP_KEEPS_TIES:
+            x = x.apply(first_wins, bound)
+        else:
+            x = x.apply(shared, bound) if isinstance(bound, Array) else x.graph.apply(first_wins, bound, x)
+    return x
 
 
 def _logit(x: Array, eps: float | None = None) -> Array:
     if eps is not None and not 0 <= eps < 0.5:
         raise NotImplementedError
-    p = x if eps is None else _clamp(x, eps, 1 - eps)
+    p = x if eps is None else x.apply("clamp_min", eps).apply("clamp_max", 1 - eps)
     return p.apply("log") - (-p).apply("log1p")
 
 

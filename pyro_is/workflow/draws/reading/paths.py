@@ -7,6 +7,7 @@ import gzip
 import math
 import os
 import re
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -56,6 +57,8 @@ def opened(path: str | os.PathLike[str]) -> Any:
         start = file.read(16)
     if start.startswith((b"\x89HDF", b"CDF\x01", b"CDF\x02")):
         xarray = import_extra("xarray", "arviz")
+        if start.startswith(b"\x89HDF") and not find_spec("netCDF4"):
+            import_extra("h5netcdf", "arviz")  # ArviZ 1 brings no reader of its own
         try:
             with xarray.open_datatree(name) as tree:
                 for group in tree.subtree:
