@@ -198,7 +198,7 @@ class Pullback(Routine):
             result = self.call.evaluated(*inputs)
             slopes = partial(torch.autograd.grad, allow_unused=True, materialize_grads=True)
             try:
-                if result.requires_grad:
+                if result.requires_grad:  # and so, in torch 2.9, do the zeros of an unused input
                     return torch.cat(slopes(result, varied, adjoint), 1).detach()
             except RuntimeError as error:  # a model can be sound, and still not differentiable by autograd
                 if "not implemented" not in str(error):

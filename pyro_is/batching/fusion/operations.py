@@ -55,8 +55,10 @@ def _clamp(x: Array, min: Any = None, max: Any = None) -> Array:
             continue
         if _CLAMP_KEEPS_TIES:
             x = x.apply(first_wins, bound)
+        elif isinstance(bound, Array):
+            x = x.apply(shared, bound)
         else:
-            x = x.apply(shared, bound) if isinstance(bound, Array) else x.graph.apply(first_wins, bound, x)
+            x = x.graph.apply(first_wins, bound, x)
     return x
 
 

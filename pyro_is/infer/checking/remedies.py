@@ -11,6 +11,7 @@ from torch import Tensor
 from pyro_is.batching.batched import Batched
 from pyro_is.density.flat_density import FlatDensity
 from pyro_is.infer.checking.modes import DroppedMode
+from pyro_is.infer.fitting.parameters import gradients_of
 from pyro_is.programs.supports import unwrap
 
 FULL_RANK_DIMENSIONS, LANCZOS_STEPS = 100, 40  # up to the first all directions are found, and beyond so many
@@ -131,9 +132,9 @@ def for_centring(density: FlatDensity, points: Tensor) -> list[Remedy]:
     gains = {}
     for name, pull in Batched(pulls, None)({"": points, "slope": slopes}).values.items():
         if pull.requires_grad:
-            (change,) = torch.autograd.grad(pull.sum(), points, retain_graph=True, materialize_grads=True)
+            change = gradients_of(pull.sum(), [points], retain=True)[points]
             parents = (change != 0).any(0)
-            before, after = slopes[:, parents], (slopes + change.detach())[:, parents]
+            before, after = slopes[:, parents], (slopes + change)[:, parents]
             gains[name] = float((_spread(before) / _spread(after)).log().nan_to_num(0.0, 0.0, 0.0).sum())
     return [
         Remedy(f"Non-centre '{name}', with poutine.reparam and LocScaleReparam(centered=0)", gain, False)

@@ -21,6 +21,7 @@ from pyro_is.adaptation.thresholds import TRIAL_SIZE
 from pyro_is.batching.batched import Batched
 from pyro_is.density.enumeration import StructureVaries
 from pyro_is.density.flat_density import FlatDensity
+from pyro_is.infer.fitting.parameters import gradients_of
 from pyro_is.infer.rare.parts import Event, Part, Score
 from pyro_is.infer.rare.regions import fit_regions
 from pyro_is.infer.rare.widened_hits import with_missed_regions
@@ -162,6 +163,6 @@ def _gradients(function: Callable[[Tensor], Tensor], points: Tensor) -> Tensor:
     with torch.enable_grad():
         leaf = points.detach().requires_grad_()
         try:
-            return torch.autograd.grad(function(leaf).sum(), leaf, materialize_grads=True)[0].detach()
+            return gradients_of(function(leaf).sum(), [leaf])[leaf]
         except RuntimeError:
             return torch.zeros_like(points)
